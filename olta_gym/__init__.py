@@ -1,0 +1,66 @@
+"""Online tree search for Gymnasium that reuses its tree while it can be trusted.
+
+Importing the package registers its environments. Everything else loads when it is first used.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from olta_gym.registration import register
+
+if TYPE_CHECKING:
+    from olta_gym.adapters.functions import Model
+    from olta_gym.adapters.snapshots import register_snapshot
+    from olta_gym.agents.agent import HOLOP, OLOP, OLTA, OLUCT, UCT
+    from olta_gym.agents.node import Node
+    from olta_gym.envs.generator import generate_map
+    from olta_gym.envs.map_files import load_map
+    from olta_gym.envs.maps import GridMap, ShapeMap
+    from olta_gym.experiments.sweep import sweep
+    from olta_gym.replay.recorder import Recorder
+    from olta_gym.replay.recording import load_recording
+
+__version__ = "0.1.0"
+__all__ = [
+    "HOLOP",
+    "OLOP",
+    "OLTA",
+    "OLUCT",
+    "UCT",
+    "GridMap",
+    "Model",
+    "Node",
+    "Recorder",
+    "ShapeMap",
+    "generate_map",
+    "load_map",
+    "load_recording",
+    "register_snapshot",
+    "sweep",
+]
+_MODULES = {
+    "adapters.functions": ["Model"],
+    "adapters.snapshots": ["register_snapshot"],
+    "agents.agent": ["HOLOP", "OLOP", "OLTA", "OLUCT", "UCT"],
+    "agents.node": ["Node"],
+    "envs.generator": ["generate_map"],
+    "envs.map_files": ["load_map"],
+    "envs.maps": ["GridMap", "ShapeMap"],
+    "experiments.sweep": ["sweep"],
+    "replay.recorder": ["Recorder"],
+    "replay.recording": ["load_recording"],
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _MODULES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"olta_gym.{module}"), name)
+    raise AttributeError(f"module 'olta_gym' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]
+
+
+register()

@@ -1,0 +1,59 @@
+"""Choosing the link for whatever a user hands to an agent."""
+
+import dataclasses
+from typing import Any
+
+import gymnasium as gym
+
+from olta_gym import checks
+from olta_gym.adapters import wrappers
+from olta_gym.adapters.functions import FunctionWorld, Model
+from olta_gym.adapters.link import Link, NativeLink
+from olta_gym.adapters.snapshots import is_ours
+from olta_gym.model import Simulator
+
+
+def connect(env: Any, actions: Any, hooked: bool) -> Link:
+    """`actions` is the user's list, if any. `hooked` says that the user's functions will see observations."""
+    if isinstance(env, gym.Env):
+        return _connect_env(env, actions, hooked)
+    if any(cls.__module__.partition(".")[0] == "gym" for cls in type(env).__mro__):
+        raise TypeError(f"{type(env).__name__} is an env of the old gym package; port it to gymnasium, or use shimmy")
+    if isinstance(env, Simulator) and actions is None:
+        return Link(env._world)
+    if isinstance(env, Model):
+        model = env if actions is None else dataclasses.replace(env, actions=actions)
+    elif callable(env) and not isinstance(env, type):
+        if actions is None:
+            raise TypeError("a model function needs actions=: a count, a list or a Gymnasium space")
+        model = Model(env, actions)
+    else:
+        hint = f"; write gym.make({env!r})" if isinstance(env, str) else ""
+        raise TypeError(
+            "env must be a gymnasium.Env (not an old gym one), an olta_gym.Model or a function of "
+            f"(state, action, rng), got {checks.brief(env)}{hint}"
+        )
+    if not model.compiled:
+        return Link(FunctionWorld(model))
+    from olta_gym.adapters.compiled import CompiledWorld
+
+    return Link(CompiledWorld(model))
+
+
+def _connect_env(env: gym.Env, actions: Any, hooked: bool) -> Link:
+    inner, *outer = wrappers.layers_of(env)
+    active = [layer for layer in outer if not wrappers.is_passive(layer)]
+    simulator = vars(inner).get("simulator")
+    if isinstance(simulator, Simulator) and simulator._world.sensor:
+        if active or actions is not None or not is_ours(inner):
+            raise ValueError(
+                "with observation_noise the agent may not read the state, so it needs the env's own observations, "
+                "rewards and actions; take off the wrappers that change them, and give no actions="
+            )
+    elif not (is_ours(inner) and actions is None) or (
+        active and (hooked or not all(map(wrappers.changes_only_observations, active)))
+    ):
+        from olta_gym.adapters.foreign import ForeignLink
+
+        return ForeignLink(env, actions, hooked)
+    return NativeLink(inner, env.observation_space, from_env=bool(active))

@@ -1,0 +1,252 @@
+"""Planning on any Gymnasium env, by stepping a private twin of it."""
+
+import warnings
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from olta_gym import checks
+from olta_gym.actions import make_actions
+from olta_gym.adapters import wrappers
+from olta_gym.adapters.features import flatten
+from olta_gym.adapters.functions import RandomRollouts, checked_reward, private_copy
+from olta_gym.adapters.generators import SharedGenerators
+from olta_gym.adapters.link import NEVER_RESET, Link
+from olta_gym.adapters.snapshots import find_snapshot, is_ours
+from olta_gym.adapters.twin import Twin, refusal
+from olta_gym.model import World
+from olta_gym.rng import PythonRandom
+
+_NOW = None  # the state that the twin is in; any other is (observation, saved twin, mask)
+_TRIAL_STEPS = 8
+
+
+class TwinDynamics(RandomRollouts):
+    """Simulations run on from where the twin is, so it is restored once an iteration and rarely saved."""
+
+    #: Whether kept states can be stepped from. Open-loop planners never do that.
+    restorable = False
+    actions: Any
+
+    def __init__(self, twin: Twin, layers: list[Any], actions: Any, fresh_observations: bool) -> None:
+        self.twin, self.actions = twin, actions
+        self.space = layers[-1].observation_space
+        self.obs: Any = None
+        self.info: Any = {}
+        self._fresh, self._ended = fresh_observations, False
+        self._step = twin.top.step
+        # Masks made below a wrapper that renames the actions do not fit them.
+        fitting = max((at for at, layer in enumerate(layers) if at and wrappers.renames_actions(layer)), default=0)
+        self.reads_info = bool(actions.count) and not fitting
+        owners = [at for at in range(fitting, len(layers)) if hasattr(layers[at], "action_masks")]
+        self._mask_owner = twin.layers[owners[-1]] if owners and actions.count else None
+        self.masked = self._mask_owner is not None
+        self._action_space = layers[-1].action_space
+        self._known_masks: dict[bytes, int] = {}
+
+    def step(self, state: Any, action: Any, rng: Any) -> tuple[Any, float, bool]:
+        if state is not _NOW:
+            self.twin.restore(state[1])
+        result = self._step(self.actions.to_user(action))
+        try:
+            self.obs, reward, terminated, truncated, self.info = result
+        except (TypeError, ValueError):
+            raise ValueError(
+                f"env.step must return (obs, reward, terminated, truncated, info), got {checks.brief(result)}"
+            ) from None
+        if type(reward) is not int and (type(reward) is not float or reward - reward):
+            reward = checked_reward(reward)
+        self._ended = terminated or truncated  # an env that truncates itself may have nowhere to go
+        return _NOW, reward, self._ended
+
+    def keep(self, state: Any) -> Any:
+        obs = self.obs if self._fresh else private_copy(self.obs)
+        if not self.restorable:
+            return obs, None, None
+        return obs, self.twin.save(), self.actions.everything if self._ended else self.mask(_NOW)
+
+    def mask(self, state: Any) -> int:
+        if not self.masked:
+            return self.actions.everything
+        if state is not _NOW:
+            return state[2]
+        mask = self._mask_owner.action_masks() if self._mask_owner else self.info.get("action_mask")
+        return self.actions.everything if mask is None else self.bits(mask)
+
+    def bits(self, mask: Any) -> int:
+        key = mask.tobytes() + mask.dtype.char.encode() if type(mask) is np.ndarray else None
+        if (bits := self._known_masks.get(key)) is None:  # type: ignore[arg-type]
+            bits = self._narrowed(mask)
+            if key and len(self._known_masks) < 4096:
+                self._known_masks[key] = bits
+        return bits
+
+    def _narrowed(self, mask: Any) -> int:
+        """A mask covers the env's whole action space, of which the user may have listed a part."""
+        if self.actions.whole or isinstance(self._action_space, gym.spaces.Box):
+            return self.actions.bits(mask)
+        whole: Any = make_actions(self._action_space)
+        bits = whole.bits(mask)
+        return self.actions.bits([bits >> whole.from_user(item) & 1 for item in self.actions.items])
+
+    def features(self, state: Any) -> np.ndarray:
+        return flatten(state[0], self.space)
+
+
+class _OurTwinDynamics(TwinDynamics):
+    """One of our envs under wrappers keeps its own rollout policy."""
+
+    def rollout_action(self, state: Any, rng: Any) -> Any:
+        if state is not _NOW:
+            self.twin.restore(state[1])
+        simulator = self.twin.inner.simulator
+        return simulator._world.dynamics.rollout_action(simulator._state, rng)
+
+
+class TwinWorld(World):
+    compilable = False
+
+    def __init__(self, dynamics: TwinDynamics) -> None:
+        self.dynamics, self.actions = dynamics, dynamics.actions
+
+    def observe(self, state: Any) -> Any:
+        return private_copy(self.dynamics.obs if state is _NOW else state[0])
+
+    def allow_restarts(self) -> None:
+        self.dynamics.restorable = True
+
+
+class ForeignLink(Link):
+    """`listed` is the user's `actions=`. With `hooked`, the user's functions are to see observations as wrapped."""
+
+    def __init__(self, env: gym.Env, listed: Any, hooked: bool) -> None:
+        layers = wrappers.layers_of(env)
+        self._env, self._inner, self.observation_space = env, layers[0], env.observation_space
+        self._snapshot = snapshot = find_snapshot(self._inner)
+        self._observe = snapshot and snapshot.observe
+        kept = [self._inner] + [layer for layer in layers[1:] if not wrappers.is_passive(layer)]
+        self._obs_is_inner = all(map(wrappers.keeps_observations, layers[1:]))
+        self._stripped = bool(self._observe and not hooked) and all(
+            wrappers.keeps_observations(layer) or wrappers.changes_only_observations(layer) for layer in kept[1:]
+        )
+        if self._stripped:
+            kept = [self._inner, *filter(wrappers.keeps_observations, kept[1:])]
+        self._order_keepers = [layer for layer in layers if isinstance(layer, gym.wrappers.OrderEnforcing)]
+        self._clocks = [layer for layer in layers if isinstance(layer, gym.wrappers.TimeLimit)]
+        self._steps, self._verified = -2, False
+        self._first_info: Any = {}
+        self.guarded = len(kept) > 1 or not self._observe
+        self._shared = SharedGenerators(kept if self.guarded else [])
+        self.noise = PythonRandom()
+        self.world = self._make_world(env, kept, listed)
+        self._dynamics: TwinDynamics = self.world.dynamics
+        if snapshot and (secret := snapshot.hidden(self._inner)):
+            warnings.warn(f"plans on {type(self._inner).__name__} see {secret}", stacklevel=5)
+
+    def _make_world(self, env: gym.Env, kept: list[Any], listed: Any) -> World:
+        actions = make_actions(env.action_space if listed is None else listed, env.action_space)
+        twin = Twin(env, kept, self._snapshot, self.noise)
+        ours = is_ours(self._inner)
+        keeps_policy = ours and listed is None and not any(map(wrappers.renames_actions, kept[1:]))
+        fresh = bool(self._observe) and len(kept) == 1
+        world = TwinWorld((_OurTwinDynamics if keeps_policy else TwinDynamics)(twin, kept, actions, fresh))
+        if self._stripped:
+            world.dynamics.space = self._inner.observation_space
+        world.discrete = isinstance(world.dynamics.space, gym.spaces.Discrete)
+        if ours:
+            theirs = self._inner.simulator._world
+            rescaled = not all(map(wrappers.changes_only_observations, kept[1:]))
+            world.defaults = {**theirs.defaults, "normalize": rescaled}
+            if self._stripped or self._obs_is_inner:
+                world.angle, world.discrete, world.thresholds = theirs.angle, theirs.discrete, theirs.thresholds
+                world.dynamics.features = lambda state: np.ravel(state[0])[: theirs.feature_count]
+        return world
+
+    def read(self, obs: Any) -> Any:
+        checks.refuse_reset_pair(obs, self._env.observation_space)
+        if any(not keeper.has_reset for keeper in self._order_keepers):
+            raise ValueError(NEVER_RESET)
+        obs = self._check(obs)
+        dynamics = self._dynamics
+        saved = dynamics.twin.follow()
+        if not self._verified:
+            self._verify((obs, saved, dynamics.actions.everything))
+        dynamics.info = {}
+        if hasattr(self._inner, "action_mask") and self._observe and dynamics.reads_info:  # Taxi
+            dynamics.info = {"action_mask": self._inner.action_mask(self._inner.s)}
+        elif is_ours(self._inner) and dynamics.reads_info:
+            dynamics.info = self._inner.simulator._world.info(self._inner.simulator._state)
+        return obs, saved, dynamics.mask(_NOW)
+
+    def _check(self, obs: Any) -> Any:
+        """The observation of the twin's top layer."""
+        space = self._env.observation_space
+        if isinstance(space, gym.spaces.Box) and (np.shape(obs) != space.shape or np.isnan(obs).any()):
+            raise ValueError(f"obs must have shape {space.shape} and no NaN, got {checks.brief(obs)}")
+        if not self._observe:
+            return private_copy(obs)
+        try:
+            inner = self._observe(self._inner)
+        except (AttributeError, AssertionError, TypeError):
+            raise ValueError(NEVER_RESET) from None
+        if self._obs_is_inner:
+            given, real = flatten(obs), flatten(inner)
+            if given.shape != real.shape or np.any(abs(given - real) > 1e-4 * (1 + abs(real))):
+                raise ValueError(
+                    f"obs is {checks.brief(obs)}, but the agent's env shows {checks.brief(inner)}; the agent takes "
+                    "the state from that env, so make it on the one that you step, wrappers included"
+                )
+        return inner if self._stripped else private_copy(obs)
+
+    def _verify(self, root: Any) -> None:
+        """Two runs from one saved state and one seed must agree, or some state lies outside what is saved."""
+        seed = self.noise.bits()
+        self._shared.borrow()
+        try:
+            first, second = self._trial(root, seed), self._trial(root, seed)
+        finally:
+            self._shared.give_back()
+        if len(first) != len(second) or not all(map(np.array_equal, first, second)):
+            how = "its snapshot" if self._snapshot else "a copy of its attributes"
+            raise refusal(self._env, f"two runs from one state and one seed differ, so {how} misses some state")
+        self._dynamics.twin.restore(root[1])
+        self._verified = True
+
+    def _trial(self, state: Any, seed: int) -> list[np.ndarray]:
+        dynamics, outcomes = self._dynamics, []
+        self.noise.restart(seed)
+        self._shared.reseed(seed)
+        for episode in range(_TRIAL_STEPS if not self._observe else 2):
+            dynamics.twin.restore(state[1])
+            dynamics.info = self._first_info
+            for _ in range(_TRIAL_STEPS if episode < 2 else 1):
+                _, reward, ended = dynamics.step(_NOW, dynamics.rollout_action(_NOW, self.noise), self.noise)
+                dynamics.masked |= dynamics.reads_info and "action_mask" in dynamics.info
+                outcomes.append(np.nan_to_num(np.append(flatten(dynamics.obs, lenient=True), [reward, ended])))
+                if ended:
+                    break
+        return outcomes
+
+    def mask(self, info: Any) -> int:
+        """Called before `read`, whose trial runs must not play a masked action."""
+        bits = super().mask(info) if self._dynamics.reads_info else -1
+        self._dynamics.masked |= bits != -1
+        self._first_info = dict(info) if bits != -1 else {}
+        return bits
+
+    def _bits(self, mask: Any) -> int:
+        return self._dynamics.bits(mask)
+
+    def steps_since(self, reading: Any) -> int:
+        if not self._clocks:
+            return 1
+        before, self._steps = self._steps, self._clocks[0]._elapsed_steps
+        return self._steps - before if self._steps else -1
+
+    def enter(self) -> None:
+        self._shared.borrow()
+        self._shared.reseed(self.noise.bits())
+
+    def leave(self) -> None:
+        self._shared.give_back()

@@ -1,0 +1,1 @@
+"""Planners, criteria, and the agents that join them."""

@@ -1,0 +1,74 @@
+"""Open-loop UCT."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from olta_gym.agents.planner import TreePlanner
+from olta_gym.agents.problem import Problem
+from olta_gym.agents.tree import DEPTH, SAMPLES, Tree
+from olta_gym.jit import compiled_methods, inline, natural
+
+_ROOT_OF_LOG = np.sqrt(np.log(np.maximum(np.arange(1024), 1)))
+
+
+@inline
+def select(tree: Tree, node: int, choices: int, mask: int, weight: float, rng: Any) -> int:
+    """An untried action if the mask allows one, else the highest upper bound. Ties are broken at random."""
+    first, visits = tree.children_of(node, choices), tree.visits[natural(node)]
+    weight *= float(_ROOT_OF_LOG[natural(visits)]) if visits < 1024 else math.sqrt(math.log(visits))
+    mean, spread = tree.mean, tree.spread
+    best, ties, highest = 0, 0, -math.inf
+    for action in range(choices):
+        if mask >> action & 1:
+            child = natural(first + action)
+            bound = mean[child] + weight * spread[child]
+            if bound > highest:
+                best, ties, highest = action, 1, bound
+            elif bound == highest:
+                ties += 1
+                if rng.random() * ties < 1.0:
+                    best = action
+    return best
+
+
+@compiled_methods
+class OpenLoopUCT(NamedTuple):
+    exploration: float
+    normalize: bool
+    paired: bool  # the n-th simulations of the root's actions meet the same noise
+
+    def branching(self, problem: Problem) -> int:
+        return problem.model.choices()
+
+    def reach(self, problem: Problem, tree: Tree) -> int:
+        return tree.sizes[DEPTH] + 1
+
+    def iterate(self, problem: Problem, tree: Tree, root: int, state: Any, mask: int) -> int:
+        model, noise = problem.model, problem.noise
+        choices = model.choices()
+        weight = 2.0 * self.exploration * (tree.return_range() if self.normalize else 1.0)
+        node = root
+        start = end = tree.sizes[SAMPLES]
+        while True:
+            action = select(tree, node, choices, mask, weight, problem.rng)
+            node = tree.first[natural(node)] + action
+            if end == start:
+                if self.paired:
+                    noise.restart(tree.shared_seed(tree.visits[natural(node)]))
+                state = problem.start(state)
+            state, reward, terminated = model.step(state, action, noise)
+            tree.note(end, node, model.keep(state), reward)
+            end += 1
+            if terminated or tree.visits[natural(node)] == 0:
+                break
+            mask = model.mask(state)
+        value, calls = (0.0, 0) if terminated else problem.evaluate(state)
+        tree.back_up(root, end, value, problem.discount)
+        return end - start + calls
+
+
+class OLUCTPlanner(TreePlanner):
+    def make_rule(self) -> Any:
+        return OpenLoopUCT(self.search.exploration, self.search.normalize, self.search.paired)

@@ -1,0 +1,110 @@
+"""What users see of an agent: its totals, its last decision and its tree."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import numpy as np
+
+from olta_gym import checks
+from olta_gym.agents.node import Subtree
+from olta_gym.model import World
+
+
+@dataclasses.dataclass(frozen=True)
+class Stats:
+    """Totals since the agent was made. `seconds` is the time spent in `act`, less any compiling."""
+
+    decisions: int = 0
+    replans: int = 0
+    model_calls: int = 0
+    seconds: float = 0.0
+
+
+@dataclasses.dataclass(frozen=True)
+class Decision:
+    """`plan` is the recommended actions from now on, `action` first.
+
+    `statistic` and `threshold` are the criterion's, or None where it was not asked or has none.
+    """
+
+    action: Any
+    reused: bool
+    reason: str
+    plan: list[Any]
+    model_calls: int
+    statistic: float | None = None
+    threshold: float | None = None
+
+
+def best_plan(node: Subtree | None, world: World) -> list[Any]:
+    plan = []
+    while node is not None and node.action is not None:
+        plan.append(world.actions.to_user(node.action))
+        node = node.children.get(node.action)
+    return plan
+
+
+class TreeView:
+    """A node of an agent's tree. Later decisions do not change it.
+
+    `values` and `visits` have an entry for each of `actions`: the mean return (NaN if untried) and the number
+    of samples. `states` are the observations sampled at this node, and `returns` theirs. `depth` counts the
+    actions since the search. With continuous actions, `actions` holds the recommended one alone.
+    """
+
+    def __init__(self, node: Subtree, world: World, depth: int, start: Any) -> None:
+        self.depth = depth
+        self._node, self._world, self._start = node, world, start
+
+    @functools.cached_property
+    def _children(self) -> dict[Any, Subtree | None]:
+        children = self._node.children
+        return {key: children.get(key) for key in range(self._world.actions.count) or children}
+
+    @property
+    def actions(self) -> list[Any]:
+        return [self._world.actions.to_user(key) for key in self._children]
+
+    @property
+    def action(self) -> Any:
+        """The recommended action, or None."""
+        return None if self._node.action is None else self._world.actions.to_user(self._node.action)
+
+    @property
+    def plan(self) -> list[Any]:
+        return best_plan(self._node, self._world)
+
+    @property
+    def values(self) -> np.ndarray:
+        return np.array([np.mean(child.returns) if child else np.nan for child in self._children.values()])
+
+    @property
+    def visits(self) -> np.ndarray:
+        return np.array([len(child.returns) if child else 0 for child in self._children.values()])
+
+    @property
+    def states(self) -> Any:
+        """An array where the observations stack into one, else a list."""
+        observations = [self._world.observe(state) for state in self._node.states or [self._start]]
+        try:
+            stacked = np.array(observations)
+        except ValueError:
+            return observations
+        return stacked if stacked.dtype.kind in "biuf" else observations
+
+    @property
+    def returns(self) -> np.ndarray:
+        return np.array(self._node.returns, float)
+
+    def child(self, action: Any) -> "TreeView | None":
+        """The node that an action leads to, or None if it is untried."""
+        for key, child in self._children.items():
+            if child and self._world.actions.matches(key, action):
+                return TreeView(child, self._world, self.depth + 1, None)
+        return None
+
+    def __repr__(self) -> str:
+        rows = zip(self.actions, self.values, self.visits, strict=True)
+        lines = [f"  action {checks.brief(action)}: value {value:.4g}, {visits} visits" for action, value, visits in rows]
+        return "\n".join([f"tree at depth {self.depth}, plan {checks.brief(self.plan)}", *lines[:20]])

@@ -1,0 +1,1 @@
+"""The tracks and the Physical Travelling Salesman Problem, with their maps."""

@@ -1,0 +1,162 @@
+"""The Gymnasium shell that all four environments share."""
+
+import inspect
+from collections.abc import Mapping
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from olta_gym import checks
+from olta_gym.model import Simulator, World
+from olta_gym.registration import UsualLimit
+
+PAPER_EXPLORATION = {"exploration": 0.7, "normalize": False}
+
+
+class EnvWorld(World):
+    """A world with what an environment adds: a start, spaces and the settings it was made from.
+
+    Its dynamics split `step` in two, `slip(action, rng)` and `move(state, applied, rng)`; `move` also says
+    whether the agent crashed.
+    """
+
+    start: Any
+    settings: dict[str, Any]
+    action_names: tuple[str, ...]
+    quick = True
+    reward_range = (0.0, 1.0)
+    step_limit = 1000
+    observation_noise = 0.0
+    #: How many of an observation's first numbers the observation noise is added to.
+    noisy = 0
+
+    @property
+    def example(self) -> Any:
+        return self.start
+
+    def spaces(self) -> tuple[gym.Space, gym.Space]:
+        """New observation and action spaces."""
+        raise NotImplementedError
+
+    def info(self, state: Any) -> dict[str, Any]:
+        """For one state, or for the columns of a table of them."""
+        return {}
+
+    def box(self, low: list[float], high: list[float]) -> gym.spaces.Box:
+        """An observation space, widened so that the observation noise is never cut off."""
+        margin = 40 * self.observation_noise * (np.arange(len(low)) < self.noisy)
+        return gym.spaces.Box(low - margin, high + margin, dtype=np.float64)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "EnvWorld":
+        return self  # it never changes, and a map can be large
+
+
+def setting(name: str) -> Any:
+    """An attribute for one of the keywords that an env was made with."""
+
+    def refuse(env: "WorldEnv", value: Any) -> None:
+        raise AttributeError(f"{name} is fixed; make a new env with gym.make(..., {name}={value!r})")
+
+    return property(lambda env: env._world.settings[name], refuse)
+
+
+class WorldEnv(gym.Env):
+    """An environment that steps a `Simulator`. Its settings can be read as attributes, and are fixed."""
+
+    metadata = {"render_modes": ["human", "rgb_array"], "render_fps": 30}
+    misstep = setting("misstep")
+    misstep_includes_intended = setting("misstep_includes_intended")
+
+    def __init__(self, world: EnvWorld, render_mode: str | None) -> None:
+        if render_mode is not None:
+            checks.choice("render_mode", render_mode, self.metadata["render_modes"])
+        self.render_mode = render_mode
+        self.observation_space, self.action_space = world.spaces()
+        self.simulator = Simulator(world, world.start)
+        self._world = world
+        self._episodes = 0
+        self._steps = 0
+        self._trail: list[Any] = []
+        self._screen: Any = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_screen": None}
+
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict]:
+        """Start an episode, from `options["state"]` if that is given."""
+        start = start_state(self._world, options)
+        super().reset(seed=None if seed is None else checks.whole("seed", seed))
+        if not self._episodes and self.spec and self._world.step_limit > EnvWorld.step_limit:
+            _extend_time_limit(self, self._world.step_limit)
+        self.simulator._rng.restart(self.np_random.bit_generator.random_raw() >> 1)
+        self.simulator._state = start
+        self._episodes += 1
+        self._steps = 0
+        self._trail = []
+        return self._show(), self._world.info(start)
+
+    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        applied, reward, terminated, crashed = self.simulator._advance(action)
+        self._steps += 1
+        info = self._world.info(self.simulator._state)
+        info["applied_action"] = self._world.actions.to_user(applied)
+        info["crashed"] = crashed
+        return self._show(), reward, terminated, False, info
+
+    def render(self) -> Any:
+        if self.render_mode is None:
+            gym.logger.warn('nothing is drawn: make the env with render_mode="rgb_array" or "human"')
+            return None
+        if self._screen is None:
+            from olta_gym.envs.screen import Screen
+
+            self._screen = Screen(self._world, self.render_mode == "human", self.metadata["render_fps"])
+        return self._screen.show(self._trail or [self.simulator.state])
+
+    def close(self) -> None:
+        if self._screen is not None:
+            self._screen.close()
+            self._screen = None
+
+    def _progress(self) -> tuple[int, int, Any]:
+        """For agents outside the process of an async vector env."""
+        return self._episodes, self._steps, self.simulator._state
+
+    def _show(self) -> Any:
+        """Observe the new state, and draw it if a person is watching."""
+        obs = self.simulator.state
+        if self.render_mode is not None:
+            self._trail.append(self.simulator.state)
+            if self.render_mode == "human":
+                self.render()
+        if noise := self._world.observation_noise:
+            obs[: self._world.noisy] += self.np_random.normal(0, noise, self._world.noisy)
+        return obs
+
+
+def start_state(world: EnvWorld, options: Any) -> Any:
+    """The state that the options of `reset` ask for."""
+    if options is None:
+        return world.start
+    if not isinstance(options, Mapping):
+        raise TypeError(f'options must be a dict such as {{"state": ...}}, got {checks.brief(options)}')
+    for key in options:
+        checks.choice("reset option", key, ["state"])
+    return world.parse(options["state"], "state") if "state" in options else world.start
+
+
+def _extend_time_limit(env: gym.Env, steps: int) -> None:
+    """Give a large map its own step limit, unless the user chose one.
+
+    Gymnasium registers one limit for each id, and tells an env nothing of its wrappers. They are our
+    callers during `reset`, which is the one way to reach them.
+    """
+    frame = inspect.currentframe()
+    while frame is not None:
+        caller = frame.f_locals.get("self") if frame.f_code.co_name == "reset" else None
+        if isinstance(caller, gym.Wrapper) and caller.unwrapped is env:
+            caller._cached_spec = None
+            if isinstance(vars(caller).get("_max_episode_steps"), UsualLimit):
+                caller._max_episode_steps = steps  # type: ignore[attr-defined]
+        frame = frame.f_back

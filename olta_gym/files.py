@@ -1,0 +1,101 @@
+"""Reading text as people really save it, and writing files atomically."""
+
+import codecs
+import contextlib
+import os
+import re
+import tomllib
+import uuid
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from olta_gym import checks
+
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+
+
+def read_text(path: Path, max_bytes: int) -> str:
+    """A file's text with `\\n` line ends, from UTF-8, UTF-16, UTF-32 or Windows-1252."""
+    try:
+        if path.exists() and not path.is_file():
+            raise ValueError(f"{path}: this is not a file")
+        if path.stat().st_size > max_bytes:
+            raise ValueError(f"{path}: the file is larger than the limit of {max_bytes // 2**20} MiB")
+        data = path.read_bytes()
+    except OSError as error:
+        raise ValueError(f"{path}: cannot read the file ({error.strerror})") from None
+    encodings = [name for mark, name in _MARKS if data.startswith(mark)][:1]
+    if not encodings and b"\0" in data[:2]:
+        encodings = ["utf-16-be" if data[0] == 0 else "utf-16-le"]
+    for encoding in encodings or ["utf-8", "cp1252"]:
+        with contextlib.suppress(UnicodeError):
+            text = data.decode(encoding).lstrip("\ufeff").rstrip("\x1a")
+            if "\0" not in text:
+                return re.sub(r"\r+\n|\r", "\n", text)
+    raise ValueError(f"{path}: this is not a text file")
+
+
+class TomlFile:
+    """A TOML file whose keys may be in any letter case, and whose errors can name a key's line."""
+
+    def __init__(self, path: Path, text: str, newest_version: int) -> None:
+        self.path, self._text = path, text
+        try:
+            self.table = self.lower_case(tomllib.loads(text))
+        except (tomllib.TOMLDecodeError, RecursionError) as error:
+            raise ValueError(f"{path}: this is not valid TOML: {error}") from None
+        with self.blame("version"):
+            version = checks.whole("version", self.table.pop("version", 1), 1)
+            if version > newest_version:
+                raise ValueError(f"format version {version} is newer than this olta-gym reads; upgrade it")
+
+    def lower_case(self, table: dict[str, Any]) -> dict[str, Any]:
+        lowered: dict[str, Any] = {}
+        for key, value in table.items():
+            if key.lower() in lowered:
+                raise ValueError(f"{self.where(key)}: the key {key.lower()!r} is given twice")
+            lowered[key.lower()] = value
+        return lowered
+
+    def where(self, key: str) -> str:
+        found = re.search(rf"""^[ \t\["']*{re.escape(key)}\b""", self._text, re.I | re.M)
+        line = self._text.count("\n", 0, found.start()) + 1 if found else 0
+        return f"{self.path}, line {line}" if line else str(self.path)
+
+    @contextlib.contextmanager
+    def blame(self, key: str) -> Iterator[None]:
+        """Put the file and the key's line before any complaint."""
+        try:
+            yield
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"{self.where(key)}: {error}") from None
+
+
+def check_writable(path: Path) -> None:
+    """Fail now, and not after the work is done."""
+    if path.is_dir() or not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
+        cause = "it is a folder" if path.is_dir() else f"{path.parent} is not a folder that you can write to"
+        raise ValueError(f"cannot write {path}: {cause}")
+
+
+@contextlib.contextmanager
+def atomic(path: Path) -> Iterator[Path]:
+    """A path to write to, which replaces `path` once the block has ended well."""
+    check_writable(path)
+    draft = path.with_name(f".{uuid.uuid4().hex[:8]}.part{path.suffix}")
+    try:
+        yield draft
+        os.replace(draft, path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def write_text(path: Path, text: str) -> None:
+    with atomic(path) as draft:
+        draft.write_text(text, encoding="utf-8")
