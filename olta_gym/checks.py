@@ -66,12 +66,17 @@ def flag(name: str, value: Any) -> bool:
     return bool(value)
 
 
+def nearest(value: Any, choices: Iterable[str]) -> str:
+    """A hint at the choice that was probably meant."""
+    by_lower_case = {choice.lower(): choice for choice in choices}
+    found = difflib.get_close_matches(str(value).lower()[:100], by_lower_case, n=1, cutoff=0.3)
+    return f" (did you mean {by_lower_case[found[0]]!r}?)" if found else ""
+
+
 def unknown(kind: str, value: Any, choices: Iterable[str]) -> str:
     """The message for a name that is not among the choices."""
-    by_lower_case = {choice.lower(): choice for choice in choices}
-    nearest = difflib.get_close_matches(str(value).lower(), by_lower_case, n=1, cutoff=0.3)
-    hint = f" (did you mean {by_lower_case[nearest[0]]!r}?)" if nearest else ""
-    return f"unknown {kind} {brief(value)}{hint}; the choices are {', '.join(by_lower_case.values()) or 'none'}"
+    choices = list(choices)
+    return f"unknown {kind} {brief(value)}{nearest(value, choices)}; the choices are {', '.join(choices) or 'none'}"
 
 
 def choice(kind: str, value: Any, choices: Iterable[str]) -> str:

@@ -108,15 +108,6 @@ class World:
 
 
 @inline
-def random_action(mask: int, choices: int, rng: Any) -> int:
-    """One of the allowed actions, uniformly."""
-    while True:
-        action = int(rng.random() * choices)
-        if mask >> action & 1:
-            return action
-
-
-@inline
 def _transition(dynamics: Any, rng: Any, state: Any, action: Any) -> Any:
     applied = dynamics.slip(action, rng)
     return applied, dynamics.move(state, applied, rng)

@@ -130,6 +130,31 @@ class Random(NamedTuple):
         self.counter[0] = seed
 
 
+def random_bit(bits: int, rng: Any) -> int:
+    """The position of one of the set bits, uniformly. It always takes one draw."""
+    for _ in range(int(rng.random() * bits.bit_count())):
+        bits &= bits - 1
+    return (bits & -bits).bit_length() - 1
+
+
+@intrinsic
+def _count_bits(typing: Any, bits: Any) -> Any:
+    return bits(bits), lambda context, builder, signature, args: builder.ctpop(args[0])
+
+
+@overload(random_bit, jit_options=INLINED, strict=False)
+def _random_bit_without_branches(bits: Any, rng: Any) -> Any:
+    def pick(bits: int, rng: Any) -> int:
+        skipped = int(rng.random() * _count_bits(bits))
+        for turn in range(3):  # unrolled: a processor cannot predict a random choice
+            bits &= bits - (turn < skipped)
+        for _ in range(skipped - 3):
+            bits &= bits - 1
+        return _count_bits((bits & -bits) - 1)
+
+    return pick
+
+
 class PythonRandom(random.Random):
     """The quicker stream for models that are never compiled. They draw from `generator`."""
 

@@ -14,7 +14,7 @@ from olta_gym import checks, jit
 from olta_gym.actions import ActionBox
 from olta_gym.adapters.functions import FunctionWorld, Model, checked_reward
 from olta_gym.jit import compiled_methods, inline, load
-from olta_gym.model import random_action
+from olta_gym.rng import random_bit
 
 MAX_ACTIONS = 63  # a mask is one machine word
 MAX_STATE = 256
@@ -182,5 +182,5 @@ def _dynamics_class(step: Any, mask: Any, table: Any) -> Any:
             model.scratch[0, axis] = rng.uniform(rows[axis, 0], rows[axis, 1])
         return load(model.scratch, 0, point)
 
-    draw = inline(draw_point if is_box else lambda model, state, rng: random_action(allowed(state), count, rng))
+    draw = inline(draw_point if is_box else lambda model, state, rng: random_bit(allowed(state), rng))
     return UsersDynamics

@@ -1,5 +1,6 @@
 """Planning on any Gymnasium env, by stepping a private twin of it."""
 
+import copy
 import warnings
 from typing import Any
 
@@ -169,9 +170,9 @@ class ForeignLink(Link):
             raise ValueError(NEVER_RESET)
         obs = self._check(obs)
         dynamics = self._dynamics
-        saved = dynamics.twin.follow()
         if not self._verified:
-            self._verify((obs, saved, dynamics.actions.everything))
+            self._verify()
+        saved = dynamics.twin.follow()
         dynamics.info = {}
         if hasattr(self._inner, "action_mask") and self._observe and dynamics.reads_info:  # Taxi
             dynamics.info = {"action_mask": self._inner.action_mask(self._inner.s)}
@@ -199,26 +200,28 @@ class ForeignLink(Link):
                 )
         return inner if self._stripped else private_copy(obs)
 
-    def _verify(self, root: Any) -> None:
+    def _verify(self) -> None:
         """Two runs from one saved state and one seed must agree, or some state lies outside what is saved."""
-        seed = self.noise.bits()
+        stream = copy.deepcopy(self.noise)  # put back afterwards, so that the check changes no decision
         self._shared.borrow()
         try:
-            first, second = self._trial(root, seed), self._trial(root, seed)
+            saved = self._dynamics.twin.follow()
+            first, second = self._trial(saved), self._trial(saved)
         finally:
+            self.noise.setstate(stream.getstate())
+            self.noise.generator.bit_generator.state = stream.generator.bit_generator.state
             self._shared.give_back()
         if len(first) != len(second) or not all(map(np.array_equal, first, second)):
             how = "its snapshot" if self._snapshot else "a copy of its attributes"
             raise refusal(self._env, f"two runs from one state and one seed differ, so {how} misses some state")
-        self._dynamics.twin.restore(root[1])
         self._verified = True
 
-    def _trial(self, state: Any, seed: int) -> list[np.ndarray]:
+    def _trial(self, saved: Any) -> list[np.ndarray]:
         dynamics, outcomes = self._dynamics, []
-        self.noise.restart(seed)
-        self._shared.reseed(seed)
+        self.noise.restart(0)
+        self._shared.reseed(0)
         for episode in range(_TRIAL_STEPS if not self._observe else 2):
-            dynamics.twin.restore(state[1])
+            dynamics.twin.restore(saved)
             dynamics.info = self._first_info
             for _ in range(_TRIAL_STEPS if episode < 2 else 1):
                 _, reward, ended = dynamics.step(_NOW, dynamics.rollout_action(_NOW, self.noise), self.noise)

@@ -11,7 +11,8 @@ import numpy as np
 from olta_gym import checks
 from olta_gym.actions import ActionBox, ActionList, make_actions
 from olta_gym.adapters.features import flatten
-from olta_gym.model import World, random_action
+from olta_gym.model import World
+from olta_gym.rng import random_bit
 
 _UNCHANGING = {int, float, bool, str, bytes, type(None), np.float64, np.float32, np.int64}
 
@@ -83,7 +84,7 @@ class RandomRollouts:
         if isinstance(actions, ActionBox):
             return tuple([low + (high - low) * rng.random() for low, high in actions.bounds])
         if self.masked:
-            return random_action(self.mask(state), actions.count, rng)
+            return random_bit(self.mask(state), rng)
         return int(rng.random() * actions.count)
 
 

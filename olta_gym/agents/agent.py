@@ -15,8 +15,7 @@ from olta_gym.agents.criteria import Criterion, Verdict, make_criterion
 from olta_gym.agents.planners import find_planner
 from olta_gym.agents.search import Search
 from olta_gym.agents.view import Decision, Stats, TreeView, best_plan
-from olta_gym.model import random_action
-from olta_gym.rng import seed_for
+from olta_gym.rng import random_bit, seed_for
 
 _ALWAYS = Verdict(False, "plans at every step")
 _NO_SUBTREE = Verdict(False, "no subtree to reuse")
@@ -138,8 +137,8 @@ class Agent:
 
     def _any_action(self) -> Any:
         search = self._search
-        if count := search.world.actions.count:
-            return random_action(search.allowed(), count, search.rng)
+        if search.world.actions.count:
+            return random_bit(search.allowed(), search.rng)
         return search.world.dynamics.rollout_action(search.state, search.rng)
 
     def predict(

@@ -17,6 +17,10 @@ from olta_gym.rng import derive_seed
 _WORTH_A_THREAD = 20e-6  # seconds for each decision
 
 
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def is_vector_env(env: Any) -> bool:
     """Gymnasium's or stable-baselines3's."""
     return isinstance(env, gym.vector.VectorEnv) or (hasattr(env, "num_envs") and hasattr(env, "step_wait"))
@@ -49,8 +53,7 @@ class Batch:
 
     def __init__(self, cls: type, env: Any, args: tuple[Any, ...], settings: dict[str, Any]) -> None:
         threads = settings.pop("threads", None)
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-        self._threads = cores if threads is None else checks.whole("threads", threads, 1, 1024)
+        self._threads = usable_cores() if threads is None else checks.whole("threads", threads, 1, 1024)
         self._subs = SubEnvs(env)
         seed = settings.pop("seed", None)
         self.agents = [cls(sub, *args, **settings) for sub in self._subs.envs]

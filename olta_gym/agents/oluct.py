@@ -9,6 +9,7 @@ from olta_gym.agents.planner import TreePlanner
 from olta_gym.agents.problem import Problem
 from olta_gym.agents.tree import DEPTH, SAMPLES, Tree
 from olta_gym.jit import compiled_methods, inline, natural
+from olta_gym.rng import random_bit
 
 _ROOT_OF_LOG = np.sqrt(np.log(np.maximum(np.arange(1024), 1)))
 
@@ -19,18 +20,14 @@ def select(tree: Tree, node: int, choices: int, mask: int, weight: float, rng: A
     first, visits = tree.children_of(node, choices), tree.visits[natural(node)]
     weight *= float(_ROOT_OF_LOG[natural(visits)]) if visits < 1024 else math.sqrt(math.log(visits))
     mean, spread = tree.mean, tree.spread
-    best, ties, highest = 0, 0, -math.inf
+    best, highest = 0, -math.inf  # the best actions, as bits
     for action in range(choices):
-        if mask >> action & 1:
-            child = natural(first + action)
-            bound = mean[child] + weight * spread[child]
-            if bound > highest:
-                best, ties, highest = action, 1, bound
-            elif bound == highest:
-                ties += 1
-                if rng.random() * ties < 1.0:
-                    best = action
-    return best
+        child = natural(first + action)
+        bound = mean[child] + weight * spread[child] if mask >> action & 1 else -math.inf
+        best = (best if bound <= highest else 0) | (bound >= highest) << action
+        if bound > highest:
+            highest = bound
+    return random_bit(best, rng)
 
 
 @compiled_methods

@@ -32,15 +32,19 @@ class Walls(NamedTuple):
 
     def blocks(self, x: float, y: float, dx: float, dy: float) -> bool:
         """Whether a move from a point on the map meets a wall or leaves the map."""
-        if (abs(dx) + abs(dy)) * self.scale < self.clearance[self.cell_of(x, y)]:
+        beyond = max(abs(dx), abs(dy)) * self.scale - float(self.clearance[self.cell_of(x, y)])
+        if beyond < 0.0:
             return False
-        return _meets_wall(self, x, y, dx, dy)
+        if not (0.0 <= x + dx <= self.width and 0.0 <= y + dy <= self.height):
+            return True
+        end = self.cell_of(x + dx, y + dy)
+        if beyond < self.clearance[end]:  # the open spaces around the two ends overlap
+            return False
+        return self.cells[end] == _SOLID or _meets_wall(self, x, y, dx, dy)
 
 
 @outline
 def _meets_wall(walls: Walls, x: float, y: float, dx: float, dy: float) -> bool:
-    if not (0.0 <= x + dx <= walls.width and 0.0 <= y + dy <= walls.height):
-        return True
     # Column by column, from the segment's left end, in the raster's own coordinates.
     left, right = min(x, x + dx) * walls.scale + 1.0, max(x, x + dx) * walls.scale + 1.0
     v_left, v_right = (y + dy, y) if dx < 0.0 else (y, y + dy)

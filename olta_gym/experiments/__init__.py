@@ -1,0 +1,1 @@
+"""Episodes, sweeps, their storage and reports, and the theory."""

@@ -1,0 +1,127 @@
+"""Envs and agents by name, and the playing of one episode."""
+
+import copy
+import inspect
+import warnings
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+
+from olta_gym import checks
+from olta_gym.agents import agent as agents
+from olta_gym.agents.criteria import BY_NAME
+from olta_gym.agents.view import Stats
+from olta_gym.registration import ENVS
+from olta_gym.rng import derive_seed
+
+_PLANNING = {"oluct": agents.OLUCT, "olop": agents.OLOP, "holop": agents.HOLOP, "uct": agents.UCT}
+AGENT_NAMES = [*_PLANNING, "olta", *(f"olta-{name}" for name in BY_NAME), "random"]
+OLTA_ONLY = {"planner", "max_reuse"}
+
+
+class Episode(NamedTuple):
+    steps: int
+    total_reward: float
+    model_calls: int
+    replans: int
+    seconds: float
+    truncated: bool
+
+
+def find_env(name: str) -> gym.envs.registration.EnvSpec:
+    """From an id, `module:id`, or the short form of one of ours."""
+    module, _, name = name.strip().rpartition(":")
+    if module:
+        try:
+            __import__(module)
+        except ImportError as error:
+            raise ValueError(f"cannot import {module!r} for the env {name!r}: {error}") from None
+    short = name.removeprefix("olta_gym/").removesuffix("-v0")
+    if short in ENVS:
+        return gym.spec(f"olta_gym/{short}-v0")
+    if name not in gym.registry:
+        others = [one for one in gym.registry if not one.startswith("olta_gym/")]
+        hint = checks.nearest(name, [*ENVS, *others])
+        raise ValueError(f"unknown env {name!r}{hint}; the choices are {', '.join(ENVS)} and any registered id")
+    return gym.spec(name)
+
+
+def short_name(spec: gym.envs.registration.EnvSpec) -> str:
+    return spec.name if spec.namespace == "olta_gym" else spec.id
+
+
+def env_defaults(spec: gym.envs.registration.EnvSpec) -> dict[str, Any]:
+    """The keywords of one of our envs, with their defaults; nothing for other envs."""
+    if spec.namespace != "olta_gym":
+        return {}
+    parameters = inspect.signature(gym.envs.registration.load_env_creator(str(spec.entry_point))).parameters
+    return {name: parameter.default for name, parameter in parameters.items()}
+
+
+def make_env(spec: gym.envs.registration.EnvSpec, settings: Mapping[str, Any]) -> gym.Env:
+    known = env_defaults(spec)
+    for name, value in settings.items():
+        if name == "max_episode_steps":
+            checks.whole(name, value, 1)
+        elif known:
+            checks.choice(f"{spec.name} keyword", name, [*known, "max_episode_steps"])
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*is out of date")
+            return gym.make(spec, **settings, disable_env_checker=True)
+    except TypeError as error:
+        raise TypeError(str(error).partition(" was raised from the environment creator")[0]) from None
+
+
+def make_agent(name: str, env: gym.Env, settings: Mapping[str, Any]) -> Any:
+    """From a name such as "oluct", "oluct:50" (its budget), "olta" or "olta-sdsd:1.5"."""
+    base, _, number = name.partition("&")[0].strip().partition(":")
+    checks.choice("agent", base, AGENT_NAMES)
+    if base == "random":
+        return _RandomAgent(env)
+    if base.startswith("olta"):
+        if "criterion" in settings and name != "olta":
+            raise ValueError(f"the agent {name} has its criterion; to set another, name the agent olta")
+        criterion = name.removeprefix("olta-") if base != "olta" else "auto" + name.removeprefix("olta")
+        return agents.OLTA(env, **{"criterion": criterion, **settings})
+    if name != base:
+        if not number.isdecimal() or "&" in name:
+            raise ValueError(f"the agent {base} takes a whole number after its colon, its budget; got {name!r}")
+        settings = {**settings, "budget": int(number)}
+    for keyword in OLTA_ONLY & settings.keys():
+        raise ValueError(f"{keyword} is a setting of the olta agents, and the agent is {name}")
+    return _PLANNING[base](env, **settings)
+
+
+class _RandomAgent:
+    def __init__(self, env: gym.Env) -> None:
+        self._space = copy.deepcopy(env.action_space)
+
+    def reset(self, seed: int) -> None:
+        self._space.seed(seed)
+
+    def act(self, obs: Any, info: Any) -> Any:
+        return self._space.sample(info["action_mask"]) if "action_mask" in info else self._space.sample()
+
+
+def episode_seed(study_seed: int, env_key: str, episode: int) -> int:
+    """The seed of both env and agent, whose streams are unrelated all the same."""
+    return derive_seed(study_seed, env_key, episode) >> 10  # exact in a spreadsheet's floats
+
+
+def play(env: gym.Env, agent: Any, seed: int) -> Episode:
+    """One episode of an agent that has been made or reset with its seed."""
+    before = getattr(agent, "stats", None) or Stats()
+    obs, info = env.reset(seed=seed)
+    # Our envs' masks are known to our agents, and reading them again takes as long as a small search.
+    wants_info = not isinstance(agent, agents.Agent) or not agent._link.world.quick
+    if not isinstance(agent, agents.Agent) and len(inspect.signature(agent.act).parameters) < 2:
+        wants_info = False
+    steps, total, ended = 0, 0.0, False
+    while not ended:
+        obs, reward, terminated, truncated, info = env.step(agent.act(obs, info) if wants_info else agent.act(obs))
+        steps, total, ended = steps + 1, total + float(reward), terminated or truncated
+    after = getattr(agent, "stats", None) or Stats()
+    calls, replans = after.model_calls - before.model_calls, after.replans - before.replans
+    return Episode(steps, total, calls, replans, after.seconds - before.seconds, not terminated)

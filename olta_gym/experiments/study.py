@@ -1,0 +1,229 @@
+"""A study: which agents play which envs, under which settings, how often."""
+
+import dataclasses
+import functools
+import hashlib
+import itertools
+import json
+import math
+import os
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from olta_gym import checks, files
+from olta_gym.agents.criteria import Criterion
+from olta_gym.envs.map_files import load_map
+from olta_gym.envs.maps import GridMap, ShapeMap
+from olta_gym.experiments import episodes
+
+FILE_VERSION = 1
+MAX_CELLS = 10_000
+MAX_EPISODES = 10**9
+#: Keywords whose one value is a list, nested this deep. A list one deeper is an axis.
+_NESTING = {"start": 1, "reward_range": 1, "widening": 1, "desc": 1, "waypoints": 2, "actions": 9, "prior": 9}
+_FILE_KEYS = ["envs", "agents", "misstep", "episodes", "seed", "baselines", "env", "agent"]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Cell:
+    """One agent on one env. A source is a registered env's spec, an agent's name, or the user's function."""
+
+    env: str
+    env_source: Any
+    env_settings: dict[str, Any]
+    agent: str
+    agent_source: Any
+    agent_settings: dict[str, Any]
+    episodes: int
+
+    @functools.cached_property
+    def key(self) -> tuple[str, str, str, str]:
+        """What the cell is, as text: the env, its settings, the agent and its settings."""
+        spec = self.env_source
+        defaults = {} if callable(spec) else episodes.env_defaults(spec)
+        settings = {**{name: defaults[name] for name in defaults.keys() & {"misstep"}}, **self.env_settings}
+        told = {k: v for k, v in settings.items() if k == "misstep" or k not in defaults or not _equal(v, defaults[k])}
+        return self.env, _describe(told), self.agent, _describe(self.agent_settings)
+
+    def seed(self, study_seed: int, episode: int) -> int:
+        return episodes.episode_seed(study_seed, self.key[0] + self.key[1], episode)
+
+    def make_env(self, **more: Any) -> gym.Env:
+        if callable(self.env_source):
+            return self.env_source(**self.env_settings)
+        return episodes.make_env(self.env_source, {**self.env_settings, **more})
+
+    def make_agent(self, env: gym.Env, seed: int) -> Any:
+        if callable(self.agent_source):
+            return self.agent_source(env, seed=seed, **self.agent_settings)
+        agent = episodes.make_agent(self.agent_source, env, self.agent_settings)
+        agent.reset(seed)
+        return agent
+
+    @property
+    def reusable(self) -> bool:
+        """Whether one env and agent may serve many episodes: ours carry nothing over, and others might."""
+        plain = not any(map(callable, [self.env_source, self.agent_source, *self.agent_settings.values()]))
+        return plain and self.env_source.namespace == "olta_gym"
+
+    def __str__(self) -> str:
+        env, env_settings, agent, agent_settings = self.key
+        return f"{label(agent, json.loads(agent_settings))} on {label(env, json.loads(env_settings))}"
+
+
+def label(name: str, settings: Mapping[str, Any]) -> str:
+    return name + (f" ({', '.join(f'{key}={value}' for key, value in settings.items())})" if settings else "")
+
+
+def _equal(value: Any, default: Any) -> bool:
+    return isinstance(value, int | float | str | None) and value == default
+
+
+def _describe(settings: Mapping[str, Any]) -> str:
+    return json.dumps({name: _plain(value) for name, value in sorted(settings.items())}, ensure_ascii=False)
+
+
+def _plain(value: Any) -> Any:
+    """A value for JSON that is the same in every process, and the same for 1 and 1.0."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, float):
+        return int(value) if value.is_integer() and abs(value) < 2**53 else value
+    if isinstance(value, int | str | None):
+        return value
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, GridMap | ShapeMap):
+        return f"{value.name} #{hashlib.sha256(repr(value._identity()).encode()).hexdigest()[:8]}"
+    if isinstance(value, Criterion | os.PathLike):
+        return str(value)
+    return getattr(value, "__name__", type(value).__name__)
+
+
+def make_cells(
+    envs: Any,
+    agents: Any,
+    count: int,
+    env_settings: Mapping[str, Any],
+    agent_settings: Mapping[str, Any],
+    baselines: bool = False,
+) -> list[Cell]:
+    """Every combination. A setting whose value is a list is an axis."""
+    count = checks.whole("episodes", count, 1, MAX_EPISODES)
+    named_envs, named_agents = _named("envs", envs), _named("agents", agents)
+    env_axes, agent_axes = _axes("env", env_settings), _axes("agent", agent_settings)
+    size = len(named_envs) * len(named_agents) * math.prod(map(len, [*env_axes.values(), *agent_axes.values()]))
+    if size > MAX_CELLS:
+        raise ValueError(f"a study has at most {MAX_CELLS:,} combinations of settings, and this one has {size:,}")
+    cells = []
+    for (env, source), settings in itertools.product(named_envs, _combinations(env_axes)):
+        if isinstance(source, str):
+            spec = episodes.find_env(source)
+            env, source = episodes.short_name(spec) if env == source else env, spec
+            settings = _with_map_loaded(settings) if spec.namespace == "olta_gym" else settings
+        for (agent, maker), options in itertools.product(named_agents, _combinations(agent_axes)):
+            if isinstance(maker, str) and not maker.startswith("olta"):
+                options = {k: v for k, v in options.items() if k not in {*episodes.OLTA_ONLY, "criterion"}}
+            cells.append(Cell(env, source, settings, agent, maker, options, count))
+        if checks.flag("baselines", baselines):
+            cells += baseline_cells(cells[-1])
+    return list({cell.key: cell for cell in cells}.values())
+
+
+def baseline_cells(cell: Cell) -> list[Cell]:
+    """OLUCT, OLUCT on a smaller budget, and replanning at fixed steps, beside a cell."""
+    options = {k: v for k, v in cell.agent_settings.items() if k not in {*episodes.OLTA_ONLY, "criterion"}}
+    budget = episodes.make_agent("oluct", cell.make_env(), options)._search.budget
+    names = ["oluct", *(f"oluct:{max(budget // share, 1)}" for share in (2, 4)), "olta-periodic:2", "olta-periodic:4"]
+    return [dataclasses.replace(cell, agent=name, agent_source=name, agent_settings=options) for name in names]
+
+
+def check_cells(cells: list[Cell]) -> None:
+    """Make every env and agent once, so that a bad setting stops the study before it starts."""
+    envs: dict[tuple[str, ...], gym.Env] = {}
+    for cell in cells:
+        if cell.key[:2] not in envs:
+            envs = {cell.key[:2]: cell.make_env()}
+        if not hasattr(cell.make_agent(envs[cell.key[:2]], 0), "act"):
+            raise TypeError(f"the agent {cell.agent} must be a function of (env, seed) that returns an object with act")
+
+
+def _with_map_loaded(settings: dict[str, Any]) -> dict[str, Any]:
+    """The map travels to the workers, and a study notices when its file has changed."""
+    if not isinstance(settings.get("map"), str | os.PathLike):
+        return settings
+    others = dict(settings)
+    layout = load_map(others.pop("map"), start=others.pop("start", None), waypoints=others.pop("waypoints", None))
+    return {**others, "map": layout}
+
+
+def _named(kind: str, sources: Any) -> list[tuple[str, Any]]:
+    if isinstance(sources, str):
+        sources = sources.split(",")
+    if callable(sources):
+        sources = [sources]
+    if not isinstance(sources, Iterable) or not sources:
+        raise ValueError(f"{kind} must list at least one name or function, got {checks.brief(sources)}")
+    if isinstance(sources, Mapping):
+        pairs = [(str(name), source) for name, source in sources.items()]
+    else:
+        sources = [source.strip() if isinstance(source, str) else source for source in sources]
+        pairs = [(source if isinstance(source, str) else _plain(source), source) for source in sources]
+    for name, source in pairs:
+        if not isinstance(source, str) and not callable(source):
+            raise TypeError(f"{kind} must be names, or functions that make one; got {checks.brief(source)}")
+        if any(name == other and source != rival for other, rival in pairs):
+            raise ValueError(f"two {kind} are both called {name!r}; give a dict of names and functions")
+    return pairs
+
+
+def _axes(kind: str, settings: Any) -> dict[str, list[Any]]:
+    if not isinstance(settings, Mapping):
+        raise TypeError(f"the {kind} settings must be a table of keywords, got {checks.brief(settings)}")
+    axes = {}
+    for name, value in settings.items():
+        if name in ("seed", "render_mode"):
+            raise ValueError(f"{name} is not an {kind} setting of a study, which sets it by itself")
+        axes[name] = list(value) if _depth(value) > _NESTING.get(name, 0) else [value]
+        if not axes[name]:
+            raise ValueError(f"{name} must have at least one value")
+    return axes
+
+
+def _depth(value: Any) -> int:
+    if not isinstance(value, list | tuple | range | np.ndarray):
+        return 0
+    return 1 + (_depth(value[0]) if len(value) else 0)
+
+
+def _combinations(axes: Mapping[str, list[Any]]) -> list[dict[str, Any]]:
+    return [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
+
+
+def read_study(path: Path) -> dict[str, Any]:
+    """A study file, as the keywords of `sweep`. Its map paths count from its own folder."""
+    file = files.TomlFile(path, files.read_text(path, 2**20), FILE_VERSION)
+    study = {}
+    for key, value in file.table.items():
+        with file.blame(key):
+            checks.choice("key", key, _FILE_KEYS)
+            if key in ("env", "agent"):
+                _axes(key, value)
+                key, value = f"{key}_settings", file.lower_case(value)
+            elif key in ("envs", "agents"):
+                _named(key, value)
+            elif key in ("episodes", "seed"):
+                checks.whole(key, value, int(key == "episodes"))
+            study[key] = value
+    if "envs" not in study:
+        raise ValueError(f'{path}: the study names no env; add envs = ["TrackDiscrete"]')
+    if maps := study.get("env_settings", {}).get("map"):
+        listed = maps if isinstance(maps, list) else [maps]
+        study["env_settings"]["map"] = [path.parent / os.path.expanduser(str(one)) for one in listed]
+    return study

@@ -1,0 +1,188 @@
+"""Where a sweep's episodes run: in this process, in local ones, or on a Dask cluster.
+
+Local workers are plain subprocesses. Those of `multiprocessing` would rerun a user's script that has no
+`__main__` guard, and outlive a parent that is killed.
+"""
+
+import contextlib
+import os
+import pickle
+import queue
+import subprocess
+import sys
+import threading
+import time
+import traceback
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import cloudpickle
+
+from olta_gym import kernel
+from olta_gym.adapters import snapshots
+from olta_gym.experiments.episodes import play
+from olta_gym.experiments.study import Cell
+
+_last = threading.local()
+
+
+class Outcome(NamedTuple):
+    rows: list[tuple[Any, ...]]
+    failures: list[tuple[int, str]]  # the episode, and what it raised
+    seconds: float
+
+
+class WorkerDied(Exception):
+    pass
+
+
+def pack(cell: Cell) -> bytes:
+    return cloudpickle.dumps((cell, snapshots._registered))
+
+
+def run_episodes(packed: bytes | Cell, study_seed: int, numbers: list[int]) -> Outcome:
+    """The env and the agent are kept for the next call, where that cannot change a result."""
+    started = time.perf_counter() - kernel.compile_seconds
+    if getattr(_last, "packed", None) != packed:
+        cell, registered = (packed, {}) if isinstance(packed, Cell) else pickle.loads(packed)
+        snapshots._registered.update(registered)
+        _last.packed, _last.cell, _last.pair = packed, cell, None
+    cell, rows, failures = _last.cell, [], []
+    reusable = cell.reusable
+    for number in numbers:
+        seed = cell.seed(study_seed, number)
+        try:
+            if _last.pair is None:
+                env = cell.make_env()
+                _last.pair = env, cell.make_agent(env, seed)
+            else:
+                _last.pair[1].reset(seed)
+            rows.append((number, *play(*_last.pair, seed), seed))
+        except Exception as error:
+            failures.append((number, " ".join(traceback.format_exception_only(error)[-1].split())))
+        if not reusable and _last.pair:
+            _last.pair[0].close()
+            _last.pair = None
+    return Outcome(rows, failures, time.perf_counter() - kernel.compile_seconds - started)
+
+
+class InProcess:
+    slots = 1
+
+    def submit(self, cell: Cell, *args: Any) -> Future:
+        future: Future = Future()
+        future.set_result(run_episodes(cell, *args))
+        return future
+
+    def close(self) -> None:
+        vars(_last).clear()
+
+
+class LocalProcesses:
+    def __init__(self, jobs: int) -> None:
+        self.slots = 2 * jobs  # so that a worker never waits for the disk
+        self._threads = ThreadPoolExecutor(jobs)
+        self._own = threading.local()
+        self._processes: list[subprocess.Popen] = []
+        self._starting = threading.Lock()
+        self._closed = False
+
+    def submit(self, cell: Cell, *args: Any) -> Future:
+        return self._threads.submit(self._ask, pack(cell), *args)
+
+    def _ask(self, *task: Any) -> Outcome:
+        process = getattr(self._own, "process", None) or self._start()
+        try:
+            pickle.dump(task, process.stdin)  # type: ignore[arg-type]
+            process.stdin.flush()  # type: ignore[union-attr]
+            return pickle.load(process.stdout)  # type: ignore[arg-type]
+        except (OSError, EOFError, pickle.UnpicklingError):
+            self._own.process = None
+            raise WorkerDied(f"its worker process died with status {process.wait()}") from None
+
+    def _start(self) -> subprocess.Popen:
+        code = f"import sys; sys.path[:] = {sys.path!r}; from {__name__} import serve; serve()"
+        threads = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"], "1")
+        with self._starting:
+            if self._closed:
+                raise WorkerDied("the sweep has ended")
+            self._own.process = subprocess.Popen(
+                [sys.executable, "-c", code],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                env={**threads, **os.environ},
+                start_new_session=True,  # Ctrl-C is for the parent to handle
+            )
+            self._processes.append(self._own.process)
+        return self._own.process
+
+    def close(self) -> None:
+        with self._starting:
+            self._closed = True
+        for process in self._processes:
+            process.kill()
+        self._threads.shutdown(cancel_futures=True)
+        for process in self._processes:
+            with contextlib.suppress(OSError), process:
+                pass  # closes its pipes and waits
+
+
+def serve() -> None:
+    """A local worker's life. It ends as soon as its parent's pipe closes, even in the middle of an episode."""
+    replies = os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)  # what a user's code prints must not get into the replies
+    tasks: queue.SimpleQueue = queue.SimpleQueue()
+
+    def listen() -> None:
+        with contextlib.suppress(Exception), os.fdopen(os.dup(0), "rb") as requests:
+            while True:
+                tasks.put(pickle.load(requests))
+        os._exit(0)
+
+    threading.Thread(target=listen, daemon=True).start()
+    while True:
+        pickle.dump(run_episodes(*tasks.get()), replies)
+        replies.flush()
+
+
+class Cluster:
+    """Dask runs a task again by itself when its worker dies."""
+
+    def __init__(self, address: str) -> None:
+        try:
+            import distributed
+        except ImportError:
+            raise ValueError("a scheduler needs Dask; install olta-gym with its extra [cluster]") from None
+        try:
+            self._client = distributed.Client(address, timeout=10, set_as_default=False)
+        except (OSError, ValueError):
+            raise ValueError(f"no Dask scheduler answers at {address}") from None
+        self._killed = distributed.KilledWorker
+        self._counted, self._slots = 0.0, 0
+
+    @property
+    def slots(self) -> int:
+        """Workers may come and go."""
+        if time.monotonic() > self._counted + 2:
+            self._counted, self._slots = time.monotonic(), 2 * sum(self._client.nthreads().values())
+            if not self._slots:
+                print("olta-gym: waiting for a worker to join the cluster", file=sys.stderr)
+        return max(self._slots, 1)
+
+    def submit(self, cell: Cell, *args: Any) -> Future:
+        future: Future = Future()
+
+        def hand_over(theirs: Any) -> None:
+            try:
+                future.set_result(theirs.result())
+            except self._killed:
+                future.set_exception(WorkerDied("its Dask workers died"))
+            except BaseException as error:
+                future.set_exception(OSError(f"the cluster failed: {error!r}; run again to resume"))
+
+        future.theirs = self._client.submit(run_episodes, pack(cell), *args, pure=False)  # type: ignore[attr-defined]
+        future.theirs.add_done_callback(hand_over)  # type: ignore[attr-defined]
+        return future
+
+    def close(self) -> None:
+        self._client.close()
