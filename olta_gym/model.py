@@ -70,6 +70,8 @@ class World:
     defaults: Mapping[str, Any] = {}
     thresholds: Mapping[str, float] = {}
     reward_range: tuple[float, float] | None = None
+    #: The model calls of a typical OLUCT decision at those settings, or 0.
+    usual_calls = 0
     #: The feature that is an angle, or -1.
     angle = -1
     #: Whether states come from a finite set.

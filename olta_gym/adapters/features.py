@@ -36,3 +36,12 @@ def flatten(value: Any, space: spaces.Space | None = None, lenient: bool = False
             f"cannot turn a {type(value).__name__} into numbers for the criterion; give features=lambda obs: [...]"
         )
     return np.concatenate([np.empty(0), *parts])
+
+
+def equal(first: Any, second: Any) -> bool:
+    if isinstance(first, np.ndarray):
+        return np.array_equal(first, second)
+    try:
+        return bool(first == second)
+    except ValueError:  # arrays inside
+        return np.array_equal(flatten(first, lenient=True), flatten(second, lenient=True))

@@ -10,7 +10,7 @@ import numpy as np
 from olta_gym import checks
 from olta_gym.actions import make_actions
 from olta_gym.adapters import wrappers
-from olta_gym.adapters.features import flatten
+from olta_gym.adapters.features import equal, flatten
 from olta_gym.adapters.functions import RandomRollouts, checked_reward, private_copy
 from olta_gym.adapters.generators import SharedGenerators
 from olta_gym.adapters.link import NEVER_RESET, Link
@@ -93,6 +93,9 @@ class TwinDynamics(RandomRollouts):
 
     def features(self, state: Any) -> np.ndarray:
         return flatten(state[0], self.space)
+
+    def same(self, first: Any, second: Any) -> bool:
+        return equal(first[0], second[0])
 
 
 class _OurTwinDynamics(TwinDynamics):

@@ -10,7 +10,7 @@ import numpy as np
 
 from olta_gym import checks
 from olta_gym.actions import ActionBox, ActionList, make_actions
-from olta_gym.adapters.features import flatten
+from olta_gym.adapters.features import equal, flatten
 from olta_gym.model import World
 from olta_gym.rng import random_bit
 
@@ -116,6 +116,9 @@ class _FunctionDynamics(RandomRollouts):
 
     def features(self, state: Any) -> np.ndarray:
         return flatten(state)
+
+    def same(self, first: Any, second: Any) -> bool:
+        return equal(first, second)
 
 
 class _FunctionSensor:

@@ -46,13 +46,15 @@ class Agent:
             if name not in Search.keywords | {"actions", "particles", "prior", *planner.options}:
                 known = sorted({*Search.keywords, "actions", "particles", "prior", "seed", *planner.options})
                 raise TypeError(checks.unknown("setting", name, known))
+        for name in planner.unused & given.keys():
+            raise ValueError(f"this planner has no use for {name}; leave it out, or use oluct")
         if criterion and (lacking := criterion._needs - planner.provides):
             raise ValueError(f"the criterion {criterion} needs sampled {min(lacking)}, which this planner lacks")
         believed = checks.whole("particles", given.get("particles", belief.PARTICLES), 1, belief.MAX_PARTICLES)
         if not world.sensor and {"particles", "prior"} & given.keys():
             raise ValueError("particles and prior need a hidden state: observation_noise, or a model's likelihood")
         prior = belief.find_prior(world, given.get("prior")) if world.sensor else None
-        self._search = Search(self._link, given, criterion._preset if criterion else {}, believed * bool(world.sensor))
+        self._search = Search(self._link, given, planner, criterion._preset if criterion else {}, believed * bool(world.sensor))
         self._planner = self._search.planner = planner(self._search, **{k: given[k] for k in planner.options if k in given})
         self._criterion = criterion and criterion._bind(self._search)
         self._belief = belief.Belief(self._search, prior) if world.sensor else None

@@ -94,11 +94,12 @@ class FlatTree:
 class FlatNode:
     """A `Subtree` in a `FlatTree`. It is valid until the planner starts its next tree."""
 
-    __slots__ = ("action", "flat", "index", "tried", "visits")
+    __slots__ = ("action", "flat", "index", "owner", "tried", "visits")
 
     def __init__(self, flat: FlatTree, index: int, visits: int, action: int, tried: int) -> None:
         self.flat, self.index, self.visits, self.tried = flat, index, visits, tried
         self.action = action if action >= 0 else None
+        self.owner = index  # the node that holds the samples
 
     def child(self, action: int) -> "FlatNode | None":
         index, visits, best, tried = self.flat.child.call(self.index, action)
@@ -113,7 +114,7 @@ class FlatNode:
 
     def samples(self) -> list[int]:
         tree = self.flat.tree
-        samples = [int(tree.last[self.index])]
+        samples = [int(tree.last[self.owner])]
         while samples[-1] >= 0:
             samples.append(int(tree.previous[samples[-1]]))
         return samples[-2::-1]
@@ -133,7 +134,7 @@ class FlatNode:
         if not search.plain_features:
             return search.features([*self.states, search.state])
         out = np.empty((self.visits + 1, search.plain_features))
-        self.flat.gather.call(self.index, search.state, out)
+        self.flat.gather.call(self.owner, search.state, out)
         return out
 
     def frozen(self) -> "FlatNode":
@@ -154,6 +155,11 @@ class TreePlanner:
     node_type: Any = FlatNode
     #: The keywords that only this planner takes, with their defaults.
     options: dict[str, Any] = {}
+    #: Search settings that it has no use for; that it prefers to the world's; and to the general defaults.
+    unused: frozenset[str] = frozenset()
+    defaults: dict[str, Any] = {}
+    usual: dict[str, Any] = {}
+    call_budget = 2**62
 
     def __init__(self, search: Search, **options: Any) -> None:
         self.search = search
@@ -174,11 +180,12 @@ class TreePlanner:
         if self._flat is None:
             self._start(search.state)
         chunk, done, action, tried = 1 if search.paced else self._chunk, 0, -1, 0
+        limit = min(search.call_limit, search.calls + self.call_budget)
         while True:
             started = time.perf_counter() - kernel.compile_seconds if search.paced else 0.0
             try:
                 status, ran, calls, action, tried = self._grow.call(
-                    root, search.state, search.mask, min(chunk, count - done), search.call_limit - search.calls
+                    root, search.state, search.mask, min(chunk, count - done), limit - search.calls
                 )
             except OutOfTime:
                 search.count_timed_calls()

@@ -35,6 +35,8 @@ def find_planner(source: Any, continuous: bool) -> Any:
 class _UsersPlanner:
     continuous = False
     options: Mapping[str, Any] = {}
+    defaults = usual = options
+    unused: frozenset[str] = frozenset()
 
     def __init__(self, function: Any) -> None:
         self._function = function

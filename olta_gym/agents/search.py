@@ -33,14 +33,14 @@ class Search:
 
     keywords = frozenset(_KEYWORDS)
 
-    def __init__(self, link: Link, given: Mapping[str, Any], preset: Mapping[str, Any], believed: int) -> None:
+    def __init__(self, link: Link, given: Mapping[str, Any], planner: Any, preset: Mapping[str, Any], believed: int) -> None:
         self.world = world = link.world
         self.rng, self.noise = world.make_rng(), link.noise
         leaf, policy = make_leaf(given.get("leaf_value"), world), make_policy(given.get("rollout_policy"), world)
-        settings = {**DEFAULTS, "paired": believed > 0, **world.defaults}
+        settings = {**DEFAULTS, "paired": believed > 0, **planner.usual, **world.defaults}
         if not {"budget", "time_limit"} & {*given, *world.defaults}:
             settings["max_calls"] = DEFAULT_MAX_CALLS
-        settings |= preset
+        settings |= {**preset, **planner.defaults}
         if "leaf_value" in given and "rollout_policy" not in given:
             settings["horizon"] = 0  # the leaf value stands in for the rollout
         settings |= {**getattr(leaf, "preset", {}), **given}

@@ -8,7 +8,8 @@ import numpy as np
 from olta_gym.jit import compiled_methods, make_rows, natural, store
 
 NODES, SAMPLES, DEPTH, SALT = range(4)
-_NODE_FIELDS = {"first": np.int32, "last": np.int32, "visits": np.int64, "mean": float, "spread": float}
+_NODE_FIELDS: dict[str, Any] = {"first": np.int32, "last": np.int32, "visits": np.int64}
+_NODE_FIELDS |= dict.fromkeys(["mean", "spread", "bound", "extra"], float)
 _SAMPLE_FIELDS = {"owner": np.int32, "previous": np.int32, "returns": float}
 
 
@@ -24,6 +25,8 @@ class Tree(NamedTuple):
     visits: Any
     mean: Any  # infinite for an untried node, which therefore wins every selection
     spread: Any  # 1 / sqrt(visits)
+    bound: Any  # this and `extra` mean what the planner likes, and start with any value
+    extra: Any
     owner: Any  # [sample]: its node
     previous: Any  # [sample]: the one before it in its node, or -1
     returns: Any  # [sample]: its reward, and after the backup its return
@@ -81,6 +84,9 @@ class Tree(NamedTuple):
         self.sizes[SAMPLES] = end
         if end - start > self.sizes[DEPTH]:
             self.sizes[DEPTH] = end - start
+        self.see_return(value)
+
+    def see_return(self, value: float) -> None:
         if value < self.extremes[0]:
             self.extremes[0] = value
         if value > self.extremes[1]:
@@ -98,46 +104,45 @@ class Tree(NamedTuple):
     def advise(self, node: int, choices: int, by_visits: bool) -> tuple[int, int]:
         """The recommended action, -1 if none was tried, and the mask of those that were.
 
-        Ties are broken by the salt, so that looking at a tree draws no random number.
+        It has the highest mean; `by_visits`, of those within one visit of the most. Ties are broken by the
+        salt, so that looking at a tree draws no random number.
         """
         first = int(self.first[node])
-        best, ties, tried, most, highest = -1, 0, 0, 0, -math.inf
+        best, ties, tried, enough, highest = -1, 0, 0, 0, -math.inf
+        for action in range(choices if first and by_visits else 0):
+            enough = max(enough, self.visits[first + action] - 1)
         luck = (int(self.sizes[SALT]) ^ node * 0x9E3779B1) % 2147483647
         for action in range(choices if first else 0):
             visits, mean = self.visits[first + action], self.mean[first + action]
-            if visits == 0:
+            tried |= (1 if visits else 0) << action
+            if visits == 0 or visits < enough or mean < highest:
                 continue
-            tried |= 1 << action
-            visits = visits if by_visits else 1
-            if visits > most or (visits == most and mean > highest):
-                best, ties, most, highest = action, 1, visits, mean
-            elif visits == most and mean == highest:
-                ties += 1
-                luck = luck * 48271 % 2147483647
-                if luck % ties == 0:
-                    best = action
+            ties = ties + 1 if mean == highest else 1
+            luck = luck * 48271 % 2147483647
+            if luck % ties == 0:
+                best, highest = action, mean
         return best, tried
+
+
+def column(size: int, kind: Any, compiled: bool) -> Any:
+    return np.zeros(size, kind) if compiled else np.zeros(size, kind).tolist()
 
 
 def make_tree(nodes: int, samples: int, like: Any, compiled: bool) -> Tree:
     """An empty tree for states of the form of `like`."""
-
-    def column(size: int, kind: Any) -> Any:
-        return np.zeros(size, kind) if compiled else np.zeros(size, kind).tolist()
-
     return Tree(
-        **{name: column(nodes, kind) for name, kind in _NODE_FIELDS.items()},
-        **{name: column(samples, kind) for name, kind in _SAMPLE_FIELDS.items()},
+        **{name: column(nodes, kind, compiled) for name, kind in _NODE_FIELDS.items()},
+        **{name: column(samples, kind, compiled) for name, kind in _SAMPLE_FIELDS.items()},
         states=make_rows(samples, like, compiled),
-        sizes=column(4, np.int64),
-        extremes=column(2, float),
+        sizes=column(4, np.int64, compiled),
+        extremes=column(2, float, compiled),
     )
 
 
 def resized(tree: Tree, nodes: int, samples: int) -> Tree:
     """A copy with room for this many nodes and samples."""
 
-    def column(name: str, size: int, used: int) -> Any:
+    def copied(name: str, size: int, used: int) -> Any:
         old = getattr(tree, name)
         if isinstance(old, list):
             return old[:used] + [0] * (size - used)
@@ -146,8 +151,8 @@ def resized(tree: Tree, nodes: int, samples: int) -> Tree:
         return new
 
     return Tree(
-        **{name: column(name, nodes, tree.sizes[NODES]) for name in _NODE_FIELDS},
-        **{name: column(name, samples, tree.sizes[SAMPLES]) for name in [*_SAMPLE_FIELDS, "states"]},
+        **{name: copied(name, nodes, tree.sizes[NODES]) for name in _NODE_FIELDS},
+        **{name: copied(name, samples, tree.sizes[SAMPLES]) for name in [*_SAMPLE_FIELDS, "states"]},
         sizes=tree.sizes.copy(),
         extremes=tree.extremes.copy(),
     )

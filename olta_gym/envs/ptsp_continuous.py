@@ -135,7 +135,8 @@ class ContinuousPTSPWorld(EnvWorld):
     angle = 2
     noisy = 4
     defaults = {"budget": 300, "horizon": 50, "discount": 0.99, **PAPER_EXPLORATION}
-    thresholds = {"sdv": 0.02, "sdsd": 1.0, "rdv": 0.1}
+    usual_calls = 16_000
+    thresholds = {"wasserstein": 0.15, "sdv": 0.02, "sdsd": 1.0, "rdv": 0.1}
 
     def __init__(self, layout: Any, **settings: Any) -> None:
         any_turn = checks.flag("continuous_actions", settings["continuous_actions"])

@@ -72,6 +72,7 @@ class DiscretePTSPWorld(EnvWorld):
     angle = 2
     discrete = True
     defaults = {"budget": 200, "horizon": 20, "discount": 0.99, **PAPER_EXPLORATION}
+    usual_calls = 4650
     thresholds = {"sdm": 0.7, "sdv": 0.2, "sdsd": 1.5, "rdv": 0.1}
 
     def __init__(self, grid: Any, **settings: Any) -> None:

@@ -79,6 +79,7 @@ class _Track(EnvWorld):
 class DiscreteTrackWorld(_Track):
     discrete = observes_integers = True
     defaults = {"budget": 20, "horizon": 10, "discount": 0.9, **PAPER_EXPLORATION}
+    usual_calls = 56
     thresholds = {"sdm": 0.8, "sdv": 0.4, "sdsd": 1.0, "rdv": 0.9}
 
     def __init__(self, **settings: Any) -> None:
@@ -98,7 +99,8 @@ class DiscreteTrackWorld(_Track):
 
 class ContinuousTrackWorld(_Track):
     defaults = {"budget": 100, "horizon": 50, "discount": 0.9, **PAPER_EXPLORATION}
-    thresholds = {"sdv": 0.4, "sdsd": 1.0, "rdv": 0.0005}
+    usual_calls = 2100
+    thresholds = {"wasserstein": 1.0, "sdv": 0.4, "sdsd": 1.0, "rdv": 0.0005}
     noisy = 1
 
     def __init__(self, **settings: Any) -> None:

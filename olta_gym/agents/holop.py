@@ -1,0 +1,194 @@
+"""Hierarchical open-loop optimistic planning, for continuous actions."""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from olta_gym.agents.planner import FlatTree, TreePlanner
+from olta_gym.agents.problem import Problem
+from olta_gym.agents.search import Search
+from olta_gym.agents.tree import NODES, SAMPLES, Tree
+from olta_gym.jit import compiled_methods, inline, load
+
+_MAX_NUMBERS = 2**25
+_SHRINK = 0.5  # HOO's ρ, for each split
+
+
+@inline
+def _update_bound(tree: Tree, cell: int, depth: int, weight: float, log_count: float) -> None:
+    """B = min(U, the children's highest B). An unvisited child's is infinite."""
+    own = tree.mean[cell] + weight * (math.sqrt(2 * log_count) * tree.spread[cell] + _SHRINK**depth)
+    left = tree.first[cell]
+    if left and tree.visits[left] and tree.visits[left + 1]:
+        own = min(own, max(tree.bound[left], tree.bound[left + 1]))
+    tree.bound[cell] = own
+
+
+@compiled_methods
+class Hierarchical(NamedTuple):
+    """Nodes are HOO's cells. A cell's `extra` is the coordinate that it splits, its `last` the rollout that
+    made it. Rollout n owns the samples and the rows of `actions` from n·length on.
+    """
+
+    exploration: float
+    normalize: bool
+    length: int
+    like: Any  # an action
+    limits: np.ndarray  # [low or high, coordinate] of the whole box of sequences
+    box: np.ndarray  # the same of the cell under way
+    split_odds: np.ndarray  # [coordinate], cumulative
+    actions: np.ndarray  # [rollout * length + step, dimension]
+    steps: np.ndarray  # [rollout]: how many it took before it ended
+    path: np.ndarray  # [depth]: the cells under way
+    depths: np.ndarray  # [cell]
+
+    def branching(self, problem: Problem) -> int:
+        return 2
+
+    def reach(self, problem: Problem, tree: Tree) -> int:
+        return self.length
+
+    def iterate(self, problem: Problem, tree: Tree, root: int, state: Any, mask: int) -> int:
+        depth = self.descend(tree, problem.rng)
+        rollout, start, size = tree.visits[0], tree.sizes[SAMPLES], len(self.like)
+        model, box = problem.model, self.box
+        state = problem.start(state)
+        value, weight, steps, terminated = 0.0, 1.0, 0, False
+        while steps < self.length and not terminated:
+            for dimension in range(size):
+                at = steps * size + dimension
+                self.actions[start + steps, dimension] = problem.rng.uniform(box[0, at], box[1, at])
+            state, reward, terminated = model.step(state, load(self.actions, start + steps, self.like), problem.noise)
+            tree.note(start + steps, 0, model.keep(state), reward)
+            value, weight, steps = value + weight * reward, weight * problem.discount, steps + 1
+        if not terminated:
+            value += weight * problem.evaluate(state)[0]
+        self.steps[rollout], tree.last[self.path[depth]] = steps, rollout
+        tree.sizes[SAMPLES] = start + self.length
+        tree.see_return(value)
+        weight = self.exploration * (tree.return_range() if self.normalize else 1.0)
+        log_count = math.log(2 * rollout + 2)
+        for level in range(depth, -1, -1):
+            tree.count_visit(self.path[level], value)
+            _update_bound(tree, self.path[level], level, weight, log_count)
+        if rollout & (rollout + 1) == 0:  # the count has doubled: bring all the bounds up to date
+            for cell in range(tree.sizes[NODES] - 1, -1, -1):
+                if tree.visits[cell]:
+                    _update_bound(tree, cell, self.depths[cell], weight, log_count)
+        return steps
+
+    def descend(self, tree: Tree, rng: Any) -> int:
+        """Follow the highest B-values to a new cell, narrowing `box` to it. Returns its depth."""
+        for at in range(self.box.shape[1]):
+            self.box[0, at], self.box[1, at] = self.limits[0, at], self.limits[1, at]
+        cell = depth = 0
+        while tree.visits[cell]:
+            if not tree.first[cell]:
+                luck, at = rng.random(), 0
+                while self.split_odds[at] < luck:
+                    at += 1
+                tree.extra[cell] = at
+            left, at = tree.children_of(cell, 2), int(tree.extra[cell])
+            lower = tree.bound[left] if tree.visits[left] else math.inf
+            upper = tree.bound[left + 1] if tree.visits[left + 1] else math.inf
+            side = rng.bits() & 1 if lower == upper else int(upper > lower)
+            self.box[1 - side, at] = (self.box[0, at] + self.box[1, at]) / 2
+            cell, depth = left + side, depth + 1
+            self.path[depth], self.depths[cell] = cell, depth
+        return depth
+
+
+class SequenceNode:
+    """A `Subtree`: the recommended sequence from some step on, with the rollouts that lie near it."""
+
+    tried = 1
+
+    def __init__(self, plan: list[Any], runs: list[tuple[Any, Any]], discount: float, step: int = 0) -> None:
+        self._plan, self._runs, self._discount, self._step = plan, runs, discount, step
+        self.action = plan[step] if step < len(plan) else None
+
+    @property
+    def children(self) -> dict[Any, "SequenceNode"]:
+        following = SequenceNode(self._plan, self._runs, self._discount, self._step + 1)
+        return {} if self.action is None else {self.action: following}
+
+    def after(self, action: Any, search: Search) -> "SequenceNode | None":
+        as_advised = self.action and search.world.actions.matches(self.action, np.array(action))
+        return self.children[self.action] if as_advised else None
+
+    @property
+    def states(self) -> list[Any]:
+        return [load(states, self._step - 1, None) for states, _ in self._runs if 0 < self._step <= len(states)]
+
+    @property
+    def returns(self) -> np.ndarray:
+        tails = [rewards[self._step - 1 :] for _, rewards in self._runs if 0 < self._step <= len(rewards)]
+        return np.array([np.polynomial.polynomial.polyval(self._discount, tail) for tail in tails])
+
+    def return_variance(self) -> float:
+        return float(np.var(self.children[self.action].returns))
+
+    def cloud(self, search: Search) -> np.ndarray:
+        return search.features([*self.states, search.state])
+
+    def frozen(self) -> "SequenceNode":
+        return self
+
+
+class HOLOPPlanner(TreePlanner):
+    """HOLOP (Weinstein and Littman, 2012): HOO (Bubeck et al., 2011) over sequences of `horizon` actions.
+
+    Each of `budget` rollouts follows the highest B-values to a new cell and plays a uniform sequence from it.
+    A cell is halved along step t's action with odds γ^t. The highest means lead to the recommended cell, and
+    the sequence played there is the plan.
+
+    Departures: the bonus is `exploration` × (sqrt(2 ln n / T) + 2^−depth), by default in units of the range of
+    returns seen. Bounds off the path are renewed only when n doubles. The subtree after k actions is the rest
+    of the plan, with the states that the rollouts of its smallest cell with at least 8 reached after k steps.
+    """
+
+    continuous = True
+    defaults = {"exploration": 0.1, "normalize": True}
+    usual = {"horizon": 20, "discount": 0.9}
+    unused = frozenset({"paired", "rollout_policy"})
+
+    def make_rule(self) -> Any:  # type: ignore[override]
+        search, space = self.search, self.search.world.actions
+        length, size = search.horizon or 10, len(space.low)  # type: ignore[union-attr]
+        length = min(length, search.max_calls or length)
+        count = self.iterations = min(search.budget, search.max_calls or search.budget)
+        if count * length * size > _MAX_NUMBERS:
+            raise ValueError(f"holop's budget × horizon × action size must be at most {_MAX_NUMBERS:,}")
+        self.problem = self.problem._replace(horizon=0)
+        self.node_type = functools.partial(_recommend, self)
+        limits = np.tile([space.low, space.high], length)  # type: ignore[union-attr]
+        odds = np.cumsum(np.repeat(search.discount ** np.arange(length), size))
+        counters = [np.zeros(size, np.int64) for size in (count, count + 1, 2 * count + 3)]
+        actions = np.empty((count * length, size))
+        return Hierarchical(
+            search.exploration, search.normalize, length, (0.0,) * size, limits, limits.copy(), odds / odds[-1], actions, *counters
+        )
+
+
+def _recommend(planner: HOLOPPlanner, flat: FlatTree, *_: Any) -> SequenceNode:
+    tree, rule = flat.tree, planner.rule
+
+    def visited_halves(cell: int) -> list[int]:
+        return [half for half in (tree.first[cell], tree.first[cell] + 1) if tree.first[cell] and tree.visits[half]]
+
+    def span(cell: int) -> slice:
+        start = int(tree.last[cell]) * rule.length
+        return slice(start, start + int(rule.steps[tree.last[cell]]))
+
+    if not tree.visits[0]:
+        return SequenceNode([], [], 0.0)
+    best, near = 0, [0]
+    while halves := visited_halves(best):
+        best = max(halves, key=lambda half: tree.mean[half])
+        near = [best] if tree.visits[best] >= 8 else near
+    for cell in near:
+        near += visited_halves(cell)
+    runs = [(tree.states[span(cell)].copy(), np.array(tree.returns[span(cell)])) for cell in near]
+    return SequenceNode(list(map(tuple, rule.actions[span(best)].tolist())), runs, planner.search.discount)
