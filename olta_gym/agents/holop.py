@@ -47,6 +47,9 @@ class Hierarchical(NamedTuple):
     def branching(self, problem: Problem) -> int:
         return 2
 
+    def settled(self, problem: Problem, tree: Tree, mask: int) -> bool:
+        return False
+
     def reach(self, problem: Problem, tree: Tree) -> int:
         return self.length
 

@@ -56,6 +56,9 @@ class Optimistic(NamedTuple):
     def branching(self, problem: Problem) -> int:
         return problem.model.choices()
 
+    def settled(self, problem: Problem, tree: Tree, mask: int) -> bool:
+        return False
+
     def reach(self, problem: Problem, tree: Tree) -> int:
         return self.length
 
@@ -114,8 +117,8 @@ class OLOPPlanner(TreePlanner):
     most is recommended. The KL threshold is 2 ln M + 2 ln ln M, and Hoeffding's bonus is sqrt(2 ln M / T).
 
     Departures: L is `horizon` where that is given or the env has one, and else at most 50. Where all
-    continuations tie, the rollout policy picks one. Actions played within one time of the most count as tied,
-    and the higher mean wins. An ended episode goes on with reward 0, rescaled like any other and at no cost,
+    continuations tie, the rollout policy picks one. Of the actions played at least half as often as the most
+    played, the highest mean wins. An ended episode goes on with reward 0, rescaled like any other and at no cost,
     so ending looks neither better nor worse than it is; the calls saved buy more episodes.
     """
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from olta_gym.agents.planner import TreePlanner
 from olta_gym.agents.problem import Problem
+from olta_gym.agents.recycle import doubt
 from olta_gym.agents.tree import DEPTH, SAMPLES, Tree
 from olta_gym.jit import compiled_methods, inline, natural
 from olta_gym.rng import random_bit
@@ -35,9 +36,15 @@ class OpenLoopUCT(NamedTuple):
     exploration: float
     normalize: bool
     paired: bool  # the n-th simulations of the root's actions meet the same noise
+    tolerance: float  # stop once the doubt is no higher; 0 for never
+    kappa: float
+    least: int
 
     def branching(self, problem: Problem) -> int:
         return problem.model.choices()
+
+    def settled(self, problem: Problem, tree: Tree, mask: int) -> bool:
+        return tree.visits[0] >= self.least and doubt(tree, problem.model.choices(), mask, self.kappa) <= self.tolerance
 
     def reach(self, problem: Problem, tree: Tree) -> int:
         return tree.sizes[DEPTH] + 1
@@ -68,4 +75,4 @@ class OpenLoopUCT(NamedTuple):
 
 class OLUCTPlanner(TreePlanner):
     def make_rule(self) -> Any:
-        return OpenLoopUCT(self.search.exploration, self.search.normalize, self.search.paired)
+        return OpenLoopUCT(self.search.exploration, self.search.normalize, self.search.paired, 0.0, 0.0, 2**62)

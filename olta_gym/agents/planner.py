@@ -16,7 +16,7 @@ from olta_gym.kernel import Kernel
 
 MAX_SAMPLES = 2**24  # about 1 GiB on the continuous PTSP
 _CALLS_BETWEEN_SIGNALS = 2**20  # compiled code does not see Ctrl-C
-DONE, NO_ROOM, NO_CALLS = range(3)
+DONE, NO_ROOM, NO_CALLS, SETTLED = range(4)
 
 
 @inline
@@ -34,6 +34,9 @@ def _grow(
     mask = mask & problem.model.mask(state) or mask
     status = done = calls = 0
     while done < count:
+        if rule.settled(problem, tree, mask):
+            status = SETTLED
+            break
         reach = rule.reach(problem, tree)  # the most samples that an iteration can store
         if calls + reach + problem.horizon > limit:
             status = NO_CALLS
@@ -194,7 +197,7 @@ class TreePlanner:
             search.calls += calls
             done += ran
             root = root if root > 0 else 0
-            if done == count or status == NO_CALLS or (status == NO_ROOM and not self._make_room()):
+            if done == count or status >= NO_CALLS or (status == NO_ROOM and not self._make_room()):
                 break
             if search.paced and not (chunk := search.next_chunk(chunk, started)):
                 break

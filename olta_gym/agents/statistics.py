@@ -150,3 +150,23 @@ def wasserstein(first: np.ndarray, second: np.ndarray, angle: int) -> float:
     mass = np.where(order < len(first), 1 / len(first), -1 / len(second))
     gaps = np.diff(np.take_along_axis(both[:-1], order, axis=0), axis=0)
     return float((abs(mass.cumsum(axis=0)[:-1]) * gaps).sum(axis=0).max())
+
+
+@inline
+def mark_near(cloud: np.ndarray, angle: int, radius: float, near: np.ndarray) -> None:
+    """Mark the samples within `radius` of the current state.
+
+    Distance is the root mean square over the features that vary, each in units of its deviation. A feature
+    that does not vary must match.
+    """
+    unwrap(cloud, angle)
+    count, varying = len(cloud) - 1, 0
+    for column in range(cloud.shape[1]):
+        _centre(cloud, column)
+        own = _covariance(cloud, column, column)
+        varying += own > NO_VARIANCE
+        for row in range(count):
+            square = (cloud[row, column] - cloud[-1, column]) ** 2 / max(own, NO_VARIANCE)
+            cloud[row, column] = square + cloud[row, column - 1] if column else square
+    for row in range(count):
+        near[row] = cloud[row, -1] <= max(radius * radius * varying, 1e-6)

@@ -8,6 +8,7 @@ import numpy as np
 from olta_gym.jit import compiled_methods, make_rows, natural, store
 
 NODES, SAMPLES, DEPTH, SALT = range(4)
+SQUARES = 2
 _NODE_FIELDS: dict[str, Any] = {"first": np.int32, "last": np.int32, "visits": np.int64}
 _NODE_FIELDS |= dict.fromkeys(["mean", "spread", "bound", "extra"], float)
 _SAMPLE_FIELDS = {"owner": np.int32, "previous": np.int32, "returns": float}
@@ -32,12 +33,12 @@ class Tree(NamedTuple):
     returns: Any  # [sample]: its reward, and after the backup its return
     states: Any  # [sample]
     sizes: Any  # NODES and SAMPLES in use, the longest path's DEPTH, and the SALT that breaks ties
-    extremes: Any  # the lowest and the highest return seen
+    extremes: Any  # the lowest and the highest return from the root, and the sum of their SQUARES
 
     def restart_tree(self, rng: Any) -> None:
         self.sizes[NODES] = self.sizes[SAMPLES] = self.sizes[DEPTH] = 0
         self.sizes[SALT] = rng.bits()
-        self.extremes[0], self.extremes[1] = math.inf, -math.inf
+        self.extremes[0], self.extremes[1], self.extremes[SQUARES] = math.inf, -math.inf, 0.0
         self.add_nodes(1)
 
     def add_nodes(self, count: int) -> int:
@@ -87,6 +88,7 @@ class Tree(NamedTuple):
         self.see_return(value)
 
     def see_return(self, value: float) -> None:
+        self.extremes[SQUARES] += value * value
         if value < self.extremes[0]:
             self.extremes[0] = value
         if value > self.extremes[1]:
@@ -104,13 +106,13 @@ class Tree(NamedTuple):
     def advise(self, node: int, choices: int, by_visits: bool) -> tuple[int, int]:
         """The recommended action, -1 if none was tried, and the mask of those that were.
 
-        It has the highest mean; `by_visits`, of those within one visit of the most. Ties are broken by the
+        It has the highest mean; `by_visits`, of those with half the most visits or more. Ties are broken by the
         salt, so that looking at a tree draws no random number.
         """
         first = int(self.first[node])
         best, ties, tried, enough, highest = -1, 0, 0, 0, -math.inf
         for action in range(choices if first and by_visits else 0):
-            enough = max(enough, self.visits[first + action] - 1)
+            enough = max(enough, (self.visits[first + action] + 1) // 2)
         luck = (int(self.sizes[SALT]) ^ node * 0x9E3779B1) % 2147483647
         for action in range(choices if first else 0):
             visits, mean = self.visits[first + action], self.mean[first + action]
@@ -135,7 +137,7 @@ def make_tree(nodes: int, samples: int, like: Any, compiled: bool) -> Tree:
         **{name: column(samples, kind, compiled) for name, kind in _SAMPLE_FIELDS.items()},
         states=make_rows(samples, like, compiled),
         sizes=column(4, np.int64, compiled),
-        extremes=column(2, float, compiled),
+        extremes=column(3, float, compiled),
     )
 
 

@@ -70,6 +70,9 @@ class ClosedLoop(NamedTuple):
     def branching(self, problem: Problem) -> int:
         return problem.model.choices()
 
+    def settled(self, problem: Problem, tree: Tree, mask: int) -> bool:
+        return False
+
     def reach(self, problem: Problem, tree: Tree) -> int:
         return tree.sizes[DEPTH] + 1
 

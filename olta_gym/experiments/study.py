@@ -123,10 +123,9 @@ def make_cells(
         raise ValueError(f"a study has at most {MAX_CELLS:,} combinations of settings, and this one has {size:,}")
     cells = []
     for (env, source), settings in itertools.product(named_envs, _combinations(env_axes)):
-        if isinstance(source, str):
-            spec = episodes.find_env(source)
-            env, source = episodes.short_name(spec) if env == source else env, spec
-            settings = _with_map_loaded(settings) if spec.namespace == "olta_gym" else settings
+        if isinstance(given := source, str):
+            name, source, settings = _registered(source, settings)
+            env = name if env == given else env
         for (agent, maker), options in itertools.product(named_agents, _combinations(agent_axes)):
             if isinstance(maker, str) and not maker.startswith("olta"):
                 options = {k: v for k, v in options.items() if k not in {*episodes.OLTA_ONLY, "criterion"}}
@@ -154,13 +153,17 @@ def check_cells(cells: list[Cell]) -> None:
             raise TypeError(f"the agent {cell.agent} must be a function of (env, seed) that returns an object with act")
 
 
-def _with_map_loaded(settings: dict[str, Any]) -> dict[str, Any]:
-    """The map travels to the workers, and a study notices when its file has changed."""
-    if not isinstance(settings.get("map"), str | os.PathLike):
-        return settings
-    others = dict(settings)
-    layout = load_map(others.pop("map"), start=others.pop("start", None), waypoints=others.pop("waypoints", None))
-    return {**others, "map": layout}
+def single_cell(env: str, agent: str, count: int, env_settings: dict[str, Any], agent_settings: dict[str, Any]) -> Cell:
+    """A study with no axes, so that one run meets the seeds that a sweep would."""
+    return Cell(*_registered(env, env_settings), agent, agent, agent_settings, checks.whole("episodes", count, 1))
+
+
+def _registered(env: str, settings: dict[str, Any]) -> tuple[str, Any, dict[str, Any]]:
+    """A map is loaded now, so that it travels to the workers and a study notices when its file has changed."""
+    spec, settings = episodes.find_env(env), dict(settings)
+    if "map" in episodes.env_defaults(spec) and isinstance(path := settings.get("map"), str | os.PathLike):
+        settings["map"] = load_map(path, start=settings.pop("start", None), waypoints=settings.pop("waypoints", None))
+    return episodes.short_name(spec), spec, settings
 
 
 def _named(kind: str, sources: Any) -> list[tuple[str, Any]]:

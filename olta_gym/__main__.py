@@ -1,0 +1,3 @@
+from olta_gym.cli import main
+
+raise SystemExit(main())

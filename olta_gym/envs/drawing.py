@@ -1,0 +1,83 @@
+"""Colours, text and smooth lines, for the envs' pictures and the replay."""
+
+import functools
+import importlib.util
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+os.environ.setdefault("PYGAME_HIDE_SUPPORT_PROMPT", "1")
+
+import pygame
+
+Colour = tuple[int, int, int]
+PAPER, FLOOR, WALL, RULE = (255, 255, 255), (246, 246, 243), (92, 99, 110), (218, 220, 224)
+INK, MUTED = (28, 31, 36), (104, 110, 120)
+# Okabe and Ito's colours, which colour-blind people can tell apart.
+BLUE, ORANGE, GREEN, PURPLE, SKY, RED = (0, 114, 178), (230, 159, 0), (0, 158, 115), (204, 121, 167), (86, 180, 233), (213, 94, 0)
+_FAR = 20_000  # pixels; SDL's coordinates overflow not far beyond
+
+
+@functools.lru_cache(maxsize=64)
+def font(size: int, bold: bool = False) -> pygame.font.Font:
+    """DejaVu Sans, which Matplotlib ships, found without the second that importing it takes."""
+    if not pygame.font.get_init():
+        pygame.font.init()
+    pygame.register_quit(font.cache_clear)
+    spec = importlib.util.find_spec("matplotlib")
+    path = Path(spec and spec.origin or "").parent / f"mpl-data/fonts/ttf/DejaVuSans{'-Bold' * bold}.ttf"
+    return pygame.font.Font(path if path.is_file() else None, size)
+
+
+def text(
+    surface: pygame.Surface, words: str, size: float, colour: Colour = INK, bold: bool = False, width: float = 1e9, **anchor: Any
+) -> pygame.Rect:
+    """One line, cut to `width` and placed as in `topleft=(x, y)`."""
+    face = font(max(round(size), 6), bold)
+    words = "".join(letter if letter.isprintable() else " " for letter in words[:300])
+    while len(words) > 1 and (wide := face.size(words)[0]) > width:
+        words = words[: max(min(int(len(words) * width / wide), len(words) - 2), 0)] + "…"
+    image = face.render(words, True, colour)
+    return surface.blit(image, image.get_rect(**anchor))
+
+
+def line(surface: pygame.Surface, colour: Colour, points: Any, width: float = 1) -> None:
+    points = np.clip(points, -_FAR, _FAR).tolist()
+    for start, end in zip(points, points[1:], strict=False):
+        if start != end:
+            pygame.draw.aaline(surface, colour, start, end, max(round(width), 1))
+
+
+def disc(surface: pygame.Surface, colour: Colour, centre: Any, radius: float, ring: float = 0) -> None:
+    x, y = (round(min(max(float(value), -_FAR), _FAR)) for value in centre)
+    pygame.draw.aacircle(surface, colour, (x, y), max(min(radius, _FAR), 1), round(ring))
+
+
+def polygon(surface: pygame.Surface, colour: Colour, points: Any, edge: Colour | None = None) -> None:
+    points = np.clip(points, -_FAR, _FAR).tolist()
+    pygame.draw.polygon(surface, colour, points)
+    pygame.draw.aalines(surface, edge or colour, True, points)
+
+
+def blend(colour: Colour, other: Colour, share: float) -> Colour:
+    red, green, blue = (round(one + (two - one) * share) for one, two in zip(colour, other, strict=True))
+    return red, green, blue
+
+
+def as_array(surface: pygame.Surface) -> np.ndarray:
+    """[row, column, RGB]"""
+    width, height = surface.get_size()
+    return np.frombuffer(pygame.image.tobytes(surface, "RGB"), np.uint8).reshape(height, width, 3).copy()
+
+
+def require_display(advice: str) -> None:
+    """SDL falls back in silence on a driver that shows nothing."""
+    try:
+        pygame.display.init()
+        missing = pygame.display.get_driver() in ("dummy", "offscreen") and not os.environ.get("SDL_VIDEODRIVER")
+    except pygame.error:
+        missing = True
+    if missing:
+        raise ValueError(f"there is no display to open a window on; {advice}")

@@ -1,0 +1,116 @@
+"""The figures of a report."""
+
+import contextlib
+import io
+import itertools
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib import ticker
+from matplotlib.figure import Figure
+
+from olta_gym import files
+from olta_gym.experiments.summary import Group, Result, frontier
+
+COLOURS = ["#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#7A5195"]  # safe for colour-blind eyes
+_STYLE: Any = {"text.parse_math": False, "svg.hashsalt": "olta", "axes.grid": True, "grid.alpha": 0.3, "font.size": 9}
+_STYLE |= {"axes.spines.top": False, "axes.spines.right": False}
+_MAX_LEGEND = 24
+
+
+@contextlib.contextmanager
+def drawing(stem: Path, size: tuple[float, float]) -> Iterator[Figure]:
+    """A figure that is saved as `stem`.svg and `stem`.png."""
+    with matplotlib.rc_context(_STYLE):
+        figure = Figure(size, layout="constrained")
+        yield figure
+        for kind in ("svg", "png"):
+            figure.savefig(stream := io.BytesIO(), format=kind, dpi=130, metadata={"Date": None} if kind == "svg" else None)
+            figure.set_layout_engine("none")  # laid out once
+            with files.atomic(stem.with_name(f"{stem.name}.{kind}")) as draft:
+                draft.write_bytes(stream.getvalue())
+
+
+def log_scale(axes: Any, which: str) -> None:
+    """With plain numbers, since names are drawn as text and never as formulas."""
+    getattr(axes, f"set_{which}scale")("log")
+    axis = getattr(axes, f"{which}axis")
+    low, high = axis.get_view_interval()
+    axis.set_major_locator(ticker.LogLocator(subs=(1,) if high > 300 * low else (1, 2, 5) if high > 4 * low else range(1, 10)))
+    axis.set_major_formatter(ticker.FuncFormatter(lambda value, _: ticker.EngFormatter(sep="")(value) if value >= 1000 else f"{value:g}"))
+    axis.set_minor_formatter(ticker.NullFormatter())
+
+
+def _styles(group: Group) -> dict[str, dict[str, Any]]:
+    colours, markers, hollow = itertools.cycle(COLOURS), itertools.cycle("s^vDP<>X"), itertools.cycle("osD^v<>")
+    styles = {}
+    for result in group.results:
+        if result.agent == "oluct":
+            styles[result.agent] = {"color": "black", "marker": "o"}
+        elif result.agent not in styles and result.is_baseline:
+            styles[result.agent] = {"color": "#777777", "marker": next(hollow), "markerfacecolor": "white"}
+        elif result.agent not in styles:
+            styles[result.agent] = {"color": next(colours), "marker": next(markers)}
+    return styles
+
+
+def _legend(figure: Figure) -> None:
+    handles = {handle.get_label(): handle for axes in figure.axes for handle in [*axes.containers, *axes.lines]}
+    names = [name for name in handles if not str(name).startswith("_")][:_MAX_LEGEND]
+    figure.legend([handles[name] for name in names], [str(name)[:60] for name in names], loc="outside right upper", frameon=False)
+
+
+def against_misstep(group: Group, stem: Path) -> None:
+    """The paper's four panels. A baseline that ran at only some values of q is left to the other figure."""
+    panels = [("score", group.score_name), ("score_ratio", f"{group.score_name.split()[0]} relative to OLUCT")]
+    panels += [("calls", "model calls per episode"), ("seconds", "seconds per episode")]
+    missteps = {result.misstep for result in group.results}
+    with drawing(stem, (10, 6)) as figure:
+        figure.suptitle(group.title[:120])
+        for axes, (field, title) in zip(figure.subplots(2, 2).flat, panels, strict=True):
+            shown: list[float] = []
+            for agent, style in _styles(group).items():
+                rows = sorted((r for r in group.results if r.agent == agent and getattr(r, field)), key=lambda r: r.misstep or 0)
+                if rows and not (rows[0].is_baseline and agent != "oluct" and len(rows) < len(missteps)):
+                    values, margins = np.nan_to_num([getattr(row, field) for row in rows]).T
+                    axes.errorbar([row.misstep or 0 for row in rows], values, margins, label=f" {agent}", ms=4, lw=1.2, **style)
+                    shown += values.tolist()
+            if field == "score" and group.optimum:
+                axes.plot(*zip(*sorted(group.optimum.items()), strict=True), "k_:", label="optimum")
+            axes.set(xlabel="misstep probability q", ylabel=title)
+            if shown and 0 < 10 * min(shown) < max(shown):
+                log_scale(axes, "y")
+        _legend(figure)
+
+
+def against_calls(group: Group, stem: Path) -> None:
+    """One panel for each q, or for six of them, those with the most agents first."""
+    by_misstep: dict[Any, list[Result]] = {}
+    for result in group.results:
+        by_misstep.setdefault(result.misstep, []).append(result)
+    most = max(map(len, by_misstep.values()))
+    chosen = sorted((q for q in by_misstep if len(by_misstep[q]) == most), key=lambda q: q or 0)
+    chosen = chosen[:: -(-len(chosen) // 6)]
+    columns, styles = min(len(chosen), 3), _styles(group)
+    rows = -(-len(chosen) // columns)
+    with drawing(stem, (10, 3.6 * rows)) as figure:
+        figure.suptitle(group.title[:120])
+        for place, misstep in enumerate(chosen, 1):
+            axes, results = figure.add_subplot(rows, columns, place), by_misstep[misstep]
+            if len(best := frontier((r for r in results if r.is_baseline), group.is_loss)) > 1:
+                points = [r.calls.value for r in best], [r.score.value for r in best]
+                axes.plot(*points, color="#999999", lw=1, label="baselines' frontier")
+            for result in results:
+                (calls, wide), (score, high) = np.nan_to_num([result.calls, result.score])
+                axes.errorbar(calls, score, high, wide, label=f" {result.agent}", ls="", elinewidth=1, **styles[result.agent])
+                if result.truncated >= 0.005:
+                    axes.annotate(f"{result.truncated:.0%} cut", (calls, score), (5, 4), textcoords="offset points", size=7)
+            if misstep in group.optimum:
+                axes.axhline(group.optimum[misstep], color="black", ls=":", label="optimum")
+            axes.set(xlabel="model calls per episode", ylabel=group.score_name, title="" if misstep is None else f"q = {misstep:g}")
+            if min(result.calls.value for result in results) > 0:
+                log_scale(axes, "x")
+        _legend(figure)

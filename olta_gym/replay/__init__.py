@@ -1,0 +1,1 @@
+"""Recording runs, and showing them in a window or a file."""

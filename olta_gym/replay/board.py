@@ -1,0 +1,120 @@
+"""The whole picture: recordings side by side, each with its panel, over their timelines and a legend."""
+
+from collections.abc import Sequence, Set
+from typing import Any
+
+import numpy as np
+
+from olta_gym.envs import drawing as draw
+from olta_gym.envs.drawing import pygame
+from olta_gym.replay import panel, stage
+from olta_gym.replay.recording import Recording
+
+MAX_RECORDINGS = 6
+
+
+class Board:
+    """Laid out for one size and one episode. A `still` has the worlds and the legend alone."""
+
+    def __init__(self, recordings: Sequence[Recording], episode: int, size: tuple[int, int], still: bool = False) -> None:
+        count = len(recordings)
+        if count > MAX_RECORDINGS:
+            raise ValueError(f"at most {MAX_RECORDINGS} recordings fit side by side, got {count}")
+        for recording in recordings:
+            if not 0 <= episode < len(recording.episodes):
+                raise ValueError(f"{recording.path} has the episodes 0 to {len(recording.episodes) - 1}, not {episode}")
+        self._recordings, self._still = recordings, still
+        self._episodes = [recording.episodes[episode] for recording in recordings]
+        self.length = max(len(one.steps) for one in self._episodes)
+        self.unit = unit = max(min(size[0] / max(400 * count, 640), size[1] / 640), 0.7)
+        self._area = area = pygame.Rect(0, 0, *size).inflate(-24 * unit, -12 * unit)
+        timelines = 0 if still else (12 * count + 26) * unit
+        self.timeline = pygame.Rect(area.left, area.bottom - 22 * unit - timelines, area.width, 12 * count * unit)
+        most_calls = max(sum(step.model_calls for step in one.steps) for one in self._episodes)
+        self.columns: list[tuple[Any, pygame.Rect, panel.Panel, pygame.Rect]] = []
+        for index, (recording, one) in enumerate(zip(recordings, self._episodes, strict=True)):
+            width = (area.width - 20 * unit * (count - 1)) / count
+            top = area.top + 26 * unit
+            world = pygame.Rect(area.left + index * (width + 20 * unit), top, width, self.timeline.top - top - 4 * unit)
+            beside = world.copy()
+            if not still and world.width > 1.35 * world.height:
+                world.width -= round((panel.WIDTH + 12) * unit)
+                beside.left, beside.width = world.right + round(12 * unit), round(panel.WIDTH * unit)
+            elif not still:
+                world.height = max(world.height - round(panel.HEIGHT * unit), 20)
+                beside.top, beside.height = world.bottom, round(panel.HEIGHT * unit)
+            shown: Any = stage.FilmStage(recording, episode, unit)
+            if recording._world:
+                shown = stage.Stage(recording, one, world.size, self.length, unit)
+            self.columns.append((shown, world, panel.Panel(one, recording._world, most_calls, unit), beside))
+        self._backdrop = self._draw_backdrop(size)
+
+    def draw(self, surface: pygame.Surface, now: int, overlays: Set[str], status: str = "") -> None:
+        surface.blit(self._backdrop, (0, 0))
+        for (shown, world, figures, beside), episode in zip(self.columns, self._episodes, strict=True):
+            shown.draw(surface.subsurface(world.clip(surface.get_rect())), min(now, len(episode.steps)), overlays)
+            if not self._still:
+                figures.draw(surface.subsurface(beside.clip(surface.get_rect())), now)
+        self._draw_legend(surface, overlays)
+        if not self._still:
+            unit, line = self.unit, self.timeline
+            surface.fill(draw.INK, (self.x_of(now) - unit, line.top - 3 * unit, max(2 * unit, 2), line.height + 4 * unit))
+            draw.text(surface, f"step {now:,} of {self.length:,}", 12 * unit, topleft=(line.left, line.bottom + 4 * unit))
+            draw.text(surface, status, 12 * unit, draw.MUTED, topright=(line.right, line.bottom + 4 * unit))
+
+    def x_of(self, step: Any) -> Any:
+        return self.timeline.left + self.timeline.width * step / self.length
+
+    def step_at(self, x: float) -> int:
+        return min(max(round((x - self.timeline.left) / self.timeline.width * self.length), 0), self.length)
+
+    def replans(self) -> list[int]:
+        """The steps at which an agent that can reuse its tree did not."""
+        reusing = [one for one in self._episodes if any(step.reused for step in one.steps)] or self._episodes
+        return sorted({at for one in reusing for at, step in enumerate(one.steps) if not step.reused})
+
+    def _draw_backdrop(self, size: tuple[int, int]) -> pygame.Surface:
+        surface, unit = pygame.Surface(size), self.unit
+        surface.fill(draw.PAPER)
+        for row, (recording, episode) in enumerate(zip(self._recordings, self._episodes, strict=True)):
+            world, beside = self.columns[row][1::2]
+            title = draw.text(surface, recording.agent, 16 * unit, bold=True, width=world.width * 0.6, topleft=(world.left, self._area.top))
+            about = recording.env.removeprefix("olta_gym/")
+            if self._still:
+                about = f"{len(episode.steps):,} steps, {sum(step.model_calls for step in episode.steps):,} model calls"
+            room = beside.right - title.right - 10 * unit
+            draw.text(surface, about, 12 * unit, draw.MUTED, width=room, bottomleft=(title.right + 10 * unit, title.bottom - unit))
+            if not self._still:
+                top, edges = self.timeline.top + 12 * row * unit, self.x_of(np.arange(len(episode.steps) + 1)).round()
+                surface.fill(stage.REUSED, (edges[0], top, edges[-1] - edges[0], 10 * unit))
+                for at, step in enumerate(episode.steps):
+                    if not step.reused:
+                        surface.fill(stage.REPLANNED, (edges[at], top, max(edges[at + 1] - edges[at], 1), 10 * unit))
+        return surface
+
+    def _draw_legend(self, surface: pygame.Surface, overlays: Set[str]) -> None:
+        worlds = [recording._world for recording in self._recordings if recording._world]
+        entries: list[tuple[str, str, Any]] = [("replanned", "line", stage.REPLANNED), ("reused", "line", stage.REUSED)]
+        if worlds:
+            entries += [("misstep", "mark", None)]
+            if any(hasattr(world, "map") for world in worlds):
+                entries += [("crash", "mark", None), ("waypoint", "disc", draw.GREEN), ("visited", "ring", draw.GREEN)]
+            extras = {"plan": ("plan", "dots", stage.PLAN), "cloud": ("predicted", "dots", stage.CLOUD)}
+            extras["tree"] = ("tree", "line", stage.BRANCH)
+            if any(world.sensor for world in worlds):
+                extras["belief"] = ("belief", "dots", stage.BELIEF)
+            entries += [entry for name, entry in extras.items() if name in overlays]
+        unit = min(self.unit, self._area.width / (80 * len(entries)))
+        x, y = float(self._area.left), self._area.bottom - 9 * self.unit
+        for label, kind, colour in entries:
+            centre = np.array([x + 7 * unit, y])
+            if kind == "mark":
+                stage.mark(surface, label, centre, unit)
+            elif kind == "line":
+                draw.line(surface, colour, [(x, y), (x + 14 * unit, y)], 4 * unit)
+            elif kind == "dots":
+                for offset in (-5, 0, 5):
+                    draw.disc(surface, colour, (centre[0] + offset * unit, y), 2 * unit)
+            else:
+                draw.disc(surface, colour, centre, 5.5 * unit, 2 * unit * (kind == "ring"))
+            x = draw.text(surface, label, 11.5 * unit, draw.MUTED, midleft=(x + 18 * unit, y)).right + 11 * unit

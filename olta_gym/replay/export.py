@@ -1,0 +1,84 @@
+"""Replays as files. Frames are written as they are drawn, so memory does not grow with their number."""
+
+import contextlib
+import math
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+from PIL import GifImagePlugin, Image
+
+from olta_gym import checks, files
+from olta_gym.envs import drawing as draw
+from olta_gym.envs.drawing import pygame
+from olta_gym.replay.board import Board
+from olta_gym.replay.recording import Recording
+from olta_gym.replay.stage import OVERLAYS
+
+_CLEAR = 255  # the palette index of a pixel that stays as it was
+_HOLD_MS = 2500
+
+
+def export(recordings: Sequence[Recording], path: Path, episode: int = 0, fps: float | None = None) -> None:
+    kind = checks.choice("export format", path.suffix.lower(), [".gif", ".png", ".mp4"])
+    fps = fps if fps is None else checks.number("fps", fps, 0.1, 50)
+    with files.atomic(path) as draft:
+        if kind == ".png":
+            tall = any(hasattr(recording._world, "map") for recording in recordings)
+            size = (1200 if len(recordings) == 1 else 900 * len(recordings)), (1280 if len(recordings) == 1 else 1020) if tall else 800
+            board, surface = Board(recordings, episode, size, still=True), pygame.Surface(size)
+            board.draw(surface, board.length, set())
+            Image.fromarray(draw.as_array(surface)).save(draft, "PNG", dpi=(300, 300))
+        elif kind == ".gif":
+            with draft.open("wb") as stream:
+                write_gif(recordings, stream, episode, fps)
+        else:
+            _write_mp4(_Film(recordings, episode, fps), draft)
+
+
+class _Film:
+    def __init__(self, recordings: Sequence[Recording], episode: int, fps: float | None) -> None:
+        self.size = max(416 * len(recordings), 848), 640 if len(recordings) > 1 else 560
+        self.board, self._surface = Board(recordings, episode, self.size), pygame.Surface(self.size)
+        self.fps = fps or min(max(self.board.length / 8, 1.5), 20)
+
+    def frames(self, stride: int = 1) -> Iterator[np.ndarray]:
+        for now in [*range(0, self.board.length, stride), self.board.length]:
+            self.board.draw(self._surface, now, set(OVERLAYS))
+            yield draw.as_array(self._surface)
+
+
+def write_gif(
+    recordings: Sequence[Recording], stream: BinaryIO, episode: int, fps: float | None = None, max_frames: float = math.inf
+) -> None:
+    """Each frame holds only the pixels that changed. Pillow's own writer would keep every frame in memory."""
+    film = _Film(recordings, episode, fps)
+    samples = Image.fromarray(np.vstack(list(film.frames(film.board.length // 3 + 1))))
+    palette = samples.quantize(_CLEAR, Image.Quantize.MAXCOVERAGE, kmeans=0)
+    stride, before = max(math.ceil(film.board.length / max_frames), 1), None
+    last = math.ceil(film.board.length / stride)
+    for number, frame in enumerate(film.frames(stride)):
+        image = Image.fromarray(frame).quantize(palette=palette, dither=Image.Dither.NONE)
+        indices = np.asarray(image)
+        if before is None:
+            image.putpalette([*(palette.getpalette() or []), *[0] * 768][:768])
+            stream.writelines(GifImagePlugin.getheader(image, info={"loop": 0})[0])
+        else:
+            image = Image.fromarray(np.where(indices == before, _CLEAR, indices).astype(np.uint8))
+        duration = _HOLD_MS if number == last else round(1000 / film.fps)
+        stream.writelines(pieces := GifImagePlugin.getdata(image, duration=duration, transparency=_CLEAR, disposal=1))
+        pieces.clear()  # Pillow keeps the list until the next garbage collection
+        before = indices
+    stream.write(b";")
+
+
+def _write_mp4(film: _Film, path: Path) -> None:
+    try:
+        import imageio_ffmpeg
+    except ImportError:
+        raise ValueError("MP4 needs imageio-ffmpeg; install olta-gym with its extra [video], or export a .gif") from None
+    with contextlib.closing(imageio_ffmpeg.write_frames(str(path), film.size, fps=film.fps, quality=7)) as writer:
+        writer.send(None)
+        for frame in film.frames():
+            writer.send(frame)

@@ -1,0 +1,67 @@
+"""A person at the keys."""
+
+from typing import Any
+
+import gymnasium as gym
+
+from olta_gym.envs import drawing as draw
+from olta_gym.envs.drawing import pygame
+
+_ARROWS = {pygame.K_LEFT: "left", pygame.K_RIGHT: "right", pygame.K_UP: "up", pygame.K_DOWN: "down"}
+_TRACK = {"left": 0, "down": 0, "right": 1, "up": 1}  # the picture has position upward
+_STEPS_A_SECOND = 8
+
+
+def steer(env: gym.Env, seed: int | None) -> None:
+    """Arrows act, R starts again, Q quits. The continuous PTSP rolls on by itself from the first key."""
+    draw.require_display("olta play needs one")
+    world = env.unwrapped._world  # type: ignore[attr-defined]
+    rolls = hasattr(world, "map") and not world.discrete
+    env.reset(seed=seed)
+    window = pygame.display.set_mode(_picture(env).get_size())
+    pygame.display.set_caption("olta play")
+    pygame.key.set_repeat(250, 1000 // _STEPS_A_SECOND)
+    clock, steps, total, ended = pygame.time.Clock(), 0, 0.0, False
+    try:
+        while True:
+            arrows = []
+            for event in pygame.event.get():
+                key = event.key if event.type == pygame.KEYDOWN else None
+                if event.type == pygame.QUIT or key in (pygame.K_q, pygame.K_ESCAPE):
+                    return
+                if key == pygame.K_r:
+                    env.reset()
+                    steps, total, ended = 0, 0.0, False
+                arrows += [_ARROWS[key]] if key in _ARROWS else []
+            if rolls and (steps or arrows):
+                held = [name for key, name in _ARROWS.items() if pygame.key.get_pressed()[key]]
+                arrows = (held + arrows + ["up"])[:1]
+            for arrow in arrows:
+                if not ended:
+                    _, reward, terminated, truncated, _ = env.step(_action(world, arrow))
+                    steps, total, ended = steps + 1, total + float(reward), terminated or truncated
+            window.blit(_picture(env), (0, 0))
+            words = f"{steps} steps, return {total:g}  ·  {'the end  ·  ' * ended}arrows steer, R restarts, Q quits"
+            draw.text(window, words, 13, midbottom=(window.get_width() / 2, window.get_height() - 6))
+            pygame.display.flip()
+            clock.tick(_STEPS_A_SECOND if rolls else 30)
+    finally:
+        pygame.display.quit()
+
+
+def _action(world: Any, arrow: str) -> Any:
+    if not hasattr(world, "map"):
+        return _TRACK[arrow]
+    if world.discrete:
+        return world.action_names.index(arrow)
+    turn = {"left": 1, "right": -1}.get(arrow, 0)
+    return 1 - turn if world.actions.count else turn * world.actions.high
+
+
+def _picture(env: gym.Env) -> pygame.Surface:
+    """The env's frame, with room for a line of text below."""
+    frame: Any = env.render()
+    picture = pygame.Surface((frame.shape[1], frame.shape[0] + 26))
+    picture.fill(draw.PAPER)
+    picture.blit(pygame.surfarray.make_surface(frame.swapaxes(0, 1)), (0, 0))
+    return picture

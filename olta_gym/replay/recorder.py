@@ -1,0 +1,195 @@
+"""Writing a recording, from around any loop."""
+
+import contextlib
+import io
+import json
+import os
+import warnings
+import weakref
+import zipfile
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from PIL import Image
+
+import olta_gym
+from olta_gym import checks, files
+from olta_gym.adapters.features import flatten
+from olta_gym.agents.agent import Agent
+from olta_gym.envs.base import WorldEnv
+from olta_gym.envs.maps import GridMap
+from olta_gym.registration import ENVS
+from olta_gym.replay import recording
+
+_MAX_PREDICTED, _MAX_BELIEF, _MAX_BRANCHES, _MAX_PLAN, _MAX_NUMBERS = 40, 60, 40, 60, 256
+_NO_DECISION: dict[str, Any] = {"advised": None, "reused": False, "reason": "the agent was not asked", "model_calls": 0}
+_NO_DECISION |= dict.fromkeys(["statistic", "threshold"])
+_NO_DECISION |= dict.fromkeys(["plan", "actions", "values", "visits", "predicted", "path", "branches", "belief"], ())
+
+
+class Recorder(gym.Wrapper):
+    """Wrap the env that `agent` plays, and each step is saved to `path` with the agent's thinking.
+
+    The file appears, whole, at `close()` or at the end of a `with` block. If the block ends in an exception,
+    such as Ctrl-C, the finished episodes are kept. An env that is not ours needs `render_mode="rgb_array"`.
+    `name` is the agent's title in the replay.
+    """
+
+    def __init__(self, env: gym.Env, agent: Any, path: str | os.PathLike[str], *, name: str | None = None) -> None:
+        super().__init__(env)
+        if not isinstance(agent, Agent):
+            raise TypeError(f"agent must be one of olta_gym's, on a single env, got {checks.brief(agent)}")
+        self._agent = agent
+        self._ours: Any = env.unwrapped if isinstance(env.unwrapped, WorldEnv) else None
+        if not self._ours and env.render_mode != "rgb_array":
+            warnings.warn('the replay will show no picture: make the env with render_mode="rgb_array"', stacklevel=2)
+        self._file = _File(Path(path), _header(env, self._ours, agent, name))
+        self._finish = weakref.finalize(self, self._file.close)  # for a loop that never closes its env
+        self._decisions = agent.stats.decisions
+
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
+        obs, info = self.env.reset(seed=seed, options=options)
+        self._file.end_episode()
+        self._file.episode = {"steps": [], "seed": seed and int(seed), "terminated": False, "truncated": False}
+        self._look(obs)
+        return obs, info
+
+    def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
+        obs, reward, terminated, truncated, info = self.env.step(action)
+        if (episode := self._file.episode) is not None:
+            asked, self._decisions = self._agent.stats.decisions > self._decisions, self._agent.stats.decisions
+            step = {"state": episode["final_state"], "played": _plain(action), "reward": float(reward)}
+            step["applied"] = _plain(info.get("applied_action", action) if self._ours else action)
+            step["crashed"] = bool(self._ours and info.get("crashed"))
+            episode["steps"].append(step | _NO_DECISION | (self._thinking() if asked and self._agent._root else {}))
+            episode.update(terminated=bool(terminated), truncated=bool(truncated))
+            self._look(obs)
+            if terminated or truncated:
+                self._file.end_episode()
+        return obs, reward, terminated, truncated, info
+
+    def close(self) -> None:
+        self._finish()
+        self.env.close()
+
+    def __exit__(self, *exception: Any) -> bool:  # type: ignore[override]
+        if exception[0] is not None:
+            self._file.episode = None
+        self.close()
+        return False
+
+    def _look(self, obs: Any) -> None:
+        self._file.episode["final_state"] = _numbers(self._ours.simulator.state if self._ours else obs)  # type: ignore[index]
+        if not self._ours and self.env.render_mode == "rgb_array":
+            image, stream = Image.fromarray(np.asarray(self.env.render(), np.uint8)).convert("RGB"), io.BytesIO()
+            image.thumbnail((recording.MAX_FRAME_SIDE,) * 2)
+            image.save(stream, "PNG")
+            self._file.frames.append(stream.getvalue())
+
+    def _thinking(self) -> dict[str, Any]:
+        agent: Any = self._agent
+        decision, tree, root = agent.last_decision, agent.tree, agent._root
+        thinking = {name: getattr(decision, name) for name in ("reused", "reason", "statistic", "threshold", "model_calls")}
+        thinking |= {"advised": _plain(decision.action), "plan": _plain(decision.plan[:_MAX_PLAN])}
+        thinking |= {"actions": _plain(tree.actions), "values": tree.values.tolist(), "visits": tree.visits.tolist()}
+        following = root.children.get(root.action)
+        predicted = self._rows(following.states if following else [], _MAX_PREDICTED)
+        if not self._ours:
+            return thinking | {"predicted": predicted}
+        # Under wrappers that the agent simulates, its states are observations of another kind.
+        if predicted and len(predicted[0]) != self._ours._world.observation_size:
+            return thinking
+        thinking["predicted"] = [row[: self._ours._world.feature_count] for row in predicted]
+        thinking["path"], node = [], following
+        while node and len(thinking["path"]) < _MAX_PLAN:
+            thinking["path"].append(self._position(node))
+            node = node.children.get(node.action)
+        if agent._belief:
+            thinking["belief"] = [row[:2] for row in self._rows(agent._search.believed_states(), _MAX_BELIEF)]
+        return thinking | {"branches": self._branches(root)}
+
+    def _rows(self, states: Sequence[Any], most: int) -> list[list[float]]:
+        chosen = states[:: -(-len(states) // most) or 1]
+        return np.round([_numbers(self._agent._link.world.observe(state)) for state in chosen], 4).tolist()
+
+    def _position(self, node: Any) -> list[float]:
+        """The median, which is where the action leads when no misstep comes between."""
+        return np.median(np.array(self._rows(node.states, 7))[:, :2], axis=0).round(4).tolist()
+
+    def _branches(self, root: Any) -> list[list[float]]:
+        """The most visited nodes."""
+        rows: list[list[float]] = []
+        waiting = [(len(child.returns), -1, 1, child) for child in root.children.values()]
+        total = sum(entry[0] for entry in waiting)
+        while waiting and len(rows) < _MAX_BRANCHES:
+            waiting.sort(key=lambda entry: entry[0])
+            visits, parent, depth, node = waiting.pop()
+            waiting += [(len(child.returns), len(rows), depth + 1, child) for child in node.children.values()]
+            rows.append([parent, depth, round(visits / total, 3), *self._position(node)])
+        return rows
+
+
+class _File:
+    """The zip under way, which takes the place of `path` when it is closed with an episode in it."""
+
+    def __init__(self, path: Path, header: dict[str, Any]) -> None:
+        self._closers = contextlib.ExitStack()
+        draft = self._closers.enter_context(files.atomic(path))
+        self._zip = self._closers.enter_context(zipfile.ZipFile(draft, "w", zipfile.ZIP_DEFLATED))
+        self._header = header
+        self.episode: dict[str, Any] | None = None
+        self.frames: list[bytes] = []
+
+    def end_episode(self) -> None:
+        episode, frames, self.episode, self.frames = self.episode, self.frames, None, []
+        if episode and episode["steps"]:
+            number, data = self._header["episodes"], json.dumps(episode, separators=(",", ":"))
+            if len(data) > recording.MAX_MEMBER_BYTES:
+                raise ValueError("this episode is too long to record: it passes the limit of 256 MiB")
+            for step, frame in enumerate(frames):
+                self._zip.writestr(f"{number}/{step}.png", frame, zipfile.ZIP_STORED)
+            self._zip.writestr(f"{number}/episode.json", data)
+            self._header["episodes"] += 1
+
+    def close(self) -> None:
+        with contextlib.suppress(_NothingRecorded), self._closers:
+            self.end_episode()
+            if not self._header["episodes"]:
+                raise _NothingRecorded
+            self._zip.writestr(recording.HEADER, json.dumps(self._header))
+
+
+class _NothingRecorded(Exception):
+    """Leaves an earlier file at the path as it is."""
+
+
+def _header(env: gym.Env, ours: Any, agent: Agent, name: str | None) -> dict[str, Any]:
+    settings = dict(ours._world.settings if ours else env.spec.kwargs if env.spec else {})
+    layout = settings.pop("map", None) if ours else None
+    if layout:
+        waypoints = layout.waypoints if isinstance(layout, GridMap) else None  # a grid's text loses their order
+        layout = {"name": layout.name, "text": layout.text(), "waypoints": waypoints}
+    search, kinds = agent._search, [kind.__name__ for kind in type(ours).__mro__]
+    return {
+        "format": recording.FORMAT,
+        "version": recording.VERSION,
+        "package_version": olta_gym.__version__,
+        "env": env.spec.id if env.spec else type(env.unwrapped).__name__,
+        "world": next((kind for kind in kinds if kind in ENVS), None),
+        "env_settings": _plain(settings),
+        "map": layout,
+        "agent": name or type(agent).__name__ + (f" ({agent._criterion})" if agent._criterion else ""),
+        "agent_settings": {key: getattr(search, key) for key in sorted(search.keywords) if hasattr(search, key) and key != "features"},
+        "episodes": 0,
+    }
+
+
+def _numbers(obs: Any) -> list[float]:
+    return flatten(obs, lenient=True)[:_MAX_NUMBERS].tolist()
+
+
+def _plain(value: Any) -> Any:
+    return json.loads(json.dumps(value, default=lambda one: one.tolist() if hasattr(one, "tolist") else checks.brief(one)))

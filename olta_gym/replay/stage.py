@@ -1,0 +1,106 @@
+"""The world of one recorded episode at one step: trail, marks and overlays."""
+
+from collections.abc import Set
+from typing import Any
+
+import numpy as np
+
+from olta_gym.envs import drawing as draw
+from olta_gym.envs.drawing import pygame
+from olta_gym.envs.scenes import make_scene
+from olta_gym.replay.recording import Episode, Recording, Step
+
+REPLANNED, REUSED, PLAN, CLOUD, BELIEF = draw.ORANGE, draw.BLUE, draw.INK, draw.PURPLE, draw.SKY
+BRANCH = draw.blend(draw.WALL, draw.PAPER, 0.5)
+OVERLAYS = ("plan", "cloud", "tree", "belief")
+
+
+def mark(surface: pygame.Surface, kind: str, centre: Any, unit: float) -> None:
+    """A "misstep" is a small diamond and a "crash" a cross, so that neither rests on its colour."""
+    if kind == "misstep":
+        draw.polygon(surface, draw.PAPER, centre + np.array([(0, -1), (1, 0), (0, 1), (-1, 0)]) * 3.5 * unit, draw.INK)
+    else:
+        for slope in (1, -1):
+            draw.line(surface, draw.RED, centre + np.array([(-1, -slope), (1, slope)]) * 4.5 * unit, 2 * unit)
+
+
+class Stage:
+    """Draws one of our worlds. `steps` is the time that a track must show."""
+
+    def __init__(self, recording: Recording, episode: Episode, size: tuple[int, int], steps: int, unit: float) -> None:
+        self._steps, self._unit = episode.steps, unit
+        self._states = np.array([*(step.state for step in episode.steps), episode.final_state])
+        self.scene = make_scene(recording._world, size, steps + 1 + min(steps // 8, 8), unit)
+        self._points = self.scene.place(np.arange(len(self._states)), self._states)
+        self._clear()
+
+    def _clear(self) -> None:
+        self._trail, self._drawn = self.scene.background.copy(), 0
+        draw.disc(self._trail, draw.MUTED, self._points[0], 5 * self._unit, 2 * self._unit)
+
+    def _extend_trail(self, now: int) -> None:
+        """The trail is kept between frames, so a long episode draws as fast as a short one."""
+        if now < self._drawn:
+            self._clear()
+        for at in range(self._drawn, now):
+            step = self._steps[at]
+            draw.line(self._trail, REUSED if step.reused else REPLANNED, self._points[at : at + 2], 3 * self._unit)
+            for back in range(max(at - 1, 0), at + 1):  # the step before has just been drawn over
+                if self._steps[back].applied != self._steps[back].played:
+                    mark(self._trail, "misstep", self._points[back : back + 2].mean(axis=0), self._unit)
+                if self._steps[back].crashed:
+                    mark(self._trail, "crash", self._points[back], self._unit)
+        self._drawn = now
+
+    def draw(self, surface: pygame.Surface, now: int, overlays: Set[str]) -> None:
+        self._extend_trail(now)
+        surface.blit(self._trail, (0, 0))
+        self.scene.draw_goals(surface, self._states[now])
+        if now < len(self._steps):
+            step = self._steps[now]
+            if "tree" in overlays and len(step.branches):
+                self._draw_tree(surface, step, now)
+            if "belief" in overlays and len(step.belief):
+                for point in self.scene.place(now, step.belief):
+                    draw.disc(surface, BELIEF, point, 2.5 * self._unit)
+            if "plan" in overlays and len(step.path):
+                ahead = self.scene.place(now + 1 + np.arange(len(step.path)), step.path)
+                draw.line(surface, PLAN, [self._points[now], *ahead], self._unit)
+                for point in ahead:
+                    draw.disc(surface, PLAN, point, 2.2 * self._unit)
+        self.scene.draw_agent(surface, now, self._states[now], self._states[max(now - 1, 0)])
+        if "cloud" in overlays and now and len(predicted := self._steps[now - 1].predicted):
+            draw_cloud(surface, self.scene.place(now, predicted), self._unit)
+
+    def _draw_tree(self, surface: pygame.Surface, step: Step, now: int) -> None:
+        points = np.vstack([self.scene.place(now + step.branches[:, 1], step.branches[:, 3:]), self._points[now]])
+        for row, (parent, _, share) in reversed(list(enumerate(step.branches[:, :3].tolist()))):
+            draw.line(surface, BRANCH, points[[int(parent), row]], (1 + 7 * abs(share) ** 0.7) * self._unit)
+
+
+def draw_cloud(surface: pygame.Surface, points: np.ndarray, unit: float) -> None:
+    """Points, with their ellipse at two deviations."""
+    for point in np.unique(points.round(), axis=0):
+        draw.disc(surface, CLOUD, point, 2 * unit)
+    variances, axes = np.linalg.eigh(np.cov(points.T, bias=True))
+    turn = np.linspace(0, 2 * np.pi, 33)
+    circle = np.column_stack([np.cos(turn), np.sin(turn)])
+    radii = np.maximum(2 * np.sqrt(abs(variances)), 4 * unit)  # a flat one must still be seen
+    draw.line(surface, CLOUD, points.mean(axis=0) + (circle * radii) @ axes.T, unit)
+
+
+class FilmStage:
+    """Shows the frames that somebody else's env rendered."""
+
+    def __init__(self, recording: Recording, episode: int, unit: float) -> None:
+        self._recording, self._episode, self._unit = recording, episode, unit
+
+    def draw(self, surface: pygame.Surface, now: int, overlays: Set[str]) -> None:
+        area, frame = surface.get_rect(), self._recording.frame(self._episode, now)
+        if frame is None:
+            draw.text(surface, "no picture was recorded", 13 * self._unit, draw.MUTED, center=area.center)
+            return
+        image = pygame.image.frombytes(frame.tobytes(), frame.shape[1::-1], "RGB")
+        place = image.get_rect().fit(area.inflate(-12, -12) if min(area.size) > 24 else area)
+        surface.blit(pygame.transform.smoothscale(image, place.size), place)
+        pygame.draw.rect(surface, draw.RULE, place, 1)
