@@ -11,16 +11,13 @@ from olta_gym import checks, kernel
 from olta_gym.adapters.connect import connect
 from olta_gym.agents import belief
 from olta_gym.agents.batch import Batch, is_vector_env, unbatch
-from olta_gym.agents.criteria import Criterion, Verdict, make_criterion
+from olta_gym.agents.criteria import NO_SUBTREE, Criterion, Verdict, make_criterion
 from olta_gym.agents.planners import find_planner
 from olta_gym.agents.search import Search
 from olta_gym.agents.view import Decision, Stats, TreeView, best_plan
 from olta_gym.rng import random_bit, seed_for
 
 _ALWAYS = Verdict(False, "plans at every step")
-_NO_SUBTREE = Verdict(False, "no subtree to reuse")
-_UNTRIED = Verdict(False, "an allowed action is untried in the subtree")
-_MASKED = Verdict(False, "the subtree's action is masked")
 
 
 class Agent:
@@ -124,18 +121,12 @@ class Agent:
             search.state = self._belief.centre()
         if not self._criterion:
             return _ALWAYS, None
-        subtree = previous.after(played, search) if previous and steps == 1 else None
-        if subtree is None:
-            return _NO_SUBTREE, None
-        allowed = search.allowed()
-        if subtree.action is None or allowed & ~subtree.tried:
-            return _UNTRIED, None
-        if allowed != subtree.tried and not allowed >> subtree.action & 1:
-            return _MASKED, None
+        if previous is None or steps != 1:
+            return NO_SUBTREE, None
         search.depth += 1
         if search.depth > self._max_reuse:
             return Verdict(False, "max_reuse: steps since planning", search.depth, self._max_reuse), None
-        return self._criterion._judge(subtree, search), subtree
+        return self._criterion._review(previous, played, search)
 
     def _any_action(self) -> Any:
         search = self._search

@@ -14,6 +14,7 @@ import numpy as np
 from olta_gym import checks
 from olta_gym.agents import statistics
 from olta_gym.agents.node import Subtree
+from olta_gym.agents.recycling import Recycler
 from olta_gym.agents.search import Search
 from olta_gym.agents.view import TreeView
 from olta_gym.kernel import Kernel
@@ -39,6 +40,11 @@ class Verdict(NamedTuple):
         return f"{self.subject} {shown:.12g} {sign} {self.threshold:g}"
 
 
+NO_SUBTREE = Verdict(False, "no subtree to reuse")
+_UNTRIED = Verdict(False, "an allowed action is untried in the subtree")
+_MASKED = Verdict(False, "the subtree's action is masked")
+
+
 class Criterion:
     """The base of the built-in criteria. One of your own is a function `(tree, obs) -> bool`."""
 
@@ -53,14 +59,26 @@ class Criterion:
         """A copy for one agent, with its defaults filled in."""
         return self
 
+    def _review(self, previous: Subtree, played: Any, search: Search) -> tuple[Verdict, Any]:
+        """The verdict on what is left of the last decision's tree, and the node to play from if it is kept."""
+        subtree = previous.after(played, search)
+        if subtree is None:
+            return NO_SUBTREE, None
+        allowed = search.allowed()
+        if subtree.action is None or allowed & ~subtree.tried:
+            return _UNTRIED, None
+        if allowed != subtree.tried and not allowed >> subtree.action & 1:
+            return _MASKED, None
+        return self._judge(subtree, search), subtree
+
     def _judge(self, node: Subtree, search: Search) -> Verdict:
         raise NotImplementedError
 
     def __and__(self, other: Any) -> "Criterion":
-        return _Both(self, make_criterion(other))
+        return _All(self, make_criterion(other))
 
     def __rand__(self, other: Any) -> "Criterion":
-        return _Both(make_criterion(other), self)
+        return _All(make_criterion(other), self)
 
     def __repr__(self) -> str:
         return self._name
@@ -184,7 +202,63 @@ class Periodic(Criterion):
 
 
 class Auto(Criterion):
+    """Reuse with nothing to tune. `thrift` runs from 0, cautious, to 1, thrifty.
+
+    Of the last tree it keeps the simulations that passed near the real state, whichever action they began with.
+    If more search could hardly change their advice, that is played. Otherwise the search goes on from them, and
+    stops as soon as that holds. Over a planner other than OLUCT, it keeps the subtree for a few steps, as long as
+    the real state is typical of the sampled ones.
+    """
+
     _name = "auto"
+    _needs = frozenset({"states"})
+    _preset = {"normalize": True, "exploration": 0.4, "paired": True}
+
+    def __init__(self, thrift: float = 0.5) -> None:
+        self.thrift = checks.number("the thrift of auto", thrift, 0, 1)
+
+    def _bind(self, search: Search) -> Criterion:
+        bound, care = copy.copy(self), 2 ** (1 - 2 * self.thrift)
+        if hasattr(search.planner, "stop_when_settled"):
+            choices = search.world.actions.count
+            bound._most = min(max(round(0.75 * care * search.budget), 2 * choices), search.budget)
+            bound._least = min(max(round(0.25 * care * search.budget), 2 * choices), bound._most)
+            bound._tolerance = 0.022 / care**2
+            search.planner.stop_when_settled(bound._least, bound._most, bound._tolerance)
+            bound._recycler = Recycler(search.planner)
+        bound._distance = Kernel(statistics.mahalanobis)
+        return bound
+
+    _recycler: Recycler | None = None
+    _least: int
+    _most: int
+    _tolerance: float
+    _distance: Kernel
+
+    def _review(self, previous: Subtree, played: Any, search: Search) -> tuple[Verdict, Any]:
+        if self._recycler is None:
+            return super()._review(previous, played, search)
+        root, doubt = self._recycler.recycle()
+        if root.visits < self._least:
+            verdict = Verdict(False, "auto: simulations that fit", root.visits, self._least, True)
+        elif root.visits < self._most or doubt <= self._tolerance:
+            verdict = Verdict(bool(doubt <= self._tolerance), "auto: doubt", doubt, self._tolerance)
+        elif search.allowed() & ~root.tried:
+            return _UNTRIED, None
+        else:
+            verdict = Verdict(True, "auto: simulations that fit", root.visits, self._most, True)
+        search.planner.head_start = 0 if verdict.keep else root.visits
+        return verdict, root
+
+    def _judge(self, node: Subtree, search: Search) -> Verdict:
+        if search.depth > (steps := round(4 * self.thrift)):
+            return Verdict(False, "auto: steps since planning", search.depth, steps)
+        cloud = node.cloud(search)
+        distance, typical = self._distance.call(cloud, search.angle), math.sqrt(cloud.shape[1]) + self.thrift
+        return Verdict(bool(distance <= typical), "auto: distance", distance, typical)
+
+    def __repr__(self) -> str:
+        return "auto" if self.thrift == 0.5 else f"auto:{self.thrift:g}"
 
 
 class _Function(Criterion):
@@ -202,23 +276,27 @@ class _Function(Criterion):
         return Verdict(bool(keep), f"{self._name}: {'keeps the subtree' if keep else 'objects'}")
 
 
-class _Both(Criterion):
-    def __init__(self, first: Criterion, second: Criterion) -> None:
-        self._parts = first, second
-        self._needs = first._needs | second._needs
-        self._reads_obs = first._reads_obs or second._reads_obs
-        self._preset = {**second._preset, **first._preset}
-        self._name = f"{first!r} & {second!r}"
+class _All(Criterion):
+    def __init__(self, *parts: Criterion) -> None:
+        self._parts = [one for part in parts for one in getattr(part, "_parts", [part])]
+        self._needs = frozenset().union(*(part._needs for part in parts))
+        self._reads_obs = any(part._reads_obs for part in parts)
+        self._preset = {name: value for part in parts for name, value in part._preset.items()}
+        self._name = " & ".join(map(repr, parts))
+        if sum(isinstance(part, Auto) for part in self._parts) > 1:
+            raise ValueError(f"a criterion can hold auto only once, got {self._name}")
 
     def _bind(self, search: Search) -> Criterion:
-        return _Both(*(part._bind(search) for part in self._parts))
+        return _All(*(part._bind(search) for part in self._parts))
 
-    def _judge(self, node: Subtree, search: Search) -> Verdict:
-        first = self._parts[0]._judge(node, search)
-        if not first.keep:
-            return first
-        second = self._parts[1]._judge(node, search)
-        return second._replace(subject=f"{first.reason()}; {second.subject}") if second.keep else second
+    def _review(self, previous: Subtree, played: Any, search: Search) -> tuple[Verdict, Any]:
+        reasons: list[str] = []
+        for part in sorted(self._parts, key=lambda part: isinstance(part, Auto)):  # auto rebuilds the tree
+            verdict, node = part._review(previous, played, search)
+            if not verdict.keep:
+                return verdict, None
+            reasons.append(verdict.reason())
+        return verdict._replace(subject="; ".join([*reasons[:-1], verdict.subject])), node
 
 
 BY_NAME: dict[str, Any] = {kind._name: kind for kind in (Auto, Plain, SDM, SDV, SDSD, RDV, Periodic, Wasserstein)}

@@ -53,7 +53,7 @@ class Hierarchical(NamedTuple):
     def reach(self, problem: Problem, tree: Tree) -> int:
         return self.length
 
-    def iterate(self, problem: Problem, tree: Tree, root: int, state: Any, mask: int) -> int:
+    def iterate(self, problem: Problem, tree: Tree, state: Any, mask: int) -> int:
         depth = self.descend(tree, problem.rng)
         rollout, start, size = tree.visits[0], tree.sizes[SAMPLES], len(self.like)
         model, box = problem.model, self.box

@@ -62,9 +62,9 @@ class Optimistic(NamedTuple):
     def reach(self, problem: Problem, tree: Tree) -> int:
         return self.length
 
-    def iterate(self, problem: Problem, tree: Tree, root: int, state: Any, mask: int) -> int:
+    def iterate(self, problem: Problem, tree: Tree, state: Any, mask: int) -> int:
         model, noise, choices = problem.model, problem.noise, problem.model.choices()
-        start, node, calls, terminated = tree.sizes[SAMPLES], root, 0, False
+        start, node, calls, terminated = tree.sizes[SAMPLES], 0, 0, False
         state = kept = problem.start(state)
         for step in range(self.length):
             if step and tree.visits[natural(node)] == 0 and not terminated:  # all continuations tie
@@ -81,7 +81,7 @@ class Optimistic(NamedTuple):
                 kept, mask, calls = model.keep(state), mask if terminated else model.mask(state), calls + 1
             self.rewards[step] = reward
             tree.note(start + step, node, kept, reward)
-        tree.back_up(root, start + self.length, 0.0, problem.discount)
+        tree.back_up(start + self.length, 0.0, problem.discount)
         most = beyond = 0.0  # the most that the later steps could give, and their bound
         for step in range(self.length - 1, -1, -1):
             at = natural(tree.owner[natural(start + step)])
@@ -93,7 +93,7 @@ class Optimistic(NamedTuple):
                 own = _reward_bound((total / count - self.low) / (self.high - self.low), count, self.threshold, self.use_kl)
             tree.bound[at] = own + problem.discount * min(most, beyond)
             most = 1.0 + problem.discount * most
-            parent = tree.owner[natural(start + step - 1)] if step else root
+            parent = tree.owner[natural(start + step - 1)] if step else 0
             beyond = self.most_hopeful(tree, parent, choices, self.masks[step])[1]
         return calls
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from olta_gym.agents.planner import TreePlanner
 from olta_gym.agents.problem import Problem
-from olta_gym.agents.recycle import doubt
+from olta_gym.agents.recycling import doubt
 from olta_gym.agents.tree import DEPTH, SAMPLES, Tree
 from olta_gym.jit import compiled_methods, inline, natural
 from olta_gym.rng import random_bit
@@ -36,24 +36,23 @@ class OpenLoopUCT(NamedTuple):
     exploration: float
     normalize: bool
     paired: bool  # the n-th simulations of the root's actions meet the same noise
-    tolerance: float  # stop once the doubt is no higher; 0 for never
-    kappa: float
-    least: int
+    least: int  # after this many iterations, stop once the doubt is within the tolerance
+    tolerance: float
 
     def branching(self, problem: Problem) -> int:
         return problem.model.choices()
 
     def settled(self, problem: Problem, tree: Tree, mask: int) -> bool:
-        return tree.visits[0] >= self.least and doubt(tree, problem.model.choices(), mask, self.kappa) <= self.tolerance
+        return tree.visits[0] >= self.least and doubt(tree, problem.model.choices(), mask) <= self.tolerance
 
     def reach(self, problem: Problem, tree: Tree) -> int:
         return tree.sizes[DEPTH] + 1
 
-    def iterate(self, problem: Problem, tree: Tree, root: int, state: Any, mask: int) -> int:
+    def iterate(self, problem: Problem, tree: Tree, state: Any, mask: int) -> int:
         model, noise = problem.model, problem.noise
         choices = model.choices()
         weight = 2.0 * self.exploration * (tree.return_range() if self.normalize else 1.0)
-        node = root
+        node = 0
         start = end = tree.sizes[SAMPLES]
         while True:
             action = select(tree, node, choices, mask, weight, problem.rng)
@@ -69,10 +68,13 @@ class OpenLoopUCT(NamedTuple):
                 break
             mask = model.mask(state)
         value, calls = (0.0, 0) if terminated else problem.evaluate(state)
-        tree.back_up(root, end, value, problem.discount)
+        tree.back_up(end, value, problem.discount)
         return end - start + calls
 
 
 class OLUCTPlanner(TreePlanner):
     def make_rule(self) -> Any:
-        return OpenLoopUCT(self.search.exploration, self.search.normalize, self.search.paired, 0.0, 0.0, 2**62)
+        return OpenLoopUCT(self.search.exploration, self.search.normalize, self.search.paired, 2**62, 0.0)
+
+    def stop_when_settled(self, least: int, most: int, tolerance: float) -> None:
+        self.rule, self.iterations = self.rule._replace(least=least, tolerance=tolerance), most

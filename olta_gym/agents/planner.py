@@ -21,15 +21,14 @@ DONE, NO_ROOM, NO_CALLS, SETTLED = range(4)
 
 @inline
 def _grow(
-    rule: Any, problem: Problem, tree: Tree, by_visits: bool, root: int, state: Any, mask: int, count: int, limit: int
+    rule: Any, problem: Problem, tree: Tree, by_visits: bool, anew: bool, state: Any, mask: int, count: int, limit: int
 ) -> tuple[int, int, int, int, int]:
-    """Run up to `count` iterations within `limit` model calls. A negative root starts a new tree.
+    """Run up to `count` iterations within `limit` model calls.
 
     Returns why it stopped, the iterations and calls made, and the root's advice.
     """
-    if root < 0:
+    if anew:
         tree.restart_tree(problem.rng)
-        root = 0
     choices = rule.branching(problem)
     mask = mask & problem.model.mask(state) or mask
     status = done = calls = 0
@@ -45,9 +44,9 @@ def _grow(
         if not room_for_nodes or tree.sizes[SAMPLES] + reach > len(tree.owner):
             status = NO_ROOM
             break
-        calls += rule.iterate(problem, tree, root, state, mask)
+        calls += rule.iterate(problem, tree, state, mask)
         done += 1
-    action, tried = tree.advise(root, choices, by_visits)
+    action, tried = tree.advise(0, choices, by_visits)
     return status, done, calls, action, tried
 
 
@@ -149,7 +148,7 @@ class FlatNode:
 class TreePlanner:
     """Grows a flat tree by a rule, within the search's budget, calls and time.
 
-    A rule is a NamedTuple with `branching`, `reach` and `iterate`; see `oluct.OpenLoopUCT`.
+    A rule is a NamedTuple with `branching`, `settled`, `reach` and `iterate`; see `oluct.OpenLoopUCT`.
     """
 
     provides = frozenset({"states", "returns"})
@@ -169,18 +168,18 @@ class TreePlanner:
         self.iterations = search.budget
         self.problem = search.problem
         self.rule = self.make_rule(**{**self.options, **options})
-        self._flat: Any = None
+        self.flat: Any = None
+        #: The iterations already in the tree, if the next plan is to build on them.
+        self.head_start = 0
 
     def make_rule(self, **options: Any) -> Any:
         raise NotImplementedError
 
     def plan(self) -> Any:
-        return self.grow(-1, self.iterations)
-
-    def grow(self, root: int, count: int) -> Any:
-        """Add iterations under a node from the search's state, or with a negative root start anew."""
-        search = self.search
-        if self._flat is None:
+        """Search from the search's state, and return the root."""
+        search, anew = self.search, not self.head_start
+        count, self.head_start = self.iterations - self.head_start, 0
+        if self.flat is None:
             self._start(search.state)
         chunk, done, action, tried = 1 if search.paced else self._chunk, 0, -1, 0
         limit = min(search.call_limit, search.calls + self.call_budget)
@@ -188,20 +187,20 @@ class TreePlanner:
             started = time.perf_counter() - kernel.compile_seconds if search.paced else 0.0
             try:
                 status, ran, calls, action, tried = self._grow.call(
-                    root, search.state, search.mask, min(chunk, count - done), limit - search.calls
+                    anew, search.state, search.mask, min(chunk, count - done), limit - search.calls
                 )
             except OutOfTime:
                 search.count_timed_calls()
-                action, tried = self._flat.tree.advise(max(root, 0), self._flat.choices, self.by_visits)
+                action, tried = self.flat.tree.advise(0, self.flat.choices, self.by_visits)
                 break
             search.calls += calls
             done += ran
-            root = root if root > 0 else 0
+            anew = False
             if done == count or status >= NO_CALLS or (status == NO_ROOM and not self._make_room()):
                 break
             if search.paced and not (chunk := search.next_chunk(chunk, started)):
                 break
-        return self.node_type(self._flat, max(root, 0), 0, action, tried)
+        return self.node_type(self.flat, 0, 0, action, tried)
 
     def _start(self, state: Any) -> None:
         choices, count = self.rule.branching(self.problem), min(self.iterations, 1000) + 16
@@ -210,7 +209,7 @@ class TreePlanner:
         self._bind(FlatTree(tree, choices, self.by_visits, self.search.world.dynamics))
 
     def _make_room(self) -> bool:
-        tree = self._flat.tree
+        tree = self.flat.tree
         nodes, samples = len(tree.first), len(tree.owner)
         if tree.sizes[SAMPLES] + self.rule.reach(self.problem, tree) <= samples:
             nodes *= 2
@@ -219,9 +218,9 @@ class TreePlanner:
         if max(nodes // 2, samples) > MAX_SAMPLES * 1.5:
             warnings.warn(f"a search stopped early: its tree is full at {tree.sizes[SAMPLES]:,} states", stacklevel=2)
             return False
-        self._bind(self._flat.copy(nodes, samples))
+        self._bind(self.flat.copy(nodes, samples))
         return True
 
     def _bind(self, flat: FlatTree) -> None:
-        self._flat = flat
+        self.flat = flat
         self._grow = Kernel(_grow, self.rule, self.problem, flat.tree, self.by_visits, compiled=self.search.compiled)

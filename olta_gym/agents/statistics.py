@@ -154,7 +154,7 @@ def wasserstein(first: np.ndarray, second: np.ndarray, angle: int) -> float:
 
 @inline
 def mark_near(cloud: np.ndarray, angle: int, radius: float, near: np.ndarray) -> None:
-    """Mark the samples within `radius` of the current state.
+    """Mark the samples that equal the current state, or if none does, those within `radius` of it.
 
     Distance is the root mean square over the features that vary, each in units of its deviation. A feature
     that does not vary must match.
@@ -166,7 +166,12 @@ def mark_near(cloud: np.ndarray, angle: int, radius: float, near: np.ndarray) ->
         own = _covariance(cloud, column, column)
         varying += own > NO_VARIANCE
         for row in range(count):
-            square = (cloud[row, column] - cloud[-1, column]) ** 2 / max(own, NO_VARIANCE)
+            offset = abs(cloud[row, column] - cloud[-1, column])
+            square = offset * offset / max(own, NO_VARIANCE) if offset > NO_OFFSET else 0.0
             cloud[row, column] = square + cloud[row, column - 1] if column else square
+    reach = radius * radius * varying
     for row in range(count):
-        near[row] = cloud[row, -1] <= max(radius * radius * varying, 1e-6)
+        if cloud[row, -1] == 0.0:
+            reach = 0.0
+    for row in range(count):
+        near[row] = cloud[row, -1] <= reach

@@ -70,7 +70,7 @@ class Tree(NamedTuple):
         self.mean[at] = value if visits == 1 else self.mean[at] + (value - self.mean[at]) * share
         self.spread[at] = math.sqrt(share)
 
-    def back_up(self, root: int, end: int, value: float, discount: float) -> None:
+    def back_up(self, end: int, value: float, discount: float) -> None:
         """Back up G = r + γ·G, from `value` beyond the leaf, through the samples noted up to `end`."""
         owner, returns, previous, last = self.owner, self.returns, self.previous, self.last
         start = self.sizes[SAMPLES]
@@ -81,7 +81,7 @@ class Tree(NamedTuple):
             previous[at] = last[natural(node)]
             last[natural(node)] = sample
             self.count_visit(node, value)
-        self.count_visit(root, value)
+        self.count_visit(0, value)
         self.sizes[SAMPLES] = end
         if end - start > self.sizes[DEPTH]:
             self.sizes[DEPTH] = end - start

@@ -76,15 +76,15 @@ class ClosedLoop(NamedTuple):
     def reach(self, problem: Problem, tree: Tree) -> int:
         return tree.sizes[DEPTH] + 1
 
-    def iterate(self, problem: Problem, tree: Tree, root: int, state: Any, mask: int) -> int:
+    def iterate(self, problem: Problem, tree: Tree, state: Any, mask: int) -> int:
         model, choices = problem.model, problem.model.choices()
         weight = 2.0 * self.exploration * (tree.return_range() if self.normalize else 1.0)
-        node, end, calls = root, tree.sizes[SAMPLES], 0
+        node, end, calls = 0, tree.sizes[SAMPLES], 0
         state = problem.start(state)
         while True:
             action = select(tree, node, choices, mask, weight, problem.rng)
             arm = tree.first[node] + action
-            if node != root:
+            if node:
                 tree.visits[node] += 1
             if tree.first[arm] == 0:
                 tree.extra[arm] = tree.bound[arm] = 0.0
@@ -104,7 +104,7 @@ class ClosedLoop(NamedTuple):
             mask = model.mask(state)
         tree.visits[node] += 1
         value, more = (0.0, 0) if terminated else problem.evaluate(state)
-        tree.back_up(root, end, value, problem.discount)
+        tree.back_up(end, value, problem.discount)
         return calls + more
 
 

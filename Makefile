@@ -1,0 +1,38 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint bench bench-peers test-sb3 test-install
+
+demo: .venv/.installed
+	$(BIN)/olta demo
+
+test: .venv/.tools
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal
+
+lint: .venv/.tools
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: .venv/.installed
+	$(BIN)/python benchmarks/speed.py
+
+bench-peers: .venv/.installed
+	$(BIN)/pip install --quiet gymcts mctx
+	$(BIN)/python benchmarks/peers.py
+
+test-sb3: .venv/.tools
+	$(BIN)/pip install --quiet stable-baselines3
+	$(BIN)/python -m pytest -q -m sb3
+
+test-install: .venv/.tools
+	$(BIN)/python -m pytest -q -m install
+
+.venv/.installed: pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+.venv/.tools: .venv/.installed
+	$(BIN)/pip install --quiet --editable '.[test]'
+	touch $@
