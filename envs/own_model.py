@@ -19,4 +19,6 @@ for compiled in (False, True):
     while not docked:
         state, reward, docked = dock(state, agent.act(state), rng)
     stats = agent.stats
-    print(f"compiled={compiled}: {stats.decisions} steps, {1e9 * stats.seconds / stats.model_calls:.0f} ns a model call")
+    print(
+        f"compiled={compiled}: {stats.decisions} steps, {1e9 * stats.seconds / stats.model_calls:.0f} ns a model call"
+    )

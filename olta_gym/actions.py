@@ -123,8 +123,7 @@ def _enumerate(space: spaces.Space) -> ActionList:
         raise TypeError(f"cannot plan over the action space {space}; list the actions to try with actions=[...]")
     if math.prod(sizes) > MAX_ACTIONS:
         raise ValueError(
-            f"the action space {space} has more than {MAX_ACTIONS:,} actions; "
-            "list the ones to try with actions=[...]"
+            f"the action space {space} has more than {MAX_ACTIONS:,} actions; list the ones to try with actions=[...]"
         )
     ranges = [range(start, start + size) for start, size in zip(starts, sizes, strict=True)]
     if isinstance(space, spaces.Discrete):

@@ -101,8 +101,7 @@ def refuse_reset_pair(obs: Any, space: Any = None) -> None:
     """Catch the commonest slip with Gymnasium: passing on all that `reset` returned."""
     if type(obs) is tuple and len(obs) == 2 and isinstance(obs[1], dict) and not (space is not None and obs in space):
         raise TypeError(
-            f"obs must be the observation alone, got the (obs, info) pair {brief(obs)}; "
-            "write obs, info = env.reset()"
+            f"obs must be the observation alone, got the (obs, info) pair {brief(obs)}; write obs, info = env.reset()"
         )
 
 

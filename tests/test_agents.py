@@ -33,7 +33,9 @@ def test_a_python_hook_and_a_compiled_one_give_the_built_in_policys_decisions():
         return 1
 
     env = make("PTSPContinuous")
-    agents = [OLTA(env, budget=20, horizon=8, rollout_policy=hook, seed=1) for hook in (None, straight, numba.njit(straight))]
+    agents = [
+        OLTA(env, budget=20, horizon=8, rollout_policy=hook, seed=1) for hook in (None, straight, numba.njit(straight))
+    ]
     assert trace(env, agents[0], 10) == trace(env, agents[1], 10) == trace(env, agents[2], 10)
     assert [agent._search.compiled for agent in agents] == [True, False, True]
 
@@ -175,7 +177,9 @@ def test_a_time_limit_holds_on_the_compiled_path():
 
 def test_a_search_in_pieces_equals_one_in_a_piece():
     env = make("TrackContinuous")
-    assert trace(env, OLUCT(env, budget=3000, seed=0), 3) == trace(env, OLUCT(env, budget=3000, time_limit=1e6, seed=0), 3)
+    assert trace(env, OLUCT(env, budget=3000, seed=0), 3) == trace(
+        env, OLUCT(env, budget=3000, time_limit=1e6, seed=0), 3
+    )
 
 
 @pytest.mark.parametrize(
@@ -206,7 +210,13 @@ def test_bad_observations_change_nothing(name):
     pair = env.reset(seed=0)
     twin.act(pair[0])
     obs = env.step(agent.act(pair[0]))[0]
-    for bad, message in [(pair, "obs, info"), (obs * math.nan, "nan"), (obs + 1000, "obs"), (np.zeros(3), "obs"), ("x", "obs")]:
+    for bad, message in [
+        (pair, "obs, info"),
+        (obs * math.nan, "nan"),
+        (obs + 1000, "obs"),
+        (np.zeros(3), "obs"),
+        ("x", "obs"),
+    ]:
         with pytest.raises((ValueError, TypeError), match=message):
             agent.act(bad)
     assert agent.act(obs) == twin.act(obs) and agent.last_decision == twin.last_decision

@@ -15,7 +15,9 @@ from olta_gym.envs.optimum import least_expected_steps
 @pytest.mark.parametrize(("name", "count"), [("TrackDiscrete", 3000), ("TrackContinuous", 150), ("PTSPDiscrete", 60)])
 def test_auto_keeps_the_loss_at_under_half_the_calls(name, count):
     env = make(name)
-    (loss, _, calls, *_), (their_loss, _, their_calls, *_) = (episodes(env, kind(env), count).mean(axis=0) for kind in (OLTA, OLUCT))
+    (loss, _, calls, *_), (their_loss, _, their_calls, *_) = (
+        episodes(env, kind(env), count).mean(axis=0) for kind in (OLTA, OLUCT)
+    )
     assert loss < 1.1 * their_loss and calls < 0.45 * their_calls
 
 
@@ -39,7 +41,9 @@ def test_the_recycled_tree_is_the_branch_that_really_came():
 
 def test_the_expected_gain_is_the_normal_loss_function():
     for lead in np.linspace(0, 2.5, 11):
-        assert recycling.expected_gain(lead) == pytest.approx(stats.norm.pdf(lead) - lead * stats.norm.sf(lead), rel=0.07)
+        assert recycling.expected_gain(lead) == pytest.approx(
+            stats.norm.pdf(lead) - lead * stats.norm.sf(lead), rel=0.07
+        )
 
 
 def test_the_dial_runs_from_cautious_to_thrifty():

@@ -27,7 +27,9 @@ def test_the_belief_matches_a_kalman_filter(compiled):
         gain = variance / (variance + 1)
         mean, variance = mean + gain * (obs - mean), (1 - gain) * variance
         action = agent.act(obs)
-        assert agent.belief.mean() == pytest.approx(mean, abs=0.07) and agent.belief.var() == pytest.approx(variance, rel=0.12)
+        assert agent.belief.mean() == pytest.approx(mean, abs=0.07) and agent.belief.var() == pytest.approx(
+            variance, rel=0.12
+        )
         x, mean, variance = linear(x, action, rng)[0], 0.9 * mean + action, 0.81 * variance + 0.25
 
 

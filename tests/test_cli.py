@@ -34,7 +34,10 @@ def test_the_public_names_and_flags_are_a_promise():
     assert olta_gym.__all__ == names.split() and all(callable(getattr(olta_gym, name)) for name in olta_gym.__all__)
     assert criteria.__all__ == ["RDV", "SDM", "SDSD", "SDV", "Auto", "Criterion", "Periodic", "Plain", "Wasserstein"]
     commands = typer.main.get_command(app).commands
-    found = {name: [flag for one in command.params for flag in one.opts if flag[0] == "-"] for name, command in commands.items()}
+    found = {
+        name: [flag for one in command.params for flag in one.opts if flag[0] == "-"]
+        for name, command in commands.items()
+    }
     assert found == {name: flags.split() for name, flags in FLAGS.items()}
 
 
@@ -44,17 +47,23 @@ def test_help_loads_nothing_heavy():
 
 
 def test_json_is_one_object_alone():
-    result = json.loads(python("-m", "olta_gym", "run", "TrackDiscrete", "--agent", "olta-plain", "--misstep", 0, "--json"))
+    result = json.loads(
+        python("-m", "olta_gym", "run", "TrackDiscrete", "--agent", "olta-plain", "--misstep", 0, "--json")
+    )
     expected = {"steps": 2, "return": 1, "model_calls": 58, "replan_rate": 0.5, "truncated": 0}
     assert {key: result[key] for key in expected} == expected
 
 
 def test_keywords_reach_the_env_and_the_agent(olta):
-    status, out, _ = olta("run", "TrackDiscrete", "--agent", "oluct:3", "-e", "length=30", "-e", "max_episode_steps=5", "-a", "horizon=0")
+    status, out, _ = olta(
+        "run", "TrackDiscrete", "--agent", "oluct:3", "-e", "length=30", "-e", "max_episode_steps=5", "-a", "horizon=0"
+    )
     assert status == 0 and "truncated     100.0%" in out and "model calls   20" in out
 
 
-@pytest.mark.parametrize("agent", ["olta", "olop", "uct", "olta-wasserstein", "olta-sdsd:1.5&rdv", "olta:0.8", "random"])
+@pytest.mark.parametrize(
+    "agent", ["olta", "olop", "uct", "olta-wasserstein", "olta-sdsd:1.5&rdv", "olta:0.8", "random"]
+)
 def test_agents_by_name(olta, agent):
     assert json.loads(olta("run", "TrackDiscrete", "--agent", agent, "--json")[1])["return"] == 1
 
@@ -92,7 +101,17 @@ def test_bad_input_is_one_line(olta, line, message):
 
 
 def test_ctrl_c_stops_a_run_and_keeps_its_recording(tmp_path):
-    command = [sys.executable, "-m", "olta_gym", "run", "TrackDiscrete", "--episodes", "100000000", "--record", "a.olta"]
+    command = [
+        sys.executable,
+        "-m",
+        "olta_gym",
+        "run",
+        "TrackDiscrete",
+        "--episodes",
+        "100000000",
+        "--record",
+        "a.olta",
+    ]
     restore = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)  # noqa: E731 (a background job ignores it)
     with subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.PIPE, text=True, preexec_fn=restore) as process:
         while process.poll() is None and not any(path.stat().st_size > 20_000 for path in tmp_path.iterdir()):
@@ -104,11 +123,20 @@ def test_ctrl_c_stops_a_run_and_keeps_its_recording(tmp_path):
 
 def test_tune_finds_a_threshold_within_the_tolerance(olta):
     result = json.loads(olta("tune", "TrackDiscrete", "--criterion", "sdsd", "--episodes", 1500, "--json")[1])
-    assert result["threshold"] < 5 and result["loss_ratio"] < 1.05 + result["loss_ratio_ci95"] and result["calls_ratio"] < 0.8
+    assert (
+        result["threshold"] < 5
+        and result["loss_ratio"] < 1.05 + result["loss_ratio_ci95"]
+        and result["calls_ratio"] < 0.8
+    )
 
 
 def test_bounds_and_maps(olta, tmp_path):
     assert "0.8250" in olta("bounds", "--trials", 3, "--out", tmp_path)[1] and (tmp_path / "bounds.svg").exists()
-    assert "9 × 9 grid, 2 waypoints" in olta("map", tmp_path / "a.map", "--generate", "grid", "--size", 9, "--count", 2, "--draw", tmp_path / "a.png")[1]
+    assert (
+        "9 × 9 grid, 2 waypoints"
+        in olta(
+            "map", tmp_path / "a.map", "--generate", "grid", "--size", 9, "--count", 2, "--draw", tmp_path / "a.png"
+        )[1]
+    )
     assert Image.open(tmp_path / "a.png").size == (608, 608)
     assert "exists" in olta("map", tmp_path / "a.map", "--generate", "maze")[2][0]

@@ -20,7 +20,9 @@ def unwrapped(samples, state, angle):
 
 def numpy_sdsd(samples, state, angle):
     samples, state = unwrapped(samples, state, angle)
-    variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(samples.T, bias=True)) if len(samples) > 1 else np.zeros((len(state),) * 2))
+    variances, axes = np.linalg.eigh(
+        np.atleast_2d(np.cov(samples.T, bias=True)) if len(samples) > 1 else np.zeros((len(state),) * 2)
+    )
     offsets, flat = (state - samples.mean(axis=0)) @ axes, variances <= 1e-12
     return math.inf if (abs(offsets[flat]) > 1e-6).any() else math.sqrt((offsets[~flat] ** 2 / variances[~flat]).sum())
 
@@ -74,8 +76,12 @@ def test_an_agent_judges_the_samples_that_its_tree_shows(name, criterion):
         action, decision = agent.act(obs), agent.last_decision
         if decision.statistic is not None:
             samples = np.reshape(subtree.states, (len(subtree.states), -1))[:, :4]
-            measure = {"sdsd": numpy_sdsd, "sdv": numpy_sdv}.get(criterion, lambda *_: subtree.child(subtree.action).returns.var())
-            assert decision.statistic == pytest.approx(measure(samples, np.ravel(obs)[:4], 2 if "PTSP" in name else -1), abs=1e-9)
+            measure = {"sdsd": numpy_sdsd, "sdv": numpy_sdv}.get(
+                criterion, lambda *_: subtree.child(subtree.action).returns.var()
+            )
+            assert decision.statistic == pytest.approx(
+                measure(samples, np.ravel(obs)[:4], 2 if "PTSP" in name else -1), abs=1e-9
+            )
             assert decision.reused == (decision.statistic <= decision.threshold + 1e-9)
             assert (decision.model_calls == 0) == decision.reused and decision.reason.startswith(criterion)
             judged += 1
@@ -94,7 +100,9 @@ def test_modes_of_continuous_samples():
     rng = np.random.default_rng(1)
     samples = np.vstack([rng.normal([5, 3.1], [0.1, 0.1], (80, 2)), rng.normal([3, 3.1], [0.1, 0.1], (20, 2))])
     samples[:, 1] = (samples[:, 1] + math.pi) % (2 * math.pi) - math.pi
-    shares = [statistics.mode_share(np.vstack([samples, state]), 1) for state in ([5.1, -3.1], [3, 3], [4, 3.1], [5, 1])]
+    shares = [
+        statistics.mode_share(np.vstack([samples, state]), 1) for state in ([5.1, -3.1], [3, 3], [4, 3.1], [5, 1])
+    ]
     assert shares == [0.8, 0.2, 0, 0]
     assert np.mean([statistics.mode_share(rng.normal(size=(41, 3)), -1) == 1 for _ in range(200)]) > 0.97
 
@@ -115,7 +123,9 @@ def test_sdm_replans_after_a_misstep_on_the_continuous_track():
 def test_wasserstein_equals_scipys_in_one_dimension_and_the_shift_above():
     rng = np.random.default_rng(2)
     first, second = rng.normal(size=(50, 1)), rng.exponential(size=(17, 1))
-    assert statistics.wasserstein(first, second, -1) == pytest.approx(stats.wasserstein_distance(first[:, 0], second[:, 0]))
+    assert statistics.wasserstein(first, second, -1) == pytest.approx(
+        stats.wasserstein_distance(first[:, 0], second[:, 0])
+    )
     cloud = rng.normal(size=(40, 3))
     assert statistics.wasserstein(cloud, cloud + np.array([3, 0, 4]), -1) == pytest.approx(5)
     assert statistics.wasserstein(np.array([[3.1]]), np.array([[-3.1]]), 0) == pytest.approx(2 * math.pi - 6.2)
@@ -127,7 +137,11 @@ def test_both_must_keep_and_names_objects_and_functions_mix():
         agent = OLTA(env, criterion, seed=0)
         return trace(env, agent, 40), agent.stats.replans
 
-    assert replans("sdsd:0.5 & plain") == replans(criteria.SDSD(0.5)) == replans((lambda tree, obs: True) & criteria.SDSD(0.5))
+    assert (
+        replans("sdsd:0.5 & plain")
+        == replans(criteria.SDSD(0.5))
+        == replans((lambda tree, obs: True) & criteria.SDSD(0.5))
+    )
     assert replans(criteria.Plain() & (lambda tree, obs: False))[1] == 40
     assert replans("periodic:2") == replans(lambda tree, obs: tree.depth < 2)
 

@@ -205,7 +205,11 @@ def test_the_picture_shows_walls_waypoints_agent_and_trail():
         return tuple(frame[round(602 - (j + 0.5) * 596 / 21), round(6 + (i + across) * 596 / 21)])
 
     frame = env.render()
-    assert (colour(frame, 3, 4), colour(frame, 2, 10), colour(frame, 5, 10)) == (drawing.WALL, drawing.GREEN, drawing.INK)
+    assert (colour(frame, 3, 4), colour(frame, 2, 10), colour(frame, 5, 10)) == (
+        drawing.WALL,
+        drawing.GREEN,
+        drawing.INK,
+    )
     for action in (2, 2, 2, 1, 1):
         env.step(action)
     frame = env.render()

@@ -29,11 +29,15 @@ def test_cells_count_from_the_bottom_left(tmp_path):
 
 
 def test_the_stored_samples_of_format_1_open():
-    assert load_map(DATA / "shapes-v1.toml") == ShapeMap([4, 3], [1, 1], [[3, 2]], circles=[[3, 1, 0.3]], rectangles=[[2, 1, 0.2, 2]], heading=1.5, waypoint_radius=0.2)
+    assert load_map(DATA / "shapes-v1.toml") == ShapeMap(
+        [4, 3], [1, 1], [[3, 2]], circles=[[3, 1, 0.3]], rectangles=[[2, 1, 0.2, 2]], heading=1.5, waypoint_radius=0.2
+    )
     assert load_map(DATA / "grid-v1.map").text() == GRID.replace("T", "@")
 
 
-@pytest.mark.parametrize(("text", "name"), [(GRID, "plan d'été.MAP"), (SHAPES, "my map.toml"), (SHAPES, "saved.toml.txt")])
+@pytest.mark.parametrize(
+    ("text", "name"), [(GRID, "plan d'été.MAP"), (SHAPES, "my map.toml"), (SHAPES, "saved.toml.txt")]
+)
 @pytest.mark.parametrize(
     "saved",
     [
@@ -90,7 +94,12 @@ def test_a_given_start_is_checked_too(tmp_path):
         load(tmp_path, GRID, start=(1, 1))
 
 
-@given(st.sampled_from([GRID, SHAPES]), st.lists(st.tuples(st.integers(0, 110), st.integers(0, 4), st.text("\n []=,.-019eSC@\"inf\0é", max_size=4)), max_size=4))
+@given(
+    st.sampled_from([GRID, SHAPES]),
+    st.lists(
+        st.tuples(st.integers(0, 110), st.integers(0, 4), st.text('\n []=,.-019eSC@"inf\0é', max_size=4)), max_size=4
+    ),
+)
 def test_a_damaged_map_loads_or_gets_a_clear_error(tmp_path_factory, text, edits):
     for at, removed, added in edits:
         text = text[:at] + added + text[at + removed :]

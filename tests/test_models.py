@@ -30,7 +30,9 @@ def test_a_compiled_model_may_use_arrays_integers_and_a_mask():
     def step(state, action, rng):
         return np.array([state[0] + action, 0]), action, False
 
-    agent = OLUCT(Model(step, 3, mask=lambda state: (True, True, state[0] < 2), compiled=True), budget=60, horizon=3, seed=0)
+    agent = OLUCT(
+        Model(step, 3, mask=lambda state: (True, True, state[0] < 2), compiled=True), budget=60, horizon=3, seed=0
+    )
     assert agent.act([0, 0]) in (1, 2) and agent.tree.child(2).visits[2] == 0
     assert agent.act(np.array([5, 0])) == 1
     with pytest.raises(ValueError, match=r"shape \(2,\)"):

@@ -73,5 +73,7 @@ def test_intervals_are_students(count):
 def test_paired_ratios_cover_the_truth_95_times_in_100():
     rng = np.random.default_rng(0)
     shared = rng.exponential(size=(2000, 200))
-    ratios = [estimates.ratio(1.2 * (row + rng.exponential(size=200)), row + rng.exponential(size=200)) for row in shared]
+    ratios = [
+        estimates.ratio(1.2 * (row + rng.exponential(size=200)), row + rng.exponential(size=200)) for row in shared
+    ]
     assert 0.93 < np.mean([abs(ratio.value - 1.2) < ratio.margin for ratio in ratios]) < 0.97

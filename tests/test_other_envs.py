@@ -168,7 +168,11 @@ class KeepsStateOutside(Game):
 
 @pytest.mark.parametrize(
     ("kind", "cause"),
-    [(LosesItsRules, "loses rules.bonus"), (Locked, "'lock' cannot be copied"), (KeepsStateOutside, "misses some state")],
+    [
+        (LosesItsRules, "loses rules.bonus"),
+        (Locked, "'lock' cannot be copied"),
+        (KeepsStateOutside, "misses some state"),
+    ],
 )
 def test_an_env_that_cannot_be_copied_is_refused_with_the_lines_to_write(kind, cause):
     env = kind()
@@ -264,7 +268,9 @@ def test_simulated_steps_are_not_drawn(subclass, monkeypatch):
 @pytest.mark.parametrize("wrap", [wrappers.NormalizeObservation, lambda env: wrappers.FrameStackObservation(env, 3)])
 def test_observation_wrappers_change_no_decision(env_id, wrap):
     plain, wrapped = gym.make(env_id), wrap(gym.make(env_id))
-    one, other = ([action for action, _ in trace(env, OLTA(env, budget=20, horizon=8, seed=0), 15)] for env in (plain, wrapped))
+    one, other = (
+        [action for action, _ in trace(env, OLTA(env, budget=20, horizon=8, seed=0), 15)] for env in (plain, wrapped)
+    )
     assert one == other
 
 
@@ -307,7 +313,11 @@ def test_masks_hold_in_the_tree_and_in_rollouts(by_method):
     if by_method:
         Masked.action_masks = Masked.allowed
     env = Masked()
-    assert [action for action, _ in trace(env, OLTA(env, "sdsd", budget=60, horizon=3, discount=0.3, seed=0), 3)] == [2, 2, 1]
+    assert [action for action, _ in trace(env, OLTA(env, "sdsd", budget=60, horizon=3, discount=0.3, seed=0), 3)] == [
+        2,
+        2,
+        1,
+    ]
 
 
 def test_dict_and_image_observations_and_the_users_features():

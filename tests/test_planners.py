@@ -36,7 +36,10 @@ def random_problem(seed):
     closed = np.zeros((2, 4))
     for _ in range(3):
         closed = rewards + 0.9 * moves @ closed.max(axis=0)
-    plans = [rewards[a] + 0.9 * moves[a] @ (rewards[b] + 0.9 * moves[b] @ rewards[c]) for a, b, c in itertools.product((0, 1), repeat=3)]
+    plans = [
+        rewards[a] + 0.9 * moves[a] @ (rewards[b] + 0.9 * moves[b] @ rewards[c])
+        for a, b, c in itertools.product((0, 1), repeat=3)
+    ]
     return step, np.reshape(plans, (2, 4, 4))[:, :, 0].max(axis=1), closed[:, 0]
 
 

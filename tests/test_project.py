@@ -17,7 +17,9 @@ SCRIPTS = sorted([*(ROOT / "envs").glob("*.py"), *(ROOT / "agents").glob("*.py")
 LAYERS = {"envs": 1, "adapters": 1, "agents": 2, "experiments": 3, "replay": 3, "cli": 4}
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if "```python" in page.read_text()], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if "```python" in page.read_text()], ids=lambda page: page.name
+)
 def test_the_docs_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shutil.copytree(ROOT / "envs", "envs")
@@ -32,7 +34,9 @@ def test_the_docs_links_lead_somewhere():
             assert (page.parent / target).exists(), f"{page.name}: {target}"
 
 
-@pytest.mark.parametrize("script", [pytest.param(one, id=one.name, marks=[pytest.mark.sb3] * ("sb3" in one.name)) for one in SCRIPTS])
+@pytest.mark.parametrize(
+    "script", [pytest.param(one, id=one.name, marks=[pytest.mark.sb3] * ("sb3" in one.name)) for one in SCRIPTS]
+)
 def test_the_example_scripts_run(script, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     runpy.run_path(str(script), run_name="__main__")
@@ -43,22 +47,33 @@ def test_imports_point_one_way():
     for path in (ROOT / "olta_gym").rglob("*.py"):
         own = path.relative_to(ROOT / "olta_gym").parts[0]
         for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("olta_gym.") and own not in ("__init__.py", "__main__.py"):
+            if (
+                isinstance(node, ast.ImportFrom)
+                and node.module.startswith("olta_gym.")
+                and own not in ("__init__.py", "__main__.py")
+            ):
                 other = node.module.split(".")[1]
-                assert other == own or other not in LAYERS or LAYERS[other] < LAYERS.get(own, 0), f"{path}: {node.module}"
+                assert other == own or other not in LAYERS or LAYERS[other] < LAYERS.get(own, 0), (
+                    f"{path}: {node.module}"
+                )
                 assert (own, other) != ("agents", "envs"), path
 
 
 def test_an_edited_model_is_compiled_again_and_no_cache_folder_is_no_harm(tmp_path):
     shutil.copytree(ROOT / "olta_gym", tmp_path / "olta_gym", ignore=shutil.ignore_patterns("__pycache__"))
-    code = "from helpers import *; env = make('TrackDiscrete', misstep=0, length=20); env.reset(); print(env.step(1)[0])"
+    code = (
+        "from helpers import *; env = make('TrackDiscrete', misstep=0, length=20); env.reset(); print(env.step(1)[0])"
+    )
     assert python("-c", code, cwd=tmp_path) == "11\n"
     source = tmp_path / "olta_gym/envs/track.py"
     source.write_text(source.read_text().replace("2.0 * action - 1.0", "4.0 * action - 2.0"))
     assert python("-c", code, cwd=tmp_path) == "12\n"
     shutil.rmtree(tmp_path / "olta_gym/__pycache__", ignore_errors=True)
     (blocked := tmp_path / "olta_gym/__pycache__").touch()  # a file, so that no folder can be made there
-    assert python("-c", code, cwd=tmp_path, HOME=str(blocked), XDG_CACHE_HOME=str(blocked), NUMBA_CACHE_DIR=str(blocked)) == "12\n"
+    assert (
+        python("-c", code, cwd=tmp_path, HOME=str(blocked), XDG_CACHE_HOME=str(blocked), NUMBA_CACHE_DIR=str(blocked))
+        == "12\n"
+    )
 
 
 @pytest.mark.install

@@ -37,10 +37,20 @@ def test_a_recording_equals_the_run_and_changes_no_decision(name, tmp_path):
         assert np.array_equal(step.state, np.ravel(obs))
         action, decision = agent.act(obs), agent.last_decision
         obs, reward, terminated, _, info = env.step(action)
-        assert (step.advised, step.applied, step.reward, step.crashed) == (action, info["applied_action"], reward, info["crashed"])
-        assert all(getattr(step, key) == getattr(decision, key) for key in ("reused", "reason", "plan", "model_calls", "statistic"))
+        assert (step.advised, step.applied, step.reward, step.crashed) == (
+            action,
+            info["applied_action"],
+            reward,
+            info["crashed"],
+        )
+        assert all(
+            getattr(step, key) == getattr(decision, key)
+            for key in ("reused", "reason", "plan", "model_calls", "statistic")
+        )
         assert np.array_equal(step.values, agent.tree.values, equal_nan=True)
-        assert 0 < len(step.predicted) <= 40 and step.predicted[0, 0] == pytest.approx(np.ravel(agent.tree.child(action).states)[0], abs=1e-4)
+        assert 0 < len(step.predicted) <= 40 and step.predicted[0, 0] == pytest.approx(
+            np.ravel(agent.tree.child(action).states)[0], abs=1e-4
+        )
         obs = env.reset()[0] if terminated else obs
 
 
@@ -53,19 +63,25 @@ def test_an_interruption_keeps_the_finished_episodes_and_no_half_file(tmp_path):
             trace(recorder, agent, steps)
             assert path.read_text() == "earlier"
             raise KeyboardInterrupt
-    assert [len(episode.steps) for episode in load_recording(path).episodes] == [2, 2] and list(tmp_path.iterdir()) == [path]
+    assert [len(episode.steps) for episode in load_recording(path).episodes] == [2, 2] and list(tmp_path.iterdir()) == [
+        path
+    ]
 
 
 def test_the_stored_sample_of_format_1_opens(tmp_path):
     recording = load_recording(SAMPLE)
-    assert (recording.env, recording.agent, len(recording.episodes)) == ("olta_gym/PTSPDiscrete-v0", "OLTA (sdsd:1.5)", 2)
+    assert (recording.env, recording.agent, len(recording.episodes)) == (
+        "olta_gym/PTSPDiscrete-v0",
+        "OLTA (sdsd:1.5)",
+        2,
+    )
     episode = recording.episodes[1]
     assert episode.terminated and episode.final_state[[0, 1, 4]].tolist() == [3, 2, 1] and episode.steps[-1].reward == 1
     assert recording._repr_html_().startswith('<img alt="a replay" src="data:image/gif;base64,R0lGODlh')
 
 
 def picture(board, size, now, overlays=()):
-    board.draw(surface := pygame.Surface(size), now, set(overlays))
+    board.paint(surface := pygame.Surface(size), now, set(overlays))
     return drawing.as_array(surface).astype(int)
 
 
@@ -90,7 +106,10 @@ def test_what_is_drawn_where(name, tmp_path):
         assert holds(bare, (place(at, steps[at].state) + place(at + 1, steps[at + 1].state)) / 2, colour)
         assert holds(bare, (board.x_of(at + 0.5), board.timeline.centery), colour)
     assert holds(bare, place(6, steps[6].state), drawing.INK, 0)
-    for overlay, point, colour in [("plan", place(7, steps[6].path[0]), stage.PLAN), ("cloud", place(6, steps[5].predicted[0]), stage.CLOUD)]:
+    for overlay, point, colour in [
+        ("plan", place(7, steps[6].path[0]), stage.PLAN),
+        ("cloud", place(6, steps[5].predicted[0]), stage.CLOUD),
+    ]:
         assert holds(picture(board, size, 6, [overlay]), point, colour) and not holds(bare, point, colour)
     assert np.array_equal((picture(board, size, 8), picture(board, size, 6))[1], bare)  # seeking back leaves no trace
 
@@ -99,7 +118,11 @@ def test_the_belief_is_drawn_beside_the_true_state(tmp_path):
     recording, size = record(tmp_path / "a.olta", "TrackContinuous", 3, "wasserstein", observation_noise=5), (900, 600)
     board, step = Board([recording], 0, size), recording.episodes[0].steps[0]
     shown, area = board.columns[0][:2]
-    assert step.state == 25 and holds(picture(board, size, 0, ["belief"]), shown.scene.place(0, [step.belief.max(axis=0)])[0] + area.topleft, stage.BELIEF)
+    assert step.state == 25 and holds(
+        picture(board, size, 0, ["belief"]),
+        shown.scene.place(0, [step.belief.max(axis=0)])[0] + area.topleft,
+        stage.BELIEF,
+    )
 
 
 def test_keys_and_clicks():
@@ -109,14 +132,22 @@ def test_keys_and_clicks():
 
     def press(key, **more):
         viewer.handle(pygame.event.Event(pygame.KEYDOWN, key=key, **more))
-        viewer.draw(pygame.Surface((300, 200) if key == pygame.K_HOME else (1000, 700)))
+        viewer.paint(pygame.Surface((300, 200) if key == pygame.K_HOME else (1000, 700)))
         return viewer.now
 
-    assert [press(key) for key in (pygame.K_RIGHT, pygame.K_RIGHT, pygame.K_LEFT, pygame.K_HOME, pygame.K_r)] == [1, 2, 1, 0, replans[1]]
+    assert [press(key) for key in (pygame.K_RIGHT, pygame.K_RIGHT, pygame.K_LEFT, pygame.K_HOME, pygame.K_r)] == [
+        1,
+        2,
+        1,
+        0,
+        replans[1],
+    ]
     press(pygame.K_HOME), press(pygame.K_UP), press(pygame.K_SPACE)
     viewer.advance(0.5)
     assert viewer.now == 2 and viewer.playing
-    viewer.handle(pygame.event.Event(pygame.MOUSEBUTTONDOWN, button=1, pos=(viewer.board.x_of(4), viewer.board.timeline.centery)))
+    viewer.handle(
+        pygame.event.Event(pygame.MOUSEBUTTONDOWN, button=1, pos=(viewer.board.x_of(4), viewer.board.timeline.centery))
+    )
     assert viewer.now == 4 and not viewer.playing
     press(pygame.K_c), press(pygame.K_n), press(pygame.K_SLASH, unicode="?")
     assert (viewer.episode, viewer.now, viewer.helping) == (1, 0, True) and "cloud" not in viewer.overlays
@@ -159,7 +190,13 @@ def test_bad_files_get_one_clear_line(tmp_path, olta, monkeypatch):
     rewritten(tmp_path / "foreign", lambda name, data: b"{}")
     rewritten(tmp_path / "bomb", lambda name, data: data + b" " * 2**20)
     monkeypatch.setattr("olta_gym.replay.recording.MAX_MEMBER_BYTES", 2**20)
-    for file, message in [("cut", "cut short"), ("newer", "version 2 is newer"), ("foreign", "not a recording"), ("bomb", "unpacks past"), ("none", "no such file")]:
+    for file, message in [
+        ("cut", "cut short"),
+        ("newer", "version 2 is newer"),
+        ("foreign", "not a recording"),
+        ("bomb", "unpacks past"),
+        ("none", "no such file"),
+    ]:
         status, _, (line,) = olta("replay", tmp_path / file, "--export", tmp_path / "a.png")
         assert status == 2 and message in line and file in line
 
@@ -180,7 +217,9 @@ def test_a_damaged_recording_is_drawn_or_gets_a_clear_error(tmp_path_factory, da
         while name == victim:
             key = data.draw(st.sampled_from(sorted(part) if isinstance(part, dict) else range(len(part))))
             if not (part[key] and isinstance(part[key], list | dict) and data.draw(st.integers(0, 5))):
-                part[key] = data.draw(st.sampled_from([None, -1, 0, 1e300, 10**30, float("nan"), "\0x", [], [[1]], {}, True]))
+                part[key] = data.draw(
+                    st.sampled_from([None, -1, 0, 1e300, 10**30, float("nan"), "\0x", [], [[1]], {}, True])
+                )
                 break
             part = part[key]
         return json.dumps(whole)
@@ -192,4 +231,4 @@ def test_a_damaged_recording_is_drawn_or_gets_a_clear_error(tmp_path_factory, da
         assert "damaged.olta" in str(error) and "\n" not in str(error)
     else:
         for now in range(board.length + 1):
-            board.draw(pygame.Surface((900, 500)), now, set(stage.OVERLAYS))
+            board.paint(pygame.Surface((900, 500)), now, set(stage.OVERLAYS))

@@ -50,12 +50,17 @@ def test_a_row_can_be_replayed_from_its_seed(tmp_path, olta):
     while not terminated:
         obs, _, terminated, *_ = env.step(agent.act(obs))
     assert (agent.stats.decisions, agent.stats.model_calls) == (int(row["steps"]), int(row["model_calls"]))
-    printed = json.loads(olta("run", "TrackDiscrete", "--agent", "oluct", "--misstep", 0.3, "--episodes", 40, "--json")[1])
+    printed = json.loads(
+        olta("run", "TrackDiscrete", "--agent", "oluct", "--misstep", 0.3, "--episodes", 40, "--json")[1]
+    )
     assert printed["model_calls"] == np.mean([int(row["model_calls"]) for row in table])
 
 
 def stored(folder):
-    with contextlib.suppress(sqlite3.Error), contextlib.closing(sqlite3.connect(f"file:{folder}/results.sqlite?mode=rw", uri=True)) as db:
+    with (
+        contextlib.suppress(sqlite3.Error),
+        contextlib.closing(sqlite3.connect(f"file:{folder}/results.sqlite?mode=rw", uri=True)) as db,
+    ):
         return db.execute("SELECT count(*) FROM episodes").fetchone()[0]
     return 0
 
@@ -139,7 +144,10 @@ def test_a_full_disk_leaves_a_study_that_resumes(tmp_path, monkeypatch):
     assert stored(tmp_path / "a") > 0 and run(tmp_path / "a", episodes=400) == run(tmp_path / "b", episodes=400)
 
 
-@pytest.mark.parametrize("changes", [{"misstep": [0, 10]}, {"agents": ["oluct", "olta-sdds"]}, {"env_settings": {"noise": 1}}, {"episodes": 0}])
+@pytest.mark.parametrize(
+    "changes",
+    [{"misstep": [0, 10]}, {"agents": ["oluct", "olta-sdds"]}, {"env_settings": {"noise": 1}}, {"episodes": 0}],
+)
 def test_the_whole_study_is_checked_before_any_work(tmp_path, changes):
     with pytest.raises(ValueError, match=r"misstep|agent|keyword|episodes"):
         run(tmp_path / "a", **changes)
@@ -148,7 +156,9 @@ def test_the_whole_study_is_checked_before_any_work(tmp_path, changes):
 
 def test_the_summary_equals_numpys_and_names_stay_text(tmp_path):
     agents = {"oluct": "oluct", "<b>x $^$": "olta-plain", "=1+1": "olta-sdsd"}
-    table = run(tmp_path, agents=agents, misstep=0.2, baselines=True, report=True, env_settings={"max_episode_steps": 4})
+    table = run(
+        tmp_path, agents=agents, misstep=0.2, baselines=True, report=True, env_settings={"max_episode_steps": 4}
+    )
     page = (tmp_path / "report.html").read_text()
     assert "<b>x" not in page and "&lt;b&gt;x" in page and "% truncated" in page and "2.500" in page
     assert 'src="http' not in page and {path.suffix for path in (tmp_path / "figures").iterdir()} == {".svg", ".png"}
@@ -171,14 +181,22 @@ def test_the_stored_samples_of_format_1_open_and_resume(tmp_path, olta):
 
 def test_study_files_are_read_as_people_save_them(tmp_path):
     text = (DATA / "study-v1.toml").read_text()
-    (tmp_path / "a.toml").write_bytes(text.replace("\n", " \r\n").replace("envs", "Envs").replace("budget", "BUDGET").encode("utf-16"))
+    (tmp_path / "a.toml").write_bytes(
+        text.replace("\n", " \r\n").replace("envs", "Envs").replace("budget", "BUDGET").encode("utf-16")
+    )
     assert read_study(tmp_path / "a.toml") == read_study(DATA / "study-v1.toml")
     (tmp_path / "a.toml").write_text(text.replace("episodes", "epsiodes"))
     with pytest.raises(ValueError, match="a.toml, line 5: unknown key 'epsiodes'"):
         read_study(tmp_path / "a.toml")
 
 
-@given(st.integers(0, 10), st.sampled_from(["[]", "[[]]", "{}", "{a = 1}", '""', '"x"', '["x", 1]', "-1", "0.5", "true", "nan", "1979-05-27", "["]), st.sampled_from(["", "map", "misstep", "env", "criterion", "actions", "baselines", "agents"]))
+@given(
+    st.integers(0, 10),
+    st.sampled_from(
+        ["[]", "[[]]", "{}", "{a = 1}", '""', '"x"', '["x", 1]', "-1", "0.5", "true", "nan", "1979-05-27", "["]
+    ),
+    st.sampled_from(["", "map", "misstep", "env", "criterion", "actions", "baselines", "agents"]),
+)
 def test_a_damaged_study_is_sound_or_gets_a_clear_error(tmp_path_factory, line, value, key):
     lines, folder = (DATA / "study-v1.toml").read_text().splitlines(), tmp_path_factory.mktemp("study")
     lines[line] = f"{key or lines[line].partition(' ')[0]} = {value}"

@@ -76,7 +76,9 @@ def test_other_peoples_vector_envs(mode):
         for _ in range(3):
             actions = agent.act(obs)
             obs = envs.step(actions)[0]
-            assert np.allclose([tree.child(a).states[0] for tree, a in zip(agent.tree, actions, strict=True)], obs, atol=1e-6)
+            assert np.allclose(
+                [tree.child(a).states[0] for tree, a in zip(agent.tree, actions, strict=True)], obs, atol=1e-6
+            )
 
 
 def test_threads_and_observation_wrappers_change_no_decision():

@@ -71,7 +71,9 @@ class Twin:
             try:
                 values = self._copier.thaw(self._copier.freeze(theirs))
             except Exception as error:
-                raise self._refusal(live, f"its attribute {self._culprit(theirs)!r} cannot be copied ({error})") from error
+                raise self._refusal(
+                    live, f"its attribute {self._culprit(theirs)!r} cannot be copied ({error})"
+                ) from error
             set_attributes(twin, values)
             for name in theirs if not self._snapshot or twin is not self.inner else ():
                 if place := first_difference(theirs[name], values[name], self._copier, name, set()):
@@ -80,7 +82,9 @@ class Twin:
     def _refusal(self, layer: Any, cause: str) -> ValueError:
         if layer is self._live[0]:
             return refusal(layer, cause)
-        return ValueError(f"cannot plan through the wrapper {type(layer).__name__}: {cause}; give the agent the env inside")
+        return ValueError(
+            f"cannot plan through the wrapper {type(layer).__name__}: {cause}; give the agent the env inside"
+        )
 
     def _culprit(self, values: dict[str, Any]) -> str:
         for name, value in values.items():

@@ -44,7 +44,9 @@ class SubEnvs:
         if isinstance(inner, gym.vector.AsyncVectorEnv):
             envs = [make() for make in inner.env_fns]
         elif type(inner).__name__ == "CartPoleVectorEnv":
-            envs = [gym.make("CartPole-v1", sutton_barto_reward=inner._sutton_barto_reward) for _ in range(inner.num_envs)]
+            envs = [
+                gym.make("CartPole-v1", sutton_barto_reward=inner._sutton_barto_reward) for _ in range(inner.num_envs)
+            ]
         else:
             envs = []
         for env in envs:

@@ -73,7 +73,9 @@ class Batch:
         count = len(self.agents)
         observations = unbatch(obs, self._subs.observation_space, count)
         if observations is None:
-            raise ValueError(f"obs must be a batch of {count} from {self._subs.observation_space}, got {checks.brief(obs)}")
+            raise ValueError(
+                f"obs must be a batch of {count} from {self._subs.observation_space}, got {checks.brief(obs)}"
+            )
         if last_action is not None and np.shape(last_action)[:1] != (count,):
             raise ValueError(f"last_action must be a batch of {count} actions, got {checks.brief(last_action)}")
         observations, waiting = self._subs.refresh(observations)

@@ -54,7 +54,9 @@ class Belief:
     def __init__(self, search: Search, prior: Callable[..., Any] | None) -> None:
         self._search, self._prior = search, prior
         if search.max_calls and search.max_calls <= len(search.particles):
-            raise ValueError(f"max_calls must be above the {len(search.particles)} calls that moving the particles takes")
+            raise ValueError(
+                f"max_calls must be above the {len(search.particles)} calls that moving the particles takes"
+            )
         self._sensor: Any = search.world.sensor
         self._ended = np.zeros(len(search.particles), bool)
         self._unwrap = Kernel(statistics.unwrap)

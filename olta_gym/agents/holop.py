@@ -171,7 +171,15 @@ class HOLOPPlanner(TreePlanner):
         counters = [np.zeros(size, np.int64) for size in (count, count + 1, 2 * count + 3)]
         actions = np.empty((count * length, size))
         return Hierarchical(
-            search.exploration, search.normalize, length, (0.0,) * size, limits, limits.copy(), odds / odds[-1], actions, *counters
+            search.exploration,
+            search.normalize,
+            length,
+            (0.0,) * size,
+            limits,
+            limits.copy(),
+            odds / odds[-1],
+            actions,
+            *counters,
         )
 
 

@@ -90,7 +90,9 @@ class Optimistic(NamedTuple):
             if total == 0.0 and count < _TABULATED:
                 own = self.idle_bounds[natural(count)]
             else:
-                own = _reward_bound((total / count - self.low) / (self.high - self.low), count, self.threshold, self.use_kl)
+                own = _reward_bound(
+                    (total / count - self.low) / (self.high - self.low), count, self.threshold, self.use_kl
+                )
             tree.bound[at] = own + problem.discount * min(most, beyond)
             most = 1.0 + problem.discount * most
             parent = tree.owner[natural(start + step - 1)] if step else 0

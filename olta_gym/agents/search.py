@@ -33,7 +33,9 @@ class Search:
 
     keywords = frozenset(_KEYWORDS)
 
-    def __init__(self, link: Link, given: Mapping[str, Any], planner: Any, preset: Mapping[str, Any], believed: int) -> None:
+    def __init__(
+        self, link: Link, given: Mapping[str, Any], planner: Any, preset: Mapping[str, Any], believed: int
+    ) -> None:
         self.world = world = link.world
         self.rng, self.noise = world.make_rng(), link.noise
         leaf, policy = make_leaf(given.get("leaf_value"), world), make_policy(given.get("rollout_policy"), world)

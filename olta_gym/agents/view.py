@@ -106,5 +106,7 @@ class TreeView:
 
     def __repr__(self) -> str:
         rows = zip(self.actions, self.values, self.visits, strict=True)
-        lines = [f"  action {checks.brief(action)}: value {value:.4g}, {visits} visits" for action, value, visits in rows]
+        lines = [
+            f"  action {checks.brief(action)}: value {value:.4g}, {visits} visits" for action, value, visits in rows
+        ]
         return "\n".join([f"tree at depth {self.depth}, plan {checks.brief(self.plan)}", *lines[:20]])

@@ -33,11 +33,15 @@ def map_command(
     layout = load_map(file, start=start and parse_value(start), waypoints=waypoints and parse_value(f"[{waypoints}]"))
     is_grid = isinstance(layout, GridMap)
     width, height = layout.walls.shape if isinstance(layout, GridMap) else layout.size
-    print(f"{file}: {width:g} × {height:g} {'grid' if is_grid else 'plane'}, {len(layout.waypoints)} waypoints, all reachable")
+    print(
+        f"{file}: {width:g} × {height:g} {'grid' if is_grid else 'plane'}, {len(layout.waypoints)} waypoints, all reachable"
+    )
     if draw:
         from PIL import Image
 
-        env = gym.make(f"olta_gym/PTSP{'Discrete' if is_grid else 'Continuous'}-v0", map=layout, render_mode="rgb_array")
+        env = gym.make(
+            f"olta_gym/PTSP{'Discrete' if is_grid else 'Continuous'}-v0", map=layout, render_mode="rgb_array"
+        )
         env.reset()
         with files.atomic(draw) as draft:
             Image.fromarray(env.render()).save(draft)  # type: ignore[arg-type]

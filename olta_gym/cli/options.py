@@ -7,15 +7,22 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-Env = Annotated[str, Argument(metavar="ENV", help="TrackDiscrete, TrackContinuous, PTSPDiscrete, PTSPContinuous, or any registered id.")]
+Env = Annotated[
+    str,
+    Argument(metavar="ENV", help="TrackDiscrete, TrackContinuous, PTSPDiscrete, PTSPContinuous, or any registered id."),
+]
 Seed = Annotated[int, Option(help="The seed that all others come from.")]
 Misstep = Annotated[float | None, Option(help="The chance q that another action is applied; 0.1 on our envs.")]
 Map = Annotated[Path | None, Option("--map", help="A map file for a PTSP.")]
 Budget = Annotated[float | None, Option(metavar="N", help="Iterations of a search.")]
 Planner = Annotated[str | None, Option(help="For OLTA: oluct, olop, holop or uct.")]
 LeafValue = Annotated[str | None, Option(help="route, on a PTSP.")]
-EnvArgs = Annotated[list[str] | None, Option("--env-arg", "-e", metavar="KEY=VALUE", help="Any env keyword; repeatable.")]
-AgentArgs = Annotated[list[str] | None, Option("--agent-arg", "-a", metavar="KEY=VALUE", help="Any agent keyword; repeatable.")]
+EnvArgs = Annotated[
+    list[str] | None, Option("--env-arg", "-e", metavar="KEY=VALUE", help="Any env keyword; repeatable.")
+]
+AgentArgs = Annotated[
+    list[str] | None, Option("--agent-arg", "-a", metavar="KEY=VALUE", help="Any agent keyword; repeatable.")
+]
 Jobs = Annotated[int | None, Option(help="Local processes; by default one for each core.")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object, and nothing else.")]
@@ -57,5 +64,8 @@ def print_table(rows: Sequence[Sequence[Any]], left: int = 1) -> None:
     cells = [[str(cell) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     for row in cells:
-        sized = (cell.ljust(width) if at < left else cell.rjust(width) for at, (cell, width) in enumerate(zip(row, widths, strict=True)))
+        sized = (
+            cell.ljust(width) if at < left else cell.rjust(width)
+            for at, (cell, width) in enumerate(zip(row, widths, strict=True))
+        )
         print("   ".join(sized).rstrip())

@@ -52,7 +52,9 @@ def _play(cell: Any, seed: int, render: bool = False, record: Path | None = None
 
 def run(
     env: options.Env,
-    agent: Annotated[str, Option(help="oluct, olta, olta-CRITERION (as in olta-sdsd:1.5), olop, holop, uct or random.")] = "olta",
+    agent: Annotated[
+        str, Option(help="oluct, olta, olta-CRITERION (as in olta-sdsd:1.5), olop, holop, uct or random.")
+    ] = "olta",
     misstep: options.Misstep = None,
     episodes: Annotated[int, Option(help="How many to play.")] = 10,
     seed: options.Seed = 0,
@@ -76,9 +78,16 @@ def run(
     means = {"steps": mean(steps), "return": mean(returns), "model_calls": mean(calls), "seconds": mean(seconds)}
     shares = {"replan_rate": sum(replans) / sum(steps), "truncated": sum(truncated) / episodes}
     if as_json:
-        about = {"env": cell.env, "agent": agent, "misstep": json.loads(cell.key[1]).get("misstep"), "episodes": episodes}
+        about = {
+            "env": cell.env,
+            "agent": agent,
+            "misstep": json.loads(cell.key[1]).get("misstep"),
+            "episodes": episodes,
+        }
         margins = {f"{name}_ci95": None if math.isnan(one.margin) else one.margin for name, one in means.items()}
-        print(json.dumps({**about, "seed": seed, **{name: one.value for name, one in means.items()}, **shares, **margins}))
+        print(
+            json.dumps({**about, "seed": seed, **{name: one.value for name, one in means.items()}, **shares, **margins})
+        )
     else:
         print(f"{cell}: means of {episodes:,} episodes, with 95% intervals")
         rows = [*means.items(), *((name, f"{share:.1%}") for name, share in shares.items())]

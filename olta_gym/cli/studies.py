@@ -91,14 +91,22 @@ def tune(
 
     env_settings = settings(env_args, misstep=misstep, map=map_file)
     with progress_bar("runs", len(tuning.CANDIDATES.get(criterion, ())) + 3) as advance:
-        trials, check = tuning.tune(env, criterion, tolerance, episodes, seed, env_settings, settings(agent_args), advance)
+        trials, check = tuning.tune(
+            env, criterion, tolerance, episodes, seed, env_settings, settings(agent_args), advance
+        )
     if not as_json:
-        print_table([("threshold", "loss ÷ OLUCT's", "calls ÷ OLUCT's"), *((f"{one[0]:g}", *one[1:]) for one in trials)])
+        print_table(
+            [("threshold", "loss ÷ OLUCT's", "calls ÷ OLUCT's"), *((f"{one[0]:g}", *one[1:]) for one in trials)]
+        )
     if check is None:
-        raise RuntimeError(f"no threshold kept the loss within {tolerance:.1%} of OLUCT's; raise --tolerance or --episodes")
+        raise RuntimeError(
+            f"no threshold kept the loss within {tolerance:.1%} of OLUCT's; raise --tolerance or --episodes"
+        )
     if as_json:
         ratios = {"loss_ratio": check.loss, "calls_ratio": check.calls}
-        figures = {name + suffix: part for name, one in ratios.items() for suffix, part in zip(["", "_ci95"], one, strict=True)}
+        figures = {
+            name + suffix: part for name, one in ratios.items() for suffix, part in zip(["", "_ci95"], one, strict=True)
+        }
         print(json.dumps({"criterion": criterion, "threshold": check.threshold, "tolerance": tolerance, **figures}))
     else:
         print(f"\nbest: {criterion}:{check.threshold:g}")

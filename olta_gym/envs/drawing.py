@@ -16,7 +16,14 @@ Colour = tuple[int, int, int]
 PAPER, FLOOR, WALL, RULE = (255, 255, 255), (246, 246, 243), (92, 99, 110), (218, 220, 224)
 INK, MUTED = (28, 31, 36), (104, 110, 120)
 # Okabe and Ito's colours, which colour-blind people can tell apart.
-BLUE, ORANGE, GREEN, PURPLE, SKY, RED = (0, 114, 178), (230, 159, 0), (0, 158, 115), (204, 121, 167), (86, 180, 233), (213, 94, 0)
+BLUE, ORANGE, GREEN, PURPLE, SKY, RED = (
+    (0, 114, 178),
+    (230, 159, 0),
+    (0, 158, 115),
+    (204, 121, 167),
+    (86, 180, 233),
+    (213, 94, 0),
+)
 _FAR = 20_000  # pixels; SDL's coordinates overflow not far beyond
 
 
@@ -27,12 +34,18 @@ def font(size: int, bold: bool = False) -> pygame.font.Font:
         pygame.font.init()
     pygame.register_quit(font.cache_clear)
     spec = importlib.util.find_spec("matplotlib")
-    path = Path(spec and spec.origin or "").parent / f"mpl-data/fonts/ttf/DejaVuSans{'-Bold' * bold}.ttf"
+    path = Path((spec and spec.origin) or "").parent / f"mpl-data/fonts/ttf/DejaVuSans{'-Bold' * bold}.ttf"
     return pygame.font.Font(path if path.is_file() else None, size)
 
 
 def text(
-    surface: pygame.Surface, words: str, size: float, colour: Colour = INK, bold: bool = False, width: float = 1e9, **anchor: Any
+    surface: pygame.Surface,
+    words: str,
+    size: float,
+    colour: Colour = INK,
+    bold: bool = False,
+    width: float = 1e9,
+    **anchor: Any,
 ) -> pygame.Rect:
     """One line, cut to `width` and placed as in `topleft=(x, y)`."""
     face = font(max(round(size), 6), bold)

@@ -64,7 +64,9 @@ def _maze(rng: np.random.Generator, size: int) -> np.ndarray:
     join(path[0], path[0])
     while path:
         i, j = path[-1]
-        beside = [(k, m) for k, m in [(i + 1, j), (i - 1, j), (i, j + 1), (i, j - 1)] if 0 <= min(k, m) <= max(k, m) < rooms]
+        beside = [
+            (k, m) for k, m in [(i + 1, j), (i - 1, j), (i, j + 1), (i, j - 1)] if 0 <= min(k, m) <= max(k, m) < rooms
+        ]
         if new := [room for room in beside if room not in seen]:
             path.append(new[rng.integers(len(new))])
             seen.add(path[-1])

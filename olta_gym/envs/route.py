@@ -80,7 +80,9 @@ def continuous_route(world: Any) -> PlaneRoute:
     under = [((np.arange(size) + 0.5) * lattice.spacing * walls.scale).astype(int) + 1 for size in (columns, rows)]
     room = walls.clearance[np.ix_(*under)] / walls.scale
     toll = 1 + 2 * np.maximum(1 - room / (1.5 * START_SPEED), 0)
-    return PlaneRoute(_tours(lattice, start, targets, toll, lattice.spacing / START_SPEED), 1 / lattice.spacing, columns, rows)
+    return PlaneRoute(
+        _tours(lattice, start, targets, toll, lattice.spacing / START_SPEED), 1 / lattice.spacing, columns, rows
+    )
 
 
 def _tours(lattice: Lattice, start: Any, targets: list[Any], toll: Any, steps_per_spacing: float) -> Tours:

@@ -29,7 +29,9 @@ class TrackScene:
     def __init__(self, world: Any, size: tuple[int, int], steps: int, unit: float) -> None:
         self.unit, self._length, self._steps = unit, world.length, steps
         left, top = 66 * unit, 26 * unit
-        self._plot = plot = pygame.Rect(left, top, max(size[0] - left - 14 * unit, 9), max(size[1] - top - 40 * unit, 9))
+        self._plot = plot = pygame.Rect(
+            left, top, max(size[0] - left - 14 * unit, 9), max(size[1] - top - 40 * unit, 9)
+        )
         self._bar_x = plot.left - 17 * unit
         self.background = surface = pygame.Surface(size)
         surface.fill(draw.PAPER)
@@ -106,7 +108,9 @@ class PlaneScene:
         floor, scale = pygame.Surface((2 * self.frame.width, 2 * self.frame.height)), 2 * self._scale
         floor.fill(draw.FLOOR)
         for x, y, wide, high in layout.rectangles:
-            box = pygame.FRect((x - wide / 2) * scale, (y - high / 2) * scale, max(wide * scale, 2), max(high * scale, 2))
+            box = pygame.FRect(
+                (x - wide / 2) * scale, (y - high / 2) * scale, max(wide * scale, 2), max(high * scale, 2)
+            )
             floor.fill(draw.WALL, box.clip(floor.get_rect()))
         for x, y, radius in layout.circles:
             draw.disc(floor, draw.WALL, (x * scale, y * scale), radius * scale)

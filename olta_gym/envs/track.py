@@ -145,9 +145,7 @@ class TrackDiscrete(WorldEnv):
         misstep_includes_intended: bool = False,
         render_mode: str | None = None,
     ) -> None:
-        world = DiscreteTrackWorld(
-            misstep=misstep, length=length, misstep_includes_intended=misstep_includes_intended
-        )
+        world = DiscreteTrackWorld(misstep=misstep, length=length, misstep_includes_intended=misstep_includes_intended)
         super().__init__(world, render_mode)
 
 

@@ -62,7 +62,9 @@ class WorldVectorEnv(gym.vector.VectorEnv):
         self.action_space = gym.vector.utils.batch_space(self.single_action_space, self.num_envs)
         if isinstance(max_episode_steps, UsualLimit):
             max_episode_steps = world.step_limit
-        self._limit = np.inf if max_episode_steps in (None, -1) else checks.whole("max_episode_steps", max_episode_steps, 1)
+        self._limit = (
+            np.inf if max_episode_steps in (None, -1) else checks.whole("max_episode_steps", max_episode_steps, 1)
+        )
         self._states = make_rows(self.num_envs, world.start, compiled=True)
         self._states[:] = world.start
         self._episodes, self._steps = np.zeros(self.num_envs, np.int64), np.zeros(self.num_envs, np.int64)
@@ -124,7 +126,9 @@ class WorldVectorEnv(gym.vector.VectorEnv):
         low, high = (0, allowed.count - 1) if allowed.count else (allowed.low[0] * 1.000001, allowed.high[0] * 1.000001)  # type: ignore[union-attr]
         fits = actions.shape == self.action_space.shape and actions.dtype.kind in ("iu" if allowed.count else "iuf")
         if not (fits and low <= actions.min() and actions.max() <= high):
-            raise ValueError(f"actions must be {self.num_envs} of {self.single_action_space}, got {checks.brief(actions)}")
+            raise ValueError(
+                f"actions must be {self.num_envs} of {self.single_action_space}, got {checks.brief(actions)}"
+            )
         return actions.astype(np.int64 if allowed.count else float, order="C")
 
     def _restart(self, chosen: np.ndarray, start: Any) -> None:
@@ -140,7 +144,9 @@ class WorldVectorEnv(gym.vector.VectorEnv):
         observations = np.empty((self.num_envs, world.observation_size))
         self._observe_all.call(observations)
         if world.observation_noise:
-            observations[:, : world.noisy] += self.np_random.normal(0, world.observation_noise, (self.num_envs, world.noisy))
+            observations[:, : world.noisy] += self.np_random.normal(
+                0, world.observation_noise, (self.num_envs, world.noisy)
+            )
         return observations[:, 0].astype(np.int64) if world.observes_integers else observations
 
     def _info(self, chosen: np.ndarray) -> dict[str, Any]:

@@ -28,7 +28,9 @@ def drawing(stem: Path, size: tuple[float, float]) -> Iterator[Figure]:
         figure = Figure(size, layout="constrained")
         yield figure
         for kind in ("svg", "png"):
-            figure.savefig(stream := io.BytesIO(), format=kind, dpi=130, metadata={"Date": None} if kind == "svg" else None)
+            figure.savefig(
+                stream := io.BytesIO(), format=kind, dpi=130, metadata={"Date": None} if kind == "svg" else None
+            )
             figure.set_layout_engine("none")  # laid out once
             with files.atomic(stem.with_name(f"{stem.name}.{kind}")) as draft:
                 draft.write_bytes(stream.getvalue())
@@ -39,8 +41,12 @@ def log_scale(axes: Any, which: str) -> None:
     getattr(axes, f"set_{which}scale")("log")
     axis = getattr(axes, f"{which}axis")
     low, high = axis.get_view_interval()
-    axis.set_major_locator(ticker.LogLocator(subs=(1,) if high > 300 * low else (1, 2, 5) if high > 4 * low else range(1, 10)))
-    axis.set_major_formatter(ticker.FuncFormatter(lambda value, _: ticker.EngFormatter(sep="")(value) if value >= 1000 else f"{value:g}"))
+    axis.set_major_locator(
+        ticker.LogLocator(subs=(1,) if high > 300 * low else (1, 2, 5) if high > 4 * low else range(1, 10))
+    )
+    axis.set_major_formatter(
+        ticker.FuncFormatter(lambda value, _: ticker.EngFormatter(sep="")(value) if value >= 1000 else f"{value:g}")
+    )
     axis.set_minor_formatter(ticker.NullFormatter())
 
 
@@ -60,7 +66,9 @@ def _styles(group: Group) -> dict[str, dict[str, Any]]:
 def _legend(figure: Figure) -> None:
     handles = {handle.get_label(): handle for axes in figure.axes for handle in [*axes.containers, *axes.lines]}
     names = [name for name in handles if not str(name).startswith("_")][:_MAX_LEGEND]
-    figure.legend([handles[name] for name in names], [str(name)[:60] for name in names], loc="outside right upper", frameon=False)
+    figure.legend(
+        [handles[name] for name in names], [str(name)[:60] for name in names], loc="outside right upper", frameon=False
+    )
 
 
 def against_misstep(group: Group, stem: Path) -> None:
@@ -73,10 +81,14 @@ def against_misstep(group: Group, stem: Path) -> None:
         for axes, (field, title) in zip(figure.subplots(2, 2).flat, panels, strict=True):
             shown: list[float] = []
             for agent, style in _styles(group).items():
-                rows = sorted((r for r in group.results if r.agent == agent and getattr(r, field)), key=lambda r: r.misstep or 0)
+                rows = sorted(
+                    (r for r in group.results if r.agent == agent and getattr(r, field)), key=lambda r: r.misstep or 0
+                )
                 if rows and not (rows[0].is_baseline and agent != "oluct" and len(rows) < len(missteps)):
                     values, margins = np.nan_to_num([getattr(row, field) for row in rows]).T
-                    axes.errorbar([row.misstep or 0 for row in rows], values, margins, label=f" {agent}", ms=4, lw=1.2, **style)
+                    axes.errorbar(
+                        [row.misstep or 0 for row in rows], values, margins, label=f" {agent}", ms=4, lw=1.2, **style
+                    )
                     shown += values.tolist()
             if field == "score" and group.optimum:
                 axes.plot(*zip(*sorted(group.optimum.items()), strict=True), "k_:", label="optimum")
@@ -105,12 +117,20 @@ def against_calls(group: Group, stem: Path) -> None:
                 axes.plot(*points, color="#999999", lw=1, label="baselines' frontier")
             for result in results:
                 (calls, wide), (score, high) = np.nan_to_num([result.calls, result.score])
-                axes.errorbar(calls, score, high, wide, label=f" {result.agent}", ls="", elinewidth=1, **styles[result.agent])
+                axes.errorbar(
+                    calls, score, high, wide, label=f" {result.agent}", ls="", elinewidth=1, **styles[result.agent]
+                )
                 if result.truncated >= 0.005:
-                    axes.annotate(f"{result.truncated:.0%} cut", (calls, score), (5, 4), textcoords="offset points", size=7)
+                    axes.annotate(
+                        f"{result.truncated:.0%} cut", (calls, score), (5, 4), textcoords="offset points", size=7
+                    )
             if misstep in group.optimum:
                 axes.axhline(group.optimum[misstep], color="black", ls=":", label="optimum")
-            axes.set(xlabel="model calls per episode", ylabel=group.score_name, title="" if misstep is None else f"q = {misstep:g}")
+            axes.set(
+                xlabel="model calls per episode",
+                ylabel=group.score_name,
+                title="" if misstep is None else f"q = {misstep:g}",
+            )
             if min(result.calls.value for result in results) > 0:
                 log_scale(axes, "x")
         _legend(figure)

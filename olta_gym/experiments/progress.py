@@ -14,6 +14,8 @@ def progress_bar(what: str, total: int, done: int = 0) -> Iterator[Callable[[int
     from rich import console, progress
 
     columns = [what, progress.BarColumn(), progress.MofNCompleteColumn(), progress.TimeRemainingColumn(), "left"]
-    with progress.Progress(*columns, console=console.Console(stderr=True), transient=True, redirect_stdout=False) as bar:  # type: ignore[arg-type]
+    with progress.Progress(
+        *columns, console=console.Console(stderr=True), transient=True, redirect_stdout=False
+    ) as bar:  # type: ignore[arg-type]
         task = bar.add_task(what, total=total, completed=done)
         yield lambda count: bar.advance(task, count)

@@ -50,7 +50,9 @@ def write_report(store: Store) -> Path:
         if number < _MAX_DRAWN:
             if any(result.misstep is not None for result in group.results):
                 figures.against_misstep(group, folder / f"{stem}-misstep")
-                sections.append(_image(folder / f"{stem}-misstep.svg", "loss, relative loss, model calls and time against q"))
+                sections.append(
+                    _image(folder / f"{stem}-misstep.svg", "loss, relative loss, model calls and time against q")
+                )
             figures.against_calls(group, folder / f"{stem}-calls")
             sections.append(_image(folder / f"{stem}-calls.svg", "loss against model calls"))
         sections.append(_table(group))
@@ -75,8 +77,19 @@ def _table(group: Group) -> str:
         lines.append("<tbody>")
         for result in (result for result in group.results if result.misstep == misstep):
             cut = f' <span class="cut">({100 * result.truncated:.3g}% truncated)</span>' if result.truncated else ""
-            cells = [q, html.escape(result.agent), f"{result.episodes:,}", f"{result.score}{cut}", result.score_ratio or ""]
-            cells += [result.calls, result.calls_ratio or "", f"{result.replan_rate:.2f}", f"{1000 * result.seconds.value:,.2f}"]
+            cells = [
+                q,
+                html.escape(result.agent),
+                f"{result.episodes:,}",
+                f"{result.score}{cut}",
+                result.score_ratio or "",
+            ]
+            cells += [
+                result.calls,
+                result.calls_ratio or "",
+                f"{result.replan_rate:.2f}",
+                f"{1000 * result.seconds.value:,.2f}",
+            ]
             lines.append("<tr>" + "".join(f"<td>{cell}" for cell in cells))
         if misstep in group.optimum:
             lines.append(f"<tr><td>{q}<td><i>optimum</i><td><td>{group.optimum[misstep]:.3f}")

@@ -97,7 +97,9 @@ class Store:
 
     def _conflict(self, name: str, theirs: Iterable[Any], ours: Iterable[Any]) -> ValueError:
         was, now = (", ".join(sorted(map(str, values))) for values in (theirs, ours))
-        return ValueError(f"{self.folder} holds a study with {name} = {was}, and this one has {now}; use another folder")
+        return ValueError(
+            f"{self.folder} holds a study with {name} = {was}, and this one has {now}; use another folder"
+        )
 
     def cells(self) -> list[StoredCell]:
         rows = self.db.execute("SELECT id, env, env_settings, agent, agent_settings, optimum FROM cells ORDER BY id")
@@ -116,7 +118,9 @@ class Store:
         with self.db:
             rows = [(*key, olta_gym.__version__) for key in keys]
             self.db.executemany("INSERT OR IGNORE INTO cells VALUES (NULL, ?, ?, ?, ?, ?, NULL)", rows)
-        ids = {row[1:]: row[0] for row in self.db.execute("SELECT id, env, env_settings, agent, agent_settings FROM cells")}
+        ids = {
+            row[1:]: row[0] for row in self.db.execute("SELECT id, env, env_settings, agent, agent_settings FROM cells")
+        }
         return [ids[key] for key in keys]
 
     def set_optimum(self, cell: int, steps: float) -> None:
@@ -152,7 +156,11 @@ class Store:
             writer.writerow(map(_inert, header))
             for cell in cells:
                 misstep = cell.env_settings.get("misstep")
-                front = (_inert(cell.env), _inert(cell.agent), float(misstep) if type(misstep) is int else _inert(misstep))
+                front = (
+                    _inert(cell.env),
+                    _inert(cell.agent),
+                    float(misstep) if type(misstep) is int else _inert(misstep),
+                )
                 back = tuple(_inert(cell.env_settings.get(name)) for name in env_names)
                 back += tuple(_inert(cell.agent_settings.get(name)) for name in agent_names)
                 query = f"SELECT episode, {', '.join(MEASURES)}, seed FROM episodes WHERE cell = ? ORDER BY episode"

@@ -55,7 +55,9 @@ def summarise(store: Store) -> list[Group]:
             group.optimum[misstep] = cell.optimum
         score = "steps" if group.is_loss else "return"
         moments = ", ".join(f"avg({name}), avg(1.0 * {name} * {name})" for name in (score, "model_calls", "seconds"))
-        query = f"SELECT count(*), avg(truncated), total(replans) / total(steps), {moments} FROM episodes WHERE cell = ?"
+        query = (
+            f"SELECT count(*), avg(truncated), total(replans) / total(steps), {moments} FROM episodes WHERE cell = ?"
+        )
         count, truncated, rate, *means = store.db.execute(query, (cell.id,)).fetchone()
         if count:
             one, two, three = (mean_from_moments(count, *(m or 0.0 for m in means[at : at + 2])) for at in (0, 2, 4))

@@ -61,7 +61,9 @@ def run_cells(cells: list[Cell], out: Path, seed: int, jobs: int | None, schedul
     seed = checks.whole("seed", seed)
     jobs = usable_cores() if jobs is None else checks.whole("jobs", jobs, 1, 1024)
     check_cells(cells)
-    pool = workers.Cluster(scheduler) if scheduler else workers.LocalProcesses(jobs) if jobs > 1 else workers.InProcess()
+    pool = (
+        workers.Cluster(scheduler) if scheduler else workers.LocalProcesses(jobs) if jobs > 1 else workers.InProcess()
+    )
     with contextlib.closing(pool), Store(out, seed) as store:
         ids = dict(zip(cells, store.register([cell.key for cell in cells]), strict=True))
         done = sum(store.finished(ids[cell], cell.episodes) for cell in cells)

@@ -97,7 +97,11 @@ def draw_bounds(stem: Path, rho: float = RHO, delta: float = DELTA, trials: int 
             left.plot(smooth, bounds[depth], color=colour, ls=["-", "--", "-.", ":"][depth], label=f"depth {depth}")
             margin = 1.96 * np.sqrt(rate * (1 - rate) / trials)
             right.errorbar(budgets, rate, margin, color=colour, marker="os^v"[depth], ms=4, label=f"depth {depth}")
-        left.set(title=f"the theorem's bound, ρ = {rho:g}, δ = {delta:g}", ylabel="chance of a suboptimal action", ylim=(0, 1.03))
+        left.set(
+            title=f"the theorem's bound, ρ = {rho:g}, δ = {delta:g}",
+            ylabel="chance of a suboptimal action",
+            ylim=(0, 1.03),
+        )
         right.set(title=f"measured: a track of length {_LENGTH}, from cell {_START}, q = {_MISSTEP}")
         for axes in (left, right):
             axes.set_xlabel("budget of the search")

@@ -16,7 +16,9 @@ MAX_RECORDINGS = 6
 class Board:
     """Laid out for one size and one episode. A `still` has the worlds and the legend alone."""
 
-    def __init__(self, recordings: Sequence[Recording], episode: int, size: tuple[int, int], still: bool = False) -> None:
+    def __init__(
+        self, recordings: Sequence[Recording], episode: int, size: tuple[int, int], still: bool = False
+    ) -> None:
         count = len(recordings)
         if count > MAX_RECORDINGS:
             raise ValueError(f"at most {MAX_RECORDINGS} recordings fit side by side, got {count}")
@@ -49,17 +51,21 @@ class Board:
             self.columns.append((shown, world, panel.Panel(one, recording._world, most_calls, unit), beside))
         self._backdrop = self._draw_backdrop(size)
 
-    def draw(self, surface: pygame.Surface, now: int, overlays: Set[str], status: str = "") -> None:
+    def paint(self, surface: pygame.Surface, now: int, overlays: Set[str], status: str = "") -> None:
         surface.blit(self._backdrop, (0, 0))
         for (shown, world, figures, beside), episode in zip(self.columns, self._episodes, strict=True):
-            shown.draw(surface.subsurface(world.clip(surface.get_rect())), min(now, len(episode.steps)), overlays)
+            shown.paint(surface.subsurface(world.clip(surface.get_rect())), min(now, len(episode.steps)), overlays)
             if not self._still:
-                figures.draw(surface.subsurface(beside.clip(surface.get_rect())), now)
+                figures.paint(surface.subsurface(beside.clip(surface.get_rect())), now)
         self._draw_legend(surface, overlays)
         if not self._still:
             unit, line = self.unit, self.timeline
-            surface.fill(draw.INK, (self.x_of(now) - unit, line.top - 3 * unit, max(2 * unit, 2), line.height + 4 * unit))
-            draw.text(surface, f"step {now:,} of {self.length:,}", 12 * unit, topleft=(line.left, line.bottom + 4 * unit))
+            surface.fill(
+                draw.INK, (self.x_of(now) - unit, line.top - 3 * unit, max(2 * unit, 2), line.height + 4 * unit)
+            )
+            draw.text(
+                surface, f"step {now:,} of {self.length:,}", 12 * unit, topleft=(line.left, line.bottom + 4 * unit)
+            )
             draw.text(surface, status, 12 * unit, draw.MUTED, topright=(line.right, line.bottom + 4 * unit))
 
     def x_of(self, step: Any) -> Any:
@@ -78,12 +84,26 @@ class Board:
         surface.fill(draw.PAPER)
         for row, (recording, episode) in enumerate(zip(self._recordings, self._episodes, strict=True)):
             world, beside = self.columns[row][1::2]
-            title = draw.text(surface, recording.agent, 16 * unit, bold=True, width=world.width * 0.6, topleft=(world.left, self._area.top))
+            title = draw.text(
+                surface,
+                recording.agent,
+                16 * unit,
+                bold=True,
+                width=world.width * 0.6,
+                topleft=(world.left, self._area.top),
+            )
             about = recording.env.removeprefix("olta_gym/")
             if self._still:
                 about = f"{len(episode.steps):,} steps, {sum(step.model_calls for step in episode.steps):,} model calls"
             room = beside.right - title.right - 10 * unit
-            draw.text(surface, about, 12 * unit, draw.MUTED, width=room, bottomleft=(title.right + 10 * unit, title.bottom - unit))
+            draw.text(
+                surface,
+                about,
+                12 * unit,
+                draw.MUTED,
+                width=room,
+                bottomleft=(title.right + 10 * unit, title.bottom - unit),
+            )
             if not self._still:
                 top, edges = self.timeline.top + 12 * row * unit, self.x_of(np.arange(len(episode.steps) + 1)).round()
                 surface.fill(stage.REUSED, (edges[0], top, edges[-1] - edges[0], 10 * unit))

@@ -26,9 +26,12 @@ def export(recordings: Sequence[Recording], path: Path, episode: int = 0, fps: f
     with files.atomic(path) as draft:
         if kind == ".png":
             tall = any(hasattr(recording._world, "map") for recording in recordings)
-            size = (1200 if len(recordings) == 1 else 900 * len(recordings)), (1280 if len(recordings) == 1 else 1020) if tall else 800
+            size = (
+                (1200 if len(recordings) == 1 else 900 * len(recordings)),
+                (1280 if len(recordings) == 1 else 1020) if tall else 800,
+            )
             board, surface = Board(recordings, episode, size, still=True), pygame.Surface(size)
-            board.draw(surface, board.length, set())
+            board.paint(surface, board.length, set())
             Image.fromarray(draw.as_array(surface)).save(draft, "PNG", dpi=(300, 300))
         elif kind == ".gif":
             with draft.open("wb") as stream:
@@ -45,12 +48,16 @@ class _Film:
 
     def frames(self, stride: int = 1) -> Iterator[np.ndarray]:
         for now in [*range(0, self.board.length, stride), self.board.length]:
-            self.board.draw(self._surface, now, set(OVERLAYS))
+            self.board.paint(self._surface, now, set(OVERLAYS))
             yield draw.as_array(self._surface)
 
 
 def write_gif(
-    recordings: Sequence[Recording], stream: BinaryIO, episode: int, fps: float | None = None, max_frames: float = math.inf
+    recordings: Sequence[Recording],
+    stream: BinaryIO,
+    episode: int,
+    fps: float | None = None,
+    max_frames: float = math.inf,
 ) -> None:
     """Each frame holds only the pixels that changed. Pillow's own writer would keep every frame in memory."""
     film = _Film(recordings, episode, fps)
@@ -77,7 +84,9 @@ def _write_mp4(film: _Film, path: Path) -> None:
     try:
         import imageio_ffmpeg
     except ImportError:
-        raise ValueError("MP4 needs imageio-ffmpeg; install olta-gym with its extra [video], or export a .gif") from None
+        raise ValueError(
+            "MP4 needs imageio-ffmpeg; install olta-gym with its extra [video], or export a .gif"
+        ) from None
     with contextlib.closing(imageio_ffmpeg.write_frames(str(path), film.size, fps=film.fps, quality=7)) as writer:
         writer.send(None)
         for frame in film.frames():

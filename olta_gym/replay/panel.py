@@ -22,12 +22,16 @@ class Panel:
         self._calls = np.cumsum([step.model_calls for step in episode.steps])
         self._replans = np.cumsum([not step.reused and step.advised is not None for step in episode.steps])
 
-    def draw(self, surface: pygame.Surface, now: int) -> None:
+    def paint(self, surface: pygame.Surface, now: int) -> None:
         unit, steps = self._unit, self._episode.steps
         self._surface, self._y = surface, 4 * unit
         at = min(now, len(steps) - 1)
         if now < len(steps):
-            self._verdict("reused" if steps[now].reused else "replanned", REUSED if steps[now].reused else REPLANNED, steps[now].reason)
+            self._verdict(
+                "reused" if steps[now].reused else "replanned",
+                REUSED if steps[now].reused else REPLANNED,
+                steps[now].reason,
+            )
         else:
             ending = "finished" if self._episode.terminated else "stopped"
             self._verdict(ending, draw.GREEN, f"{len(steps):,} steps, return {sum(step.reward for step in steps):g}")
@@ -79,7 +83,13 @@ class Panel:
             chosen, value = step.actions[index] == step.advised, values[index]
             figure = "untried" if math.isnan(value) else f"{value:.3g} ×{step.visits[index]}"
             share = (value - low) / (high - low) if high > low else 0
-            self._bar(self._name(step.actions[index]), share, draw.WALL if chosen else draw.blend(draw.WALL, draw.PAPER, 0.55), figure, chosen)
+            self._bar(
+                self._name(step.actions[index]),
+                share,
+                draw.WALL if chosen else draw.blend(draw.WALL, draw.PAPER, 0.55),
+                figure,
+                chosen,
+            )
 
     def _name(self, action: Any) -> str:
         names = self._world.action_names if self._world else ()

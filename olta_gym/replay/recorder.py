@@ -92,7 +92,9 @@ class Recorder(gym.Wrapper):
     def _thinking(self) -> dict[str, Any]:
         agent: Any = self._agent
         decision, tree, root = agent.last_decision, agent.tree, agent._root
-        thinking = {name: getattr(decision, name) for name in ("reused", "reason", "statistic", "threshold", "model_calls")}
+        thinking = {
+            name: getattr(decision, name) for name in ("reused", "reason", "statistic", "threshold", "model_calls")
+        }
         thinking |= {"advised": _plain(decision.action), "plan": _plain(decision.plan[:_MAX_PLAN])}
         thinking |= {"actions": _plain(tree.actions), "values": tree.values.tolist(), "visits": tree.visits.tolist()}
         following = root.children.get(root.action)
@@ -182,7 +184,9 @@ def _header(env: gym.Env, ours: Any, agent: Agent, name: str | None) -> dict[str
         "env_settings": _plain(settings),
         "map": layout,
         "agent": name or type(agent).__name__ + (f" ({agent._criterion})" if agent._criterion else ""),
-        "agent_settings": {key: getattr(search, key) for key in sorted(search.keywords) if hasattr(search, key) and key != "features"},
+        "agent_settings": {
+            key: getattr(search, key) for key in sorted(search.keywords) if hasattr(search, key) and key != "features"
+        },
         "episodes": 0,
     }
 
@@ -192,4 +196,6 @@ def _numbers(obs: Any) -> list[float]:
 
 
 def _plain(value: Any) -> Any:
-    return json.loads(json.dumps(value, default=lambda one: one.tolist() if hasattr(one, "tolist") else checks.brief(one)))
+    return json.loads(
+        json.dumps(value, default=lambda one: one.tolist() if hasattr(one, "tolist") else checks.brief(one))
+    )

@@ -92,7 +92,9 @@ class Recording:
             self.env, self.agent = str(header["env"]), str(header["agent"])
             self.settings = {"env": dict(header["env_settings"]), "agent": dict(header["agent_settings"])}
             self._world = _rebuild_world(header)
-            self.episodes: Sequence[Episode] = _Episodes(self, checks.whole("episodes", header["episodes"], 1, len(sizes)))
+            self.episodes: Sequence[Episode] = _Episodes(
+                self, checks.whole("episodes", header["episodes"], 1, len(sizes))
+            )
 
     @contextlib.contextmanager
     def _reading(self, complaint: str) -> Iterator[None]:
@@ -117,7 +119,10 @@ class Recording:
         """What another env than ours rendered before that step, as [row, column, RGB]."""
         if (name := f"{episode}/{step}.png") not in self._zip.NameToInfo:
             return None
-        with self._reading(f"the frame {name} is damaged"), Image.open(io.BytesIO(self._read(name)), formats=["PNG"]) as image:
+        with (
+            self._reading(f"the frame {name} is damaged"),
+            Image.open(io.BytesIO(self._read(name)), formats=["PNG"]) as image,
+        ):
             checks.whole("side", max(image.size), 1, MAX_FRAME_SIDE)
             return np.asarray(image.convert("RGB"))
 
@@ -156,7 +161,9 @@ def _rebuild_world(header: dict[str, Any]) -> Any:
     settings = dict(header["env_settings"])
     if layout := header["map"]:
         settings["map"] = parse_map(layout["text"], Path(layout["name"]).with_suffix(""), None, layout["waypoints"])
-    return gym.envs.registration.load_env_creator(f"olta_gym.envs.{ENVS[header['world']][0]}:{header['world']}")(**settings)._world
+    return gym.envs.registration.load_env_creator(f"olta_gym.envs.{ENVS[header['world']][0]}:{header['world']}")(
+        **settings
+    )._world
 
 
 def _states(rows: Any, width: int | None) -> np.ndarray:

@@ -52,7 +52,7 @@ class Stage:
                     mark(self._trail, "crash", self._points[back], self._unit)
         self._drawn = now
 
-    def draw(self, surface: pygame.Surface, now: int, overlays: Set[str]) -> None:
+    def paint(self, surface: pygame.Surface, now: int, overlays: Set[str]) -> None:
         self._extend_trail(now)
         surface.blit(self._trail, (0, 0))
         self.scene.draw_goals(surface, self._states[now])
@@ -95,7 +95,7 @@ class FilmStage:
     def __init__(self, recording: Recording, episode: int, unit: float) -> None:
         self._recording, self._episode, self._unit = recording, episode, unit
 
-    def draw(self, surface: pygame.Surface, now: int, overlays: Set[str]) -> None:
+    def paint(self, surface: pygame.Surface, now: int, overlays: Set[str]) -> None:
         area, frame = surface.get_rect(), self._recording.frame(self._episode, now)
         if frame is None:
             draw.text(surface, "no picture was recorded", 13 * self._unit, draw.MUTED, center=area.center)

@@ -87,14 +87,14 @@ class Viewer:
     def _episode_count(self) -> int:
         return min(len(recording.episodes) for recording in self._recordings)
 
-    def draw(self, surface: pygame.Surface) -> None:
+    def paint(self, surface: pygame.Surface) -> None:
         size = max(surface.get_width(), _SMALLEST[0]), max(surface.get_height(), _SMALLEST[1])
         if size != self.size:
             self.size, self.board = size, Board(self._recordings, self.episode, size)
         canvas = surface if size == surface.get_size() else pygame.Surface(size)
         pace = f"{_SPEEDS[self.speed]} steps/s" + ("" if self.playing else ", paused")
         status = f"episode {self.episode + 1} of {self._episode_count()}  ·  {pace}  ·  ? for keys"
-        self.board.draw(canvas, self.now, self.overlays, status)
+        self.board.paint(canvas, self.now, self.overlays, status)
         if self.helping:
             self._draw_keys(canvas)
         if canvas is not surface:
@@ -123,7 +123,7 @@ def show(recordings: Sequence[Recording], episode: int = 0) -> None:
         clock, changed = pygame.time.Clock(), True
         while viewer.running:
             if changed:
-                viewer.draw(pygame.display.get_surface())  # type: ignore[arg-type]
+                viewer.paint(pygame.display.get_surface())  # type: ignore[arg-type]
                 pygame.display.flip()
             events, changed = pygame.event.get(), viewer.playing
             for event in events:
