@@ -41,9 +41,8 @@ def start(folder):
         sizes.append(process.memory_info().rss / 2**20)
     print(f"\nover 10,000 decisions, memory grows by {sizes[1] - sizes[0]:.1f} MB")
     small, large = (OLUCT(env, budget=budget, seed=0) for budget in (3000, 30_000))
-    print(
-        f"at ten times the budget, a model call takes {ratio(*(model_call(a, [env.reset()[0]]) for a in (large, small)), 7):.2f}x"
-    )
+    slowdown = ratio(*(model_call(one, [env.reset()[0]]) for one in (large, small)), 7)
+    print(f"at ten times the budget, a model call takes {slowdown:.2f}x")
     trees = [agent._planner.flat.tree for agent in (large, small)]
     each = [sum(array.nbytes for array in tree) / tree.sizes[1] for tree in trees]
     print(f"and the tree holds {each[0]:.0f} bytes for each stored state, against {each[1]:.0f}")
@@ -97,15 +96,15 @@ def sweeps(folder):
                 done = terminated or truncated
         return 1
 
-    print(
-        f"\na sweep of the discrete track takes {ratio(swept('TrackDiscrete', 20_000, 1), timed(bare_loop), 3):.2f}x a bare loop"
-    )
+    overhead = ratio(swept("TrackDiscrete", 20_000, 1), timed(bare_loop), 3)
+    print(f"\na sweep of the discrete track takes {overhead:.2f}x a bare loop")
     print(f"two jobs are {swept('PTSPContinuous', 200, 1)() / swept('PTSPContinuous', 200, 2)():.2f}x as fast as one")
     rows = [["episodes", "sweep seconds", "its peak MB", "report seconds", "its peak MB"]]
     for count in (50_000, 500_000):
         out = str(folder / f"large{count}")
         run = fresh(
-            f"import olta_gym; olta_gym.sweep('TrackDiscrete', 'oluct,olta-sdsd', episodes={count}, out={out!r}, report=False)"
+            "import olta_gym; "
+            f"olta_gym.sweep('TrackDiscrete', 'oluct,olta-sdsd', episodes={count}, out={out!r}, report=False)"
         )
         rows.append([f"{2 * count:,}", *run, *fresh(f"import olta_gym.cli; olta_gym.cli.main(['report', {out!r}])")])
     table("Large sweeps", rows)

@@ -14,11 +14,12 @@ from olta_gym.registration import ENVS
 
 def decisions():
     runs = []
-    for name in ENVS:
-        for criterion in ("sdsd", "auto"):
-            env = make(name)
-            agent = OLTA(env, criterion, budget=30, horizon=10, seed=5)
-            runs.append([trace(env, agent, 12), agent.stats.model_calls, agent.tree.values.tolist()])
+    cases = [(make(name), criterion, None) for name in ENVS for criterion in ("sdsd", "auto")]
+    cases += [(make("TrackContinuous", length=12), "auto", planner) for planner in ("olop", "uct")]
+    cases += [(make("TrackContinuous", observation_noise=2), "auto", None)]
+    for env, criterion, planner in cases:
+        agent = OLTA(env, criterion, planner=planner, budget=30, horizon=10, seed=5)
+        runs.append([trace(env, agent, 12), agent.stats.model_calls, agent.tree.values.tolist()])
     return json.dumps(runs)
 
 
@@ -68,7 +69,7 @@ def test_model_calls_equal_what_the_model_sees(criterion, planner):
         before = model.calls
         action = agent.act(x)
         assert agent.last_decision.model_calls == model.calls - before
-        assert agent.last_decision.reused == (model.calls == before)
+        assert (agent.last_decision.reused and not agent.last_decision.topped_up) == (model.calls == before)
         x = world(x, action, rng)[0] % 6
     assert agent.stats.model_calls == model.calls and agent.stats.decisions == 12
 

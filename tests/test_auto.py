@@ -42,7 +42,7 @@ def test_the_recycled_tree_is_the_branch_that_really_came():
 def test_the_expected_gain_is_the_normal_loss_function():
     for lead in np.linspace(0, 2.5, 11):
         assert recycling.expected_gain(lead) == pytest.approx(
-            stats.norm.pdf(lead) - lead * stats.norm.sf(lead), rel=0.07
+            stats.norm.pdf(lead) - lead * stats.norm.sf(lead), rel=0.03
         )
 
 

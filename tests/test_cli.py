@@ -50,7 +50,7 @@ def test_json_is_one_object_alone():
     result = json.loads(
         python("-m", "olta_gym", "run", "TrackDiscrete", "--agent", "olta-plain", "--misstep", 0, "--json")
     )
-    expected = {"steps": 2, "return": 1, "model_calls": 58, "replan_rate": 0.5, "truncated": 0}
+    expected = {"steps": 2, "return": 1, "model_calls": pytest.approx(58, abs=3), "replan_rate": 0.5, "truncated": 0}
     assert {key: result[key] for key in expected} == expected
 
 

@@ -77,7 +77,7 @@ def test_an_agent_judges_the_samples_that_its_tree_shows(name, criterion):
         if decision.statistic is not None:
             samples = np.reshape(subtree.states, (len(subtree.states), -1))[:, :4]
             measure = {"sdsd": numpy_sdsd, "sdv": numpy_sdv}.get(
-                criterion, lambda *_: subtree.child(subtree.action).returns.var()
+                criterion, lambda *_, tree=subtree: tree.child(tree.action).returns.var()
             )
             assert decision.statistic == pytest.approx(
                 measure(samples, np.ravel(obs)[:4], 2 if "PTSP" in name else -1), abs=1e-9

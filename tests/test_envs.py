@@ -137,7 +137,7 @@ def test_a_move_crashes_exactly_when_its_segment_meets_a_wall(kind):
     settings = {"map": kind and generate_map(kind), "cell_size": 0.1 if kind == "grid" else None}
     env = make("PTSPContinuous", misstep=0, noise=0, **settings).unwrapped
     layout, side, rng = env.map, env.observation_space.high[0], np.random.default_rng(0)
-    starts = rng.uniform(0.21, side - 0.21, (5000, 2))
+    starts = rng.uniform(0.21, side - 0.21, (10_000, 2))
     grazes = crashes = 0
     for start in starts[~in_wall(layout, starts, 0.1)]:
         heading, speed = rng.uniform(-math.pi, math.pi), rng.uniform(0, 0.2)

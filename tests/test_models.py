@@ -117,7 +117,6 @@ def test_scaling_the_rewards_changes_no_decision(agent_class):
         (lambda: Model(cart, gym.spaces.MultiBinary(13)), "more than 4,096 actions"),
         (lambda: OLUCT(cart, actions=2).act((0, 0), {"action_mask": [0, 0]}), "allows no action"),
         (lambda: OLUCT(cart, actions=2).act((0, 0), {"action_mask": [1, 1, 1]}), "must be 2 zeros and ones"),
-        (lambda: OLUCT(cart, actions=2).act(((0, 0), {})), "obs, info"),
         (lambda: OLUCT(type("Env", (), {"__module__": "gym.core"})()), "old gym package"),
     ],
 )

@@ -323,7 +323,7 @@ def test_masks_hold_in_the_tree_and_in_rollouts(by_method):
 def test_dict_and_image_observations_and_the_users_features():
     env = gym.make("MiniGrid-Empty-5x5-v0")
     for features in (None, lambda obs: obs["direction"]):
-        agent = OLTA(env, "sdsd", features=features, budget=40, horizon=1, seed=0)
+        agent = OLTA(env, "sdsd", features=features, budget=100, horizon=1, seed=0)
         trace(env, agent, 2)
         assert agent.last_decision.reason == "sdsd: distance 0 <= 1"
 

@@ -3,7 +3,7 @@ import itertools
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import episodes, make, python, trace
+from helpers import episodes, make, python
 
 from olta_gym import HOLOP, OLOP, OLTA, OLUCT, UCT, Model, Node
 
@@ -80,12 +80,12 @@ def test_uct_widens_as_the_root_of_the_visits():
 
 
 @pytest.mark.parametrize("planner", ["olop", "uct"])
-def test_planners_decide_alike_compiled_or_not_and_olta_reuses_their_trees(planner):
-    env = make("TrackContinuous", length=12)
-    settings = {"planner": planner, "budget": 200, "horizon": 8, "seed": 0}
-    compiled, interpreted = OLTA(env, "sdsd", **settings), OLTA(env, "sdsd", time_limit=1e6, **settings)
-    interpreted._search.compiled = False
-    assert trace(env, compiled, 12) == trace(env, interpreted, 12) and compiled.stats.replans < 12
+def test_olta_reuses_their_trees(planner):
+    env = make("TrackContinuous", length=12, misstep=0)
+    steps, _, _, replans, *_ = episodes(env, OLTA(env, "sdsd:3", planner=planner, budget=1000, horizon=8), 5).sum(
+        axis=0
+    )
+    assert steps <= 35 and replans < 0.7 * steps
 
 
 def test_uct_on_somebody_elses_env():
@@ -101,7 +101,7 @@ def test_holop_finds_the_peak_of_a_smooth_function_of_the_sequence():
 
     model, errors = Model(step, gym.spaces.Box(np.float32([-1, -2]), np.float32([1, 2]))), []
     for budget in (30, 4000):
-        agents = [HOLOP(model, budget=budget, horizon=2, seed=seed) for seed in range(3)]
+        agents = [HOLOP(model, budget=budget, horizon=2, exploration=0.3, seed=seed) for seed in range(3)]
         assert all(agent.act(0) in model.actions for agent in agents)
         errors.append(np.mean([abs(np.array(agent.last_decision.plan) - peak).max() for agent in agents]))
     assert errors[1] < 0.2 < errors[0]

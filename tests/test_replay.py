@@ -129,6 +129,7 @@ def test_keys_and_clicks():
     recording = load_recording(SAMPLE)
     viewer = Viewer([recording, recording], 0, (1000, 700))
     replans = [at for at, step in enumerate(recording.episodes[0].steps) if not step.reused]
+    replans.append(viewer.board.length)
 
     def press(key, **more):
         viewer.handle(pygame.event.Event(pygame.KEYDOWN, key=key, **more))

@@ -121,7 +121,8 @@ def test_conflicts_and_second_writers_are_refused(tmp_path):
         run(tmp_path)
     with Store(tmp_path, 0), pytest.raises(ValueError, match="another sweep is writing"):
         run(tmp_path, agent_settings={"budget": 10})
-    assert run(tmp_path, agent_settings={"budget": [10, 5]})[:80] == expected[:80]
+    grown = run(tmp_path, agent_settings={"budget": [10, 5]})
+    assert len(grown) == 320 and [row for row in grown if row["budget"] == "10"] == expected
 
 
 def test_a_changed_map_file_is_a_conflict(tmp_path):

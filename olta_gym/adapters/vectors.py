@@ -79,7 +79,9 @@ class SubEnvs:
         if self._changed:
             observations = [self._snapshot.observe(env.unwrapped) for env in self.envs]
         waiting = getattr(inner, "_autoreset_envs", getattr(inner, "prev_done", None))
-        return observations, np.zeros(len(self.envs), bool) if waiting is None else waiting
+        if waiting is None or inner.metadata.get("autoreset_mode") == gym.vector.AutoresetMode.SAME_STEP:
+            waiting = np.zeros(len(self.envs), bool)
+        return observations, waiting
 
     def _pull(self) -> dict[str, Any]:
         """The attributes that hold each sub-env's state and clock."""

@@ -160,7 +160,16 @@ class Agent:
         world, verdict = self._link.world, self._verdict
         action = world.actions.to_user(self._action)
         plan = best_plan(self._root, world) or [action]
-        return Decision(action, verdict.keep, verdict.reason(), plan, self._cost, verdict.statistic, verdict.threshold)
+        return Decision(
+            action,
+            verdict.keep,
+            verdict.reason(),
+            plan,
+            self._cost,
+            verdict.statistic,
+            verdict.threshold,
+            verdict.topped_up,
+        )
 
     @property
     def tree(self) -> TreeView | None:

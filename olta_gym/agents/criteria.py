@@ -24,17 +24,23 @@ __all__ = ["RDV", "SDM", "SDSD", "SDV", "Auto", "Criterion", "Periodic", "Plain"
 _SLACK = 1e-9  # a value this close to its threshold keeps the tree
 
 
+def _passes(value: float, threshold: float, at_least: bool) -> bool:
+    return bool(value >= threshold - _SLACK if at_least else value <= threshold + _SLACK)
+
+
 class Verdict(NamedTuple):
     keep: bool
     subject: str
     statistic: float | None = None
     threshold: float | None = None
     at_least: bool = False
+    topped_up: bool = False
 
     def reason(self) -> str:
         if self.statistic is None or self.threshold is None:
             return self.subject
-        sign = [">", "<=", "<", ">="][2 * self.at_least + self.keep]
+        passes = _passes(self.statistic, self.threshold, self.at_least)
+        sign = [">", "<=", "<", ">="][2 * self.at_least + passes]
         digits = next((d for d in range(2, 12) if f"{self.statistic:.{d}g}" != f"{self.threshold:.{d}g}"), 2)
         shown = float(f"{self.statistic:.{digits}g}")
         return f"{self.subject} {shown:.12g} {sign} {self.threshold:g}"
@@ -120,8 +126,7 @@ class _Threshold(Criterion):
 
     def _judge(self, node: Subtree, search: Search) -> Verdict:
         value, threshold = self._measure(node, search), self.threshold
-        keep = value >= threshold - _SLACK if self._at_least else value <= threshold + _SLACK
-        return Verdict(bool(keep), self._subject, value, threshold, self._at_least)
+        return Verdict(_passes(value, threshold, self._at_least), self._subject, value, threshold, self._at_least)
 
     def __repr__(self) -> str:
         return self._name if self.threshold is None else f"{self._name}:{self.threshold:.12g}"
@@ -205,7 +210,7 @@ class Auto(Criterion):
     """Reuse with nothing to tune. `thrift` runs from 0, cautious, to 1, thrifty.
 
     Of the last tree it keeps the simulations that passed near the real state, whichever action they began with.
-    If more search could hardly change their advice, that is played. Otherwise the search goes on from them, and
+    If more search could hardly change their advice, that is played. Otherwise it tops them up with more, and
     stops as soon as that holds. Over a planner other than OLUCT, it keeps the subtree for a few steps, as long as
     the real state is typical of the sampled ones.
     """
@@ -239,16 +244,13 @@ class Auto(Criterion):
         if self._recycler is None:
             return super()._review(previous, played, search)
         root, doubt = self._recycler.recycle()
-        if root.visits < self._least:
-            verdict = Verdict(False, "auto: simulations that fit", root.visits, self._least, True)
-        elif root.visits < self._most or doubt <= self._tolerance:
-            verdict = Verdict(bool(doubt <= self._tolerance), "auto: doubt", doubt, self._tolerance)
-        elif search.allowed() & ~root.tried:
-            return _UNTRIED, None
-        else:
-            verdict = Verdict(True, "auto: simulations that fit", root.visits, self._most, True)
-        search.planner.head_start = 0 if verdict.keep else root.visits
-        return verdict, root
+        if not root.visits:
+            return Verdict(False, "auto: no simulation came near this state"), None
+        settled = root.visits >= self._least and doubt <= self._tolerance
+        if settled or root.visits >= self._most:
+            return Verdict(True, f"auto: kept {root.visits}, doubt", doubt, self._tolerance), root
+        verdict = Verdict(True, f"auto: topped up {root.visits}, doubt", doubt, self._tolerance, topped_up=True)
+        return verdict, search.planner.plan(head_start=root.visits)
 
     def _judge(self, node: Subtree, search: Search) -> Verdict:
         if search.depth > (steps := round(4 * self.thrift)):

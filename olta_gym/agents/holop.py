@@ -13,7 +13,7 @@ from olta_gym.agents.tree import NODES, SAMPLES, Tree
 from olta_gym.jit import compiled_methods, inline, load
 
 _MAX_NUMBERS = 2**25
-_SHRINK = 0.5  # HOO's ρ, for each split
+_SHRINK = 0.9  # HOO's ρ: a split narrows only one of many coordinates
 
 
 @inline
@@ -147,14 +147,14 @@ class HOLOPPlanner(TreePlanner):
     A cell is halved along step t's action with odds γ^t. The highest means lead to the recommended cell, and
     the sequence played there is the plan.
 
-    Departures: the bonus is `exploration` × (sqrt(2 ln n / T) + 2^−depth), by default in units of the range of
+    Departures: the bonus is `exploration` × (sqrt(2 ln n / T) + 0.9^depth), by default in units of the range of
     returns seen. Bounds off the path are renewed only when n doubles. The subtree after k actions is the rest
     of the plan, with the states that the rollouts of its smallest cell with at least 8 reached after k steps.
     """
 
     continuous = True
     defaults = {"exploration": 0.1, "normalize": True}
-    usual = {"horizon": 20, "discount": 0.9}
+    usual = {"horizon": 20, "discount": 0.97}
     unused = frozenset({"paired", "rollout_policy"})
 
     def make_rule(self) -> Any:  # type: ignore[override]

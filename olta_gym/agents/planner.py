@@ -169,16 +169,13 @@ class TreePlanner:
         self.problem = search.problem
         self.rule = self.make_rule(**{**self.options, **options})
         self.flat: Any = None
-        #: The iterations already in the tree, if the next plan is to build on them.
-        self.head_start = 0
 
     def make_rule(self, **options: Any) -> Any:
         raise NotImplementedError
 
-    def plan(self) -> Any:
-        """Search from the search's state, and return the root."""
-        search, anew = self.search, not self.head_start
-        count, self.head_start = self.iterations - self.head_start, 0
+    def plan(self, head_start: int = 0) -> Any:
+        """Search from the search's state, and return the root. With a head start, build on that many iterations."""
+        search, anew, count = self.search, not head_start, self.iterations - head_start
         if self.flat is None:
             self._start(search.state)
         chunk, done, action, tried = 1 if search.paced else self._chunk, 0, -1, 0

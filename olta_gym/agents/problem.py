@@ -87,12 +87,9 @@ class _PythonHook:
 
 def _compiled_hook(function: Any, wants_rng: bool, world: World) -> Any:
     """A user's `numba.njit` function, called from the compiled search."""
-    compiled, whole = jit.users_function(function), world.observes_integers
-    if wants_rng:
-        call = inline(lambda obs, rng: compiled(obs, rng))
-    else:
-        call = inline(lambda obs, rng: compiled(obs))
-    if whole:
+    compiled = jit.users_function(function)
+    call = inline((lambda obs, rng: compiled(obs, rng)) if wants_rng else (lambda obs, rng: compiled(obs)))
+    if world.observes_integers:
         ask = inline(lambda model, state, out, rng: call(int(state), rng))
     else:
         ask = inline(lambda model, state, out, rng: call(model.observation(state, out), rng))

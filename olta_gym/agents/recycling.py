@@ -17,8 +17,8 @@ _PRIOR = 0.3  # one made-up sample of this variance, as a share of the range squ
 
 @inline
 def expected_gain(lead: float) -> float:
-    """E[max(Z − lead, 0)] for a standard normal Z, to within 7% for leads up to 2.5."""
-    return 0.4 * math.exp(-lead * (1.2 + 0.4 * lead))
+    """E[max(Z − lead, 0)] for a standard normal Z, to within 3% for leads up to 2.5."""
+    return 0.4 * math.exp(-lead * (1.22 + 0.355 * lead))
 
 
 @inline

@@ -25,7 +25,8 @@ class Stats:
 class Decision:
     """`plan` is the recommended actions from now on, `action` first.
 
-    `statistic` and `threshold` are the criterion's, or None where it was not asked or has none.
+    `statistic` and `threshold` are the criterion's, or None where it was not asked or has none. `topped_up` says
+    that the reused tree was searched further.
     """
 
     action: Any
@@ -35,6 +36,7 @@ class Decision:
     model_calls: int
     statistic: float | None = None
     threshold: float | None = None
+    topped_up: bool = False
 
 
 def best_plan(node: Subtree | None, world: World) -> list[Any]:

@@ -33,9 +33,8 @@ def map_command(
     layout = load_map(file, start=start and parse_value(start), waypoints=waypoints and parse_value(f"[{waypoints}]"))
     is_grid = isinstance(layout, GridMap)
     width, height = layout.walls.shape if isinstance(layout, GridMap) else layout.size
-    print(
-        f"{file}: {width:g} × {height:g} {'grid' if is_grid else 'plane'}, {len(layout.waypoints)} waypoints, all reachable"
-    )
+    kind = "grid" if is_grid else "plane"
+    print(f"{file}: {width:g} × {height:g} {kind}, {len(layout.waypoints)} waypoints, all reachable")
     if draw:
         from PIL import Image
 

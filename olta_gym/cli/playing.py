@@ -14,10 +14,10 @@ from olta_gym.cli import options
 from olta_gym.cli.options import print_table, settings
 
 
-def _cell(env: str, agent: str, episodes: int, env_settings: dict[str, Any], agent_settings: dict[str, Any]) -> Any:
+def _cell(*args: Any) -> Any:
     from olta_gym.experiments.study import single_cell
 
-    return single_cell(env, agent, episodes, env_settings, agent_settings)
+    return single_cell(*args)
 
 
 def _play(cell: Any, seed: int, render: bool = False, record: Path | None = None) -> list[Any]:
@@ -140,7 +140,10 @@ def demo(out: Annotated[Path, Option(help="The folder for the pictures.")] = Pat
         calls = [f"{mean(one[2]).value:,.0f}" for one in both]
         rows.append((env, count, *(mean(one[0]) for one in both), *calls, f"{ratio(both[1][2], both[0][2]).value:.0%}"))
     print_table(rows)
-    for agent in ("oluct", "olta"):
-        _play(_cell("PTSPContinuous", agent, 1, {}, {}), 0, record=out / f"{agent}.olta")
-    replay([out / "olta.olta"], out / "demo.png")
+    for name, env, agent in [
+        ("plane", "PTSPContinuous", "olta"),
+        *((one, "PTSPDiscrete", one) for one in ("oluct", "olta")),
+    ]:
+        _play(_cell(env, agent, 1, {}, {}), 0, record=out / f"{name}.olta")
+    replay([out / "plane.olta"], out / "demo.png")
     replay([out / "oluct.olta", out / "olta.olta"], out / "demo.gif")

@@ -2,6 +2,7 @@
 
 import functools
 import importlib.util
+import itertools
 import os
 from pathlib import Path
 from typing import Any
@@ -58,7 +59,7 @@ def text(
 
 def line(surface: pygame.Surface, colour: Colour, points: Any, width: float = 1) -> None:
     points = np.clip(points, -_FAR, _FAR).tolist()
-    for start, end in zip(points, points[1:], strict=False):
+    for start, end in itertools.pairwise(points):
         if start != end:
             pygame.draw.aaline(surface, colour, start, end, max(round(width), 1))
 

@@ -78,7 +78,8 @@ def _vehicle(steering: Any) -> Any:
 
     def observation(self: Any, state: State, out: np.ndarray) -> np.ndarray:
         out[0], out[1], out[2], out[3] = state[:4]
-        return waypoints.write_visited(state[4], state[5], out)
+        waypoints.write_visited(state[4], state[5], out)
+        return out
 
     for method in (step, keep, features, observation):
         setattr(steering, method.__name__, method)

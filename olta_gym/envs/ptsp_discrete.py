@@ -62,7 +62,8 @@ class GridDynamics(NamedTuple):
 
     def observation(self, state: State, out: np.ndarray) -> np.ndarray:
         out[0], out[1], out[2], out[3] = self.features(state)
-        return waypoints.write_visited(state[2], state[3], out)
+        waypoints.write_visited(state[2], state[3], out)
+        return out
 
 
 class DiscretePTSPWorld(EnvWorld):

@@ -29,11 +29,10 @@ def without(low: Any, high: Any, waypoint: int) -> tuple[Any, Any]:
 
 
 @inline
-def write_visited(low: Any, high: Any, out: np.ndarray) -> np.ndarray:
+def write_visited(low: Any, high: Any, out: np.ndarray) -> None:
     """Fill in an observation's `visited…`."""
     for waypoint in range(len(out) - 4):
         out[4 + waypoint] = 0.0 if is_left(low, high, waypoint) else 1.0
-    return out
 
 
 def pack(visited: list[float], name: str = "obs") -> tuple[int, int]:

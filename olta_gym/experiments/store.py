@@ -143,7 +143,9 @@ class Store:
 
     def export(self) -> Path:
         """Write episodes.csv: a row for each episode, and a column for each setting."""
-        cells = sorted(self.cells(), key=lambda cell: repr(cell[1:5]))
+        cells = sorted(
+            self.cells(), key=lambda cell: (cell.env, cell.agent, repr(cell.agent_settings), repr(cell.env_settings))
+        )
         env_names = sorted({name for cell in cells for name in cell.env_settings} - {"misstep"})
         agent_names = sorted({name for cell in cells for name in cell.agent_settings})
         taken = {"env", "agent", "episode", "seed", *MEASURES}

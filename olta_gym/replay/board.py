@@ -28,6 +28,7 @@ class Board:
         self._recordings, self._still = recordings, still
         self._episodes = [recording.episodes[episode] for recording in recordings]
         self.length = max(len(one.steps) for one in self._episodes)
+        self._tops_up = any(step.topped_up for one in self._episodes for step in one.steps)
         self.unit = unit = max(min(size[0] / max(400 * count, 640), size[1] / 640), 0.7)
         self._area = area = pygame.Rect(0, 0, *size).inflate(-24 * unit, -12 * unit)
         timelines = 0 if still else (12 * count + 26) * unit
@@ -106,15 +107,16 @@ class Board:
             )
             if not self._still:
                 top, edges = self.timeline.top + 12 * row * unit, self.x_of(np.arange(len(episode.steps) + 1)).round()
-                surface.fill(stage.REUSED, (edges[0], top, edges[-1] - edges[0], 10 * unit))
-                for at, step in enumerate(episode.steps):
-                    if not step.reused:
-                        surface.fill(stage.REPLANNED, (edges[at], top, max(edges[at + 1] - edges[at], 1), 10 * unit))
+                for at, step in sorted(enumerate(episode.steps), key=lambda pair: not pair[1].reused):  # replans on top
+                    width = max(edges[at + 1] - edges[at], 1)
+                    surface.fill(stage.verdict(step)[1], (edges[at], top, width, 10 * unit))
         return surface
 
     def _draw_legend(self, surface: pygame.Surface, overlays: Set[str]) -> None:
         worlds = [recording._world for recording in self._recordings if recording._world]
         entries: list[tuple[str, str, Any]] = [("replanned", "line", stage.REPLANNED), ("reused", "line", stage.REUSED)]
+        if self._tops_up:
+            entries.insert(1, ("topped up", "line", stage.TOPPED_UP))
         if worlds:
             entries += [("misstep", "mark", None)]
             if any(hasattr(world, "map") for world in worlds):

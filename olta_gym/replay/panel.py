@@ -8,7 +8,7 @@ import numpy as np
 from olta_gym.envs import drawing as draw
 from olta_gym.envs.drawing import pygame
 from olta_gym.replay.recording import Episode, Step
-from olta_gym.replay.stage import CLOUD, REPLANNED, REUSED, draw_cloud
+from olta_gym.replay.stage import CLOUD, REPLANNED, REUSED, draw_cloud, verdict
 
 HEIGHT, WIDTH = 168, 330  # in units
 _ROW, _SHOWN_ACTIONS = 17, 4
@@ -27,11 +27,7 @@ class Panel:
         self._surface, self._y = surface, 4 * unit
         at = min(now, len(steps) - 1)
         if now < len(steps):
-            self._verdict(
-                "reused" if steps[now].reused else "replanned",
-                REUSED if steps[now].reused else REPLANNED,
-                steps[now].reason,
-            )
+            self._verdict(*verdict(steps[now]), steps[now].reason)
         else:
             ending = "finished" if self._episode.terminated else "stopped"
             self._verdict(ending, draw.GREEN, f"{len(steps):,} steps, return {sum(step.reward for step in steps):g}")
@@ -48,7 +44,14 @@ class Panel:
         unit, surface = self._unit, self._surface
         chip = pygame.Rect(0, self._y, 84 * unit, 20 * unit)
         pygame.draw.rect(surface, colour, chip, border_radius=round(4 * unit))
-        draw.text(surface, word, 12 * unit, draw.INK if colour == REPLANNED else draw.PAPER, True, center=chip.center)
+        draw.text(
+            surface,
+            word,
+            12 * unit,
+            draw.PAPER if colour in (REUSED, draw.GREEN) else draw.INK,
+            True,
+            center=chip.center,
+        )
         room = surface.get_width() - 92 * unit
         draw.text(surface, reason, 12 * unit, width=room, midleft=(92 * unit, chip.centery))
         self._y += 27 * unit
@@ -71,7 +74,7 @@ class Panel:
             return
         share = step.statistic / (2 * step.threshold) if step.threshold else float(step.statistic > 0)
         figure = f"{step.statistic:.3g} vs {step.threshold:.3g}".replace("inf", "∞")
-        track = self._bar("criterion", share, REUSED if step.reused else REPLANNED, figure)
+        track = self._bar("criterion", share, verdict(step)[1], figure)
         self._surface.fill(draw.INK, (track.centerx - 1, track.top - 3 * self._unit, 2, track.height + 6 * self._unit))
 
     def _values(self, step: Step) -> None:

@@ -25,7 +25,13 @@ from olta_gym.registration import ENVS
 from olta_gym.replay import recording
 
 _MAX_PREDICTED, _MAX_BELIEF, _MAX_BRANCHES, _MAX_PLAN, _MAX_NUMBERS = 40, 60, 40, 60, 256
-_NO_DECISION: dict[str, Any] = {"advised": None, "reused": False, "reason": "the agent was not asked", "model_calls": 0}
+_NO_DECISION: dict[str, Any] = {
+    "advised": None,
+    "reused": False,
+    "topped_up": False,
+    "reason": "the agent was not asked",
+    "model_calls": 0,
+}
 _NO_DECISION |= dict.fromkeys(["statistic", "threshold"])
 _NO_DECISION |= dict.fromkeys(["plan", "actions", "values", "visits", "predicted", "path", "branches", "belief"], ())
 
@@ -93,7 +99,8 @@ class Recorder(gym.Wrapper):
         agent: Any = self._agent
         decision, tree, root = agent.last_decision, agent.tree, agent._root
         thinking = {
-            name: getattr(decision, name) for name in ("reused", "reason", "statistic", "threshold", "model_calls")
+            name: getattr(decision, name)
+            for name in ("reused", "topped_up", "reason", "statistic", "threshold", "model_calls")
         }
         thinking |= {"advised": _plain(decision.action), "plan": _plain(decision.plan[:_MAX_PLAN])}
         thinking |= {"actions": _plain(tree.actions), "values": tree.values.tolist(), "visits": tree.visits.tolist()}
@@ -118,8 +125,9 @@ class Recorder(gym.Wrapper):
         return np.round([_numbers(self._agent._link.world.observe(state)) for state in chosen], 4).tolist()
 
     def _position(self, node: Any) -> list[float]:
-        """The median, which is where the action leads when no misstep comes between."""
-        return np.median(np.array(self._rows(node.states, 7))[:, :2], axis=0).round(4).tolist()
+        """The sample nearest to the median, which is where the action leads when no misstep comes between."""
+        points = np.array(self._rows(node.states, 15))[:, :2]
+        return points[abs(points - np.median(points, axis=0)).sum(axis=1).argmin()].tolist()
 
     def _branches(self, root: Any) -> list[list[float]]:
         """The most visited nodes."""

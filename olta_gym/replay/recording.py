@@ -41,6 +41,7 @@ class Step:
     reward: float
     crashed: bool
     reused: bool
+    topped_up: bool
     reason: str
     statistic: float | None
     threshold: float | None
@@ -183,7 +184,7 @@ def _step(raw: dict[str, Any], world: Any) -> Step:
         state=_states([raw["state"]], size)[0],
         **{name: raw[name] for name in ("advised", "played", "applied")},
         reward=float(raw["reward"]),
-        **{name: bool(raw[name]) for name in ("crashed", "reused")},
+        **{name: bool(raw[name]) for name in ("crashed", "reused", "topped_up")},
         reason=str(raw["reason"]),
         **{name: None if raw[name] is None else float(raw[name]) for name in ("statistic", "threshold")},
         model_calls=checks.whole("model_calls", raw["model_calls"], 0, 2**50),

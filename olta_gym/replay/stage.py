@@ -10,9 +10,16 @@ from olta_gym.envs.drawing import pygame
 from olta_gym.envs.scenes import make_scene
 from olta_gym.replay.recording import Episode, Recording, Step
 
-REPLANNED, REUSED, PLAN, CLOUD, BELIEF = draw.ORANGE, draw.BLUE, draw.INK, draw.PURPLE, draw.SKY
+REPLANNED, TOPPED_UP, REUSED = draw.ORANGE, draw.SKY, draw.BLUE
+PLAN, CLOUD, BELIEF = draw.INK, draw.PURPLE, draw.RED
 BRANCH = draw.blend(draw.WALL, draw.PAPER, 0.5)
 OVERLAYS = ("plan", "cloud", "tree", "belief")
+
+
+def verdict(step: Step) -> tuple[str, draw.Colour]:
+    if not step.reused:
+        return "replanned", REPLANNED
+    return ("topped up", TOPPED_UP) if step.topped_up else ("reused", REUSED)
 
 
 def mark(surface: pygame.Surface, kind: str, centre: Any, unit: float) -> None:
@@ -44,7 +51,7 @@ class Stage:
             self._clear()
         for at in range(self._drawn, now):
             step = self._steps[at]
-            draw.line(self._trail, REUSED if step.reused else REPLANNED, self._points[at : at + 2], 3 * self._unit)
+            draw.line(self._trail, verdict(step)[1], self._points[at : at + 2], 3 * self._unit)
             for back in range(max(at - 1, 0), at + 1):  # the step before has just been drawn over
                 if self._steps[back].applied != self._steps[back].played:
                     mark(self._trail, "misstep", self._points[back : back + 2].mean(axis=0), self._unit)
