@@ -137,7 +137,7 @@ class ForeignLink(Link):
         if self._stripped:
             kept = [self._inner, *filter(wrappers.keeps_observations, kept[1:])]
         self._order_keepers = [layer for layer in layers if isinstance(layer, gym.wrappers.OrderEnforcing)]
-        self._clocks = [layer for layer in layers if isinstance(layer, gym.wrappers.TimeLimit)]
+        self._clocks: list[Any] = [layer for layer in layers if isinstance(layer, gym.wrappers.TimeLimit)]
         self._steps, self._verified = -2, False
         self._first_info: Any = {}
         self.guarded = len(kept) > 1 or not self._observe

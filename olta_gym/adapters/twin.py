@@ -120,6 +120,7 @@ class Twin:
         snapshot.restore(self._quieten(), saved)
 
     def _remake(self, live: gym.Env, name: str) -> Any:
+        env: Any
         try:
             if isinstance(live, gym.utils.EzPickle):
                 env = copy.deepcopy(live)

@@ -96,7 +96,7 @@ class Agent:
             if link.guarded:
                 link.enter()
             verdict, root = self._review(previous, played) if self._criterion or self._belief else (_ALWAYS, None)
-            if not verdict.keep:
+            if root is None or not verdict.keep:
                 search.depth = 0
                 root = self._planner.plan()
                 self._replans += 1

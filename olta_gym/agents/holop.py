@@ -157,7 +157,7 @@ class HOLOPPlanner(TreePlanner):
     usual = {"horizon": 20, "discount": 0.97}
     unused = frozenset({"paired", "rollout_policy"})
 
-    def make_rule(self) -> Any:  # type: ignore[override]
+    def make_rule(self) -> Any:
         search, space = self.search, self.search.world.actions
         length, size = search.horizon or 10, len(space.low)  # type: ignore[union-attr]
         length = min(length, search.max_calls or length)

@@ -128,7 +128,7 @@ class OLOPPlanner(TreePlanner):
     options = {"reward_range": None, "bounds": "kl"}
     unused = frozenset({"leaf_value", "exploration", "normalize", "paired"})
 
-    def make_rule(self, reward_range: Any, bounds: str) -> Any:  # type: ignore[override]
+    def make_rule(self, reward_range: Any, bounds: str) -> Any:
         search = self.search
         reward_range = search.world.reward_range if reward_range is None else reward_range
         if reward_range is None:

@@ -170,7 +170,7 @@ class TreePlanner:
         self.rule = self.make_rule(**{**self.options, **options})
         self.flat: Any = None
 
-    def make_rule(self, **options: Any) -> Any:
+    def make_rule(self, *args: Any, **options: Any) -> Any:
         raise NotImplementedError
 
     def plan(self, head_start: int = 0) -> Any:

@@ -45,7 +45,7 @@ class Search:
         settings |= {**preset, **planner.defaults}
         if "leaf_value" in given and "rollout_policy" not in given:
             settings["horizon"] = 0  # the leaf value stands in for the rollout
-        settings |= {**getattr(leaf, "preset", {}), **given}
+        settings |= {**getattr(leaf, "_preset", dict)(), **given}
         self._check(settings)
         self.given = frozenset(given)
         self.compiled = jit.compilable(world.dynamics, policy, leaf)

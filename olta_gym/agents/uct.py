@@ -155,7 +155,7 @@ class UCTPlanner(TreePlanner):
     options = {"widening": None}
     unused = frozenset({"paired"})
 
-    def make_rule(self, widening: Any) -> Any:  # type: ignore[override]
+    def make_rule(self, widening: Any) -> Any:
         search = self.search
         breadth, growth = (math.inf if search.world.discrete else 1.0), 0.5
         if widening is not None:

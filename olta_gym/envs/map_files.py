@@ -83,11 +83,17 @@ def _parse_grid(text: str, path: Path, start: Any, waypoints: Any) -> GridMap:
     starts = cells("S", 2)
     if start is None and len(starts) > 1:
         raise ValueError(f"{line_of(starts[1])}: several S mark swamp, so the map has no start; give start=")
-    if waypoints is None and len(waypoints := cells("C", MAX_WAYPOINTS + 1)) > MAX_WAYPOINTS:
-        raise ValueError(f"{line_of(waypoints[-1])}: a map has at most {MAX_WAYPOINTS} waypoints")
+    marked = cells("C", MAX_WAYPOINTS + 1)
+    if waypoints is None and len(marked) > MAX_WAYPOINTS:
+        raise ValueError(f"{line_of(marked[-1])}: a map has at most {MAX_WAYPOINTS} waypoints")
     walls = np.isin(marks, list(_WALLS.encode()))[::-1].T
     try:
-        return GridMap(walls, starts[0] if start is None and starts else start, waypoints, name=path.name)
+        return GridMap(
+            walls,
+            starts[0] if start is None and starts else start,
+            marked if waypoints is None else waypoints,
+            name=path.name,
+        )
     except MapError as error:
         raise ValueError(f"{line_of(error.cell) if error.cell else path}: {error}") from None
 

@@ -140,13 +140,15 @@ class ShapeMap(_Map):
         self.size = tuple(_rows("size", [size], "[width, height]", 1, positive_from=0)[0])
         if not 0.01 <= min(self.size) <= max(self.size) <= 10_000:
             raise MapError(f"size must have sides from 0.01 to 10,000, got {checks.brief(size)}", "size")
-        self.start = tuple(_start(start))
+        self.start: Any = tuple(_start(start))
         self.waypoints = tuple(map(tuple, _waypoints(waypoints)))
         self.rectangles = tuple(map(tuple, _rows("rectangles", rectangles, "[x, y, width, height]", MAX_SHAPES)))
         self.circles = tuple(map(tuple, _rows("circles", circles, "[x, y, radius]", MAX_SHAPES)))
         self.waypoint_radius = _blame("waypoint_radius", checks.number, waypoint_radius, 1e-6, 10_000)
         self.heading = _blame("heading", checks.number, heading, -2 * math.pi, 2 * math.pi)
-        self._walls = shape_walls(*self.size, np.reshape(self.rectangles, (-1, 4)), np.reshape(self.circles, (-1, 3)))
+        self._walls = shape_walls(
+            self.size[0], self.size[1], np.reshape(self.rectangles, (-1, 4)), np.reshape(self.circles, (-1, 3))
+        )
         for part, what, points in [("start", "start", [self.start]), ("waypoints", "waypoint", self.waypoints)]:
             for x, y in points:
                 if not (0 <= x <= self.size[0] and 0 <= y <= self.size[1]):

@@ -13,6 +13,8 @@ from olta_gym.jit import compiled_methods, inline, natural
 
 EXACT_WAYPOINTS = 14
 MAX_FIELD_CELLS = 2**28  # 1 GiB
+# A length of hundreds of steps must not be discounted, or depth in the tree would outweigh progress.
+_PRESET = {"discount": 1.0, "exploration": 2.0, "normalize": False}
 
 
 class Tours(NamedTuple):
@@ -44,8 +46,8 @@ def _tour_left(tours: Tours, point: int, low: Any, high: Any) -> float:
 class GridRoute(NamedTuple):
     tours: Tours
 
-    # A length of hundreds of steps must not be discounted, or depth in the tree would outweigh progress.
-    preset = {"discount": 1.0, "exploration": 2.0, "normalize": False}  # type: ignore[misc]
+    def _preset(self) -> dict[str, Any]:
+        return _PRESET
 
     def estimate(self, model: Any, state: Any, rng: Any) -> float:
         return -_tour_left(self.tours, state[0], state[2], state[3])
@@ -58,7 +60,8 @@ class PlaneRoute(NamedTuple):
     columns: int
     rows: int
 
-    preset = {"discount": 1.0, "exploration": 2.0, "normalize": False}  # type: ignore[misc]
+    def _preset(self) -> dict[str, Any]:
+        return _PRESET
 
     def estimate(self, model: Any, state: Any, rng: Any) -> float:
         x, y, _, _, low, high = state

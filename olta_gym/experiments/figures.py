@@ -64,7 +64,8 @@ def _styles(group: Group) -> dict[str, dict[str, Any]]:
 
 
 def _legend(figure: Figure) -> None:
-    handles = {handle.get_label(): handle for axes in figure.axes for handle in [*axes.containers, *axes.lines]}
+    drawn: list[Any] = [handle for axes in figure.axes for handle in [*axes.containers, *axes.lines]]
+    handles = {handle.get_label(): handle for handle in drawn}
     names = [name for name in handles if not str(name).startswith("_")][:_MAX_LEGEND]
     figure.legend(
         [handles[name] for name in names], [str(name)[:60] for name in names], loc="outside right upper", frameon=False

@@ -3,6 +3,7 @@
 import contextlib
 import sys
 from collections.abc import Callable, Iterator
+from typing import Any
 
 
 @contextlib.contextmanager
@@ -13,9 +14,15 @@ def progress_bar(what: str, total: int, done: int = 0) -> Iterator[Callable[[int
         return
     from rich import console, progress
 
-    columns = [what, progress.BarColumn(), progress.MofNCompleteColumn(), progress.TimeRemainingColumn(), "left"]
+    columns: list[Any] = [
+        what,
+        progress.BarColumn(),
+        progress.MofNCompleteColumn(),
+        progress.TimeRemainingColumn(),
+        "left",
+    ]
     with progress.Progress(
         *columns, console=console.Console(stderr=True), transient=True, redirect_stdout=False
-    ) as bar:  # type: ignore[arg-type]
+    ) as bar:
         task = bar.add_task(what, total=total, completed=done)
         yield lambda count: bar.advance(task, count)

@@ -13,7 +13,7 @@ from olta_gym.experiments.workers import run_episodes
 
 _WIDE = [float(f"{digit}e{power}") for power in range(-4, 2) for digit in (1, 2, 5)]
 #: From cautious to thrifty.
-CANDIDATES = {
+CANDIDATES: dict[str, list[float]] = {
     "auto": [0, 0.25, 0.5, 0.75, 1],
     "sdm": [1, 0.9, 0.8, 0.7, 0.6, 0.5, 0.4, 0.2, 0],
     "sdv": [0, *_WIDE],

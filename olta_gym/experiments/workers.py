@@ -57,7 +57,7 @@ def run_episodes(packed: bytes | Cell, study_seed: int, numbers: list[int]) -> O
                 _last.pair = env, cell.make_agent(env, seed)
             else:
                 _last.pair[1].reset(seed)
-            rows.append((number, *play(*_last.pair, seed), seed))
+            rows.append((number, *play(_last.pair[0], _last.pair[1], seed), seed))
         except Exception as error:
             failures.append((number, " ".join(traceback.format_exception_only(error)[-1].split())))
         if not reusable and _last.pair:

@@ -81,11 +81,10 @@ class Recorder(gym.Wrapper):
         self._finish()
         self.env.close()
 
-    def __exit__(self, *exception: Any) -> bool:  # type: ignore[override]
+    def __exit__(self, *exception: Any) -> Any:
         if exception[0] is not None:
             self._file.episode = None
         self.close()
-        return False
 
     def _look(self, obs: Any) -> None:
         self._file.episode["final_state"] = _numbers(self._ours.simulator.state if self._ours else obs)  # type: ignore[index]

@@ -4,6 +4,7 @@ import base64
 import contextlib
 import dataclasses
 import functools
+import importlib
 import io
 import json
 import os
@@ -13,7 +14,6 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
 from PIL import Image
 
@@ -157,14 +157,12 @@ class _Episodes(Sequence):
 
 def _rebuild_world(header: dict[str, Any]) -> Any:
     """Only our own envs are made again, to be drawn: a file never chooses code to run."""
-    if header["world"] not in ENVS:
+    if (name := header["world"]) not in ENVS:
         return None
     settings = dict(header["env_settings"])
     if layout := header["map"]:
         settings["map"] = parse_map(layout["text"], Path(layout["name"]).with_suffix(""), None, layout["waypoints"])
-    return gym.envs.registration.load_env_creator(f"olta_gym.envs.{ENVS[header['world']][0]}:{header['world']}")(
-        **settings
-    )._world
+    return getattr(importlib.import_module(f"olta_gym.envs.{ENVS[name][0]}"), name)(**settings)._world
 
 
 def _states(rows: Any, width: int | None) -> np.ndarray:
@@ -186,7 +184,8 @@ def _step(raw: dict[str, Any], world: Any) -> Step:
         reward=float(raw["reward"]),
         **{name: bool(raw[name]) for name in ("crashed", "reused", "topped_up")},
         reason=str(raw["reason"]),
-        **{name: None if raw[name] is None else float(raw[name]) for name in ("statistic", "threshold")},
+        statistic=None if raw["statistic"] is None else float(raw["statistic"]),
+        threshold=None if raw["threshold"] is None else float(raw["threshold"]),
         model_calls=checks.whole("model_calls", raw["model_calls"], 0, 2**50),
         plan=list(raw["plan"]),
         actions=actions,
