@@ -166,8 +166,8 @@ class ShapeMap(_Map):
 
     def _in_sight(self, x: float, y: float) -> np.ndarray:
         """The lattice points next to (x, y) that no wall parts from it."""
-        moves, spacing = self.lattice()
-        seen = np.zeros(moves.shape, bool)
+        moves, spacing = self.lattice().moves, self.lattice().spacing
+        seen: Any = np.zeros(moves.shape, bool)
         for i in range(max(int(x / spacing) - 1, 0), min(int(x / spacing) + 2, seen.shape[0])):
             for j in range(max(int(y / spacing) - 1, 0), min(int(y / spacing) + 2, seen.shape[1])):
                 seen[i, j] = not self._walls.blocks(x, y, (i + 0.5) * spacing - x, (j + 0.5) * spacing - y)

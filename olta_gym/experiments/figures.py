@@ -19,6 +19,7 @@ COLOURS = ["#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#7
 _STYLE: Any = {"text.parse_math": False, "svg.hashsalt": "olta", "axes.grid": True, "grid.alpha": 0.3, "font.size": 9}
 _STYLE |= {"axes.spines.top": False, "axes.spines.right": False}
 _MAX_LEGEND = 24
+Styles = dict[str, dict[str, Any]]
 
 
 @contextlib.contextmanager
@@ -50,10 +51,11 @@ def log_scale(axes: Any, which: str) -> None:
     axis.set_minor_formatter(ticker.NullFormatter())
 
 
-def _styles(group: Group) -> dict[str, dict[str, Any]]:
+def agent_styles(groups: list[Group]) -> Styles:
+    """An agent looks the same in every figure."""
     colours, markers, hollow = itertools.cycle(COLOURS), itertools.cycle("s^vDP<>X"), itertools.cycle("osD^v<>")
     styles = {}
-    for result in group.results:
+    for result in (result for group in groups for result in group.results):
         if result.agent == "oluct":
             styles[result.agent] = {"color": "black", "marker": "o"}
         elif result.agent not in styles and result.is_baseline:
@@ -72,7 +74,7 @@ def _legend(figure: Figure) -> None:
     )
 
 
-def against_misstep(group: Group, stem: Path) -> None:
+def against_misstep(group: Group, styles: Styles, stem: Path) -> None:
     """The paper's four panels. A baseline that ran at only some values of q is left to the other figure."""
     panels = [("score", group.score_name), ("score_ratio", f"{group.score_name.split()[0]} relative to OLUCT")]
     panels += [("calls", "model calls per episode"), ("seconds", "seconds per episode")]
@@ -81,7 +83,7 @@ def against_misstep(group: Group, stem: Path) -> None:
         figure.suptitle(group.title[:120])
         for axes, (field, title) in zip(figure.subplots(2, 2).flat, panels, strict=True):
             shown: list[float] = []
-            for agent, style in _styles(group).items():
+            for agent, style in styles.items():
                 rows = sorted(
                     (r for r in group.results if r.agent == agent and getattr(r, field)), key=lambda r: r.misstep or 0
                 )
@@ -99,7 +101,7 @@ def against_misstep(group: Group, stem: Path) -> None:
         _legend(figure)
 
 
-def against_calls(group: Group, stem: Path) -> None:
+def against_calls(group: Group, styles: Styles, stem: Path) -> None:
     """One panel for each q, or for six of them, those with the most agents first."""
     by_misstep: dict[Any, list[Result]] = {}
     for result in group.results:
@@ -107,7 +109,7 @@ def against_calls(group: Group, stem: Path) -> None:
     most = max(map(len, by_misstep.values()))
     chosen = sorted((q for q in by_misstep if len(by_misstep[q]) == most), key=lambda q: q or 0)
     chosen = chosen[:: -(-len(chosen) // 6)]
-    columns, styles = min(len(chosen), 3), _styles(group)
+    columns = min(len(chosen), 3)
     rows = -(-len(chosen) // columns)
     with drawing(stem, (10, 3.6 * rows)) as figure:
         figure.suptitle(group.title[:120])

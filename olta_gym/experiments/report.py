@@ -41,7 +41,7 @@ def write_report(store: Store) -> Path:
     """Write report.html, and its figures into figures/."""
     groups, folder = summarise(store), store.folder / "figures"
     folder.mkdir(exist_ok=True)
-    sections, stems = [], set()
+    sections, stems, styles = [], set(), figures.agent_styles(groups)
     for number, group in enumerate(groups):
         sections.append(f"<h2>{html.escape(group.title)}</h2>")
         stem = re.sub(r"[^A-Za-z0-9.]+", "-", group.title).strip("-.")[:80] or "env"
@@ -49,11 +49,11 @@ def write_report(store: Store) -> Path:
         stems.add(stem.lower())
         if number < _MAX_DRAWN:
             if any(result.misstep is not None for result in group.results):
-                figures.against_misstep(group, folder / f"{stem}-misstep")
+                figures.against_misstep(group, styles, folder / f"{stem}-misstep")
                 sections.append(
                     _image(folder / f"{stem}-misstep.svg", "loss, relative loss, model calls and time against q")
                 )
-            figures.against_calls(group, folder / f"{stem}-calls")
+            figures.against_calls(group, styles, folder / f"{stem}-calls")
             sections.append(_image(folder / f"{stem}-calls.svg", "loss against model calls"))
         sections.append(_table(group))
     if (folder / "bounds.svg").is_file():
