@@ -21,12 +21,12 @@ def sample(name, **settings):
 
 
 @inline
-def bare_steps(model, rng, start, count, horizon):
+def bare_steps(model, rng, start, count):
     state, total = start, 0.0
     for step in range(count):
         state, reward, terminated = model.step(state, model.rollout_action(state, rng), rng)
         total += reward
-        if terminated or step % horizon == 0:
+        if terminated or step & 63 == 0:
             state = start
     return total
 
@@ -38,7 +38,7 @@ def search():
         agent = OLUCT(env, seed=0)
         ours, world = model_call(agent, seen), env.unwrapped._world
         kernel, states = Kernel(bare_steps, world.dynamics, world.make_rng()), [world.parse(obs) for obs in seen[:15]]
-        bare = timed(lambda kernel=kernel, states=states: 5000 * len([kernel.call(s, 5000, 64) for s in states]))
+        bare = timed(lambda kernel=kernel, states=states: 5000 * len([kernel.call(s, 5000) for s in states]))
         others = [ratio(model_call(kind(env, seed=0), seen), ours, 21) for kind in (OLOP, UCT)]
         if name == "PTSPContinuous":
             others.append(ratio(model_call(HOLOP(make(name, continuous_actions=True), seed=0), seen), ours, 21))

@@ -18,6 +18,7 @@ _MARKS = [
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
+_BARE_NO_BREAK_SPACE = re.compile(r"""("[^"\n]*"|'[^'\n]*')|\xa0""")  # from a web page; quoted ones stay
 
 
 def read_text(path: Path, max_bytes: int) -> str:
@@ -33,12 +34,13 @@ def read_text(path: Path, max_bytes: int) -> str:
     encodings = [name for mark, name in _MARKS if data.startswith(mark)][:1]
     if not encodings and b"\0" in data[:2]:
         encodings = ["utf-16-be" if data[0] == 0 else "utf-16-le"]
-    for encoding in encodings or ["utf-8", "cp1252"]:
-        with contextlib.suppress(UnicodeError):
-            text = data.decode(encoding).lstrip("\ufeff").rstrip("\x1a")
-            if "\0" not in text:
-                return re.sub(r"\r+\n|\r", "\n", text)
-    raise ValueError(f"{path}: this is not a text file")
+    try:
+        text = data.decode(encodings[0] if encodings else "utf-8")
+    except UnicodeError:  # a legacy code page, which can matter only in comments and names
+        text = "\0" if encodings else data.decode("cp1252", "replace")
+    if "\0" in text:
+        raise ValueError(f"{path}: this is not a text file")
+    return re.sub(r"\r+\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
 
 
 class TomlFile:
@@ -47,7 +49,7 @@ class TomlFile:
     def __init__(self, path: Path, text: str, newest_version: int) -> None:
         self.path, self._text = path, text
         try:
-            self.table = self.lower_case(tomllib.loads(text))
+            self.table = self.lower_case(tomllib.loads(_BARE_NO_BREAK_SPACE.sub(lambda found: found[1] or " ", text)))
         except (tomllib.TOMLDecodeError, RecursionError) as error:
             raise ValueError(f"{path}: this is not valid TOML: {error}") from None
         with self.blame("version"):

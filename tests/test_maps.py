@@ -89,6 +89,10 @@ def test_faults_name_the_file_the_line_and_the_cause(tmp_path, text, message):
         load(tmp_path, text)
 
 
+def test_a_legacy_code_page_and_no_break_spaces(tmp_path):
+    assert load(tmp_path, f"# 迷路、\n{SHAPES}".encode("cp932")) == load(tmp_path, SHAPES.replace("= ", "=\xa0"))
+
+
 def test_a_given_start_is_checked_too(tmp_path):
     with pytest.raises(ValueError, match=r"line 6: the start \(1, 1\) is in a wall"):
         load(tmp_path, GRID, start=(1, 1))

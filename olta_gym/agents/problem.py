@@ -1,5 +1,6 @@
 """What every planner searches: a model, and the way to value a state beyond the tree."""
 
+import functools
 import inspect
 import math
 import time
@@ -85,11 +86,12 @@ class _PythonHook:
         return checks.number("the result of leaf_value", value)
 
 
-def _compiled_hook(function: Any, wants_rng: bool, world: World) -> Any:
-    """A user's `numba.njit` function, called from the compiled search."""
+@functools.cache
+def _compiled_hook(function: Any, wants_rng: bool, observes_integers: bool) -> Any:
+    """A class around a user's `numba.njit` function. Cached, so that all agents with it compile it once."""
     compiled = jit.users_function(function)
     call = inline((lambda obs, rng: compiled(obs, rng)) if wants_rng else (lambda obs, rng: compiled(obs)))
-    if world.observes_integers:
+    if observes_integers:
         ask = inline(lambda model, state, out, rng: call(int(state), rng))
     else:
         ask = inline(lambda model, state, out, rng: call(model.observation(state, out), rng))
@@ -110,7 +112,7 @@ def _compiled_hook(function: Any, wants_rng: bool, world: World) -> Any:
                 raise ValueError("the result of leaf_value must be a finite number")
             return float(value)
 
-    return Hook(np.empty(world.observation_size))
+    return Hook
 
 
 class _Predicting(NamedTuple):
@@ -148,7 +150,7 @@ def _hook(name: str, function: Any, world: World, may_compile: bool) -> Any:
     if required > 2:
         raise TypeError(f"{name} must be a function of obs, or of obs and rng; it takes {required} arguments")
     if may_compile and numba.extending.is_jitted(function) and jit.compilable(world.dynamics):
-        return _compiled_hook(function, required == 2, world)
+        return _compiled_hook(function, required == 2, world.observes_integers)(np.empty(world.observation_size))
     return _PythonHook(getattr(function, "py_func", function), required == 2, world)
 
 
