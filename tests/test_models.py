@@ -28,7 +28,7 @@ def test_a_model_is_controlled(compiled):
 
 def test_a_compiled_model_may_use_arrays_integers_and_a_mask():
     def step(state, action, rng):
-        return np.array([state[0] + action, 0]), action, False
+        return np.array([state[0] + action, 0]), action + float(state[1] > 0), False
 
     agent = OLUCT(
         Model(step, 3, mask=lambda state: (True, True, state[0] < 2), compiled=True), budget=60, horizon=3, seed=0

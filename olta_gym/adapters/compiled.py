@@ -74,6 +74,12 @@ def _table(actions: Any) -> Any:
     return tuple(map(tuple, items.tolist()) if items.ndim == 2 else items.tolist()), False
 
 
+@overload(float, strict=False)
+def _float_of_bool(value: Any) -> Any:
+    """Numba lacks `float(True)`, and a reward of `float(done)` is what people write."""
+    return (lambda value: 1.0 if value else 0.0) if isinstance(value, numba.types.Boolean) else None
+
+
 def _as_floats(value: Any, like: Any) -> Any:
     """A state in the form of `like`."""
     if not isinstance(like, tuple):
@@ -135,7 +141,7 @@ def _dynamics_class(step: Any, mask: Any, table: Any) -> Any:
     @jit.users_function
     def checked_step(state: Any, action: Any, rng: Any) -> Any:
         following, reward, terminated = users_step(state, to_user(action), rng)
-        if not math.isfinite(reward):
+        if not math.isfinite(float(reward)):
             raise ValueError("the model's reward must be a finite number, got NaN or infinity")
         return _as_floats(following, state), float(reward), bool(terminated)
 
