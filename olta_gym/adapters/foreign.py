@@ -21,6 +21,7 @@ from olta_gym.rng import PythonRandom
 
 _NOW = None  # the state that the twin is in; any other is (observation, saved twin, mask)
 _TRIAL_STEPS = 8
+_PLAIN_NUMBERS = {int, float}
 
 
 class TwinDynamics(RandomRollouts):
@@ -28,7 +29,6 @@ class TwinDynamics(RandomRollouts):
 
     #: Whether kept states can be stepped from. Open-loop planners never do that.
     restorable = False
-    actions: Any
 
     def __init__(self, twin: Twin, layers: list[Any], actions: Any, fresh_observations: bool) -> None:
         self.twin, self.actions = twin, actions
@@ -36,7 +36,7 @@ class TwinDynamics(RandomRollouts):
         self.obs: Any = None
         self.info: Any = {}
         self._fresh, self._ended = fresh_observations, False
-        self._step = twin.top.step
+        self._step, self._to_user = twin.top.step, actions.to_user
         # Masks made below a wrapper that renames the actions do not fit them.
         fitting = max((at for at, layer in enumerate(layers) if at and wrappers.renames_actions(layer)), default=0)
         self.reads_info = bool(actions.count) and not fitting
@@ -49,14 +49,14 @@ class TwinDynamics(RandomRollouts):
     def step(self, state: Any, action: Any, rng: Any) -> tuple[Any, float, bool]:
         if state is not _NOW:
             self.twin.restore(state[1])
-        result = self._step(self.actions.to_user(action))
+        result = self._step(self._to_user(action))
         try:
             self.obs, reward, terminated, truncated, self.info = result
         except (TypeError, ValueError):
             raise ValueError(
                 f"env.step must return (obs, reward, terminated, truncated, info), got {checks.brief(result)}"
             ) from None
-        if type(reward) is not int and (type(reward) is not float or reward - reward):
+        if type(reward) not in _PLAIN_NUMBERS or reward - reward:  # NaN and infinity leave NaN
             reward = checked_reward(reward)
         self._ended = terminated or truncated  # an env that truncates itself may have nowhere to go
         return _NOW, reward, self._ended

@@ -70,7 +70,7 @@ def checked_reward(reward: Any) -> float:
 class RandomRollouts:
     """The methods that all interpreted dynamics share."""
 
-    actions: ActionList | ActionBox
+    actions: Any
     masked = False
 
     def choices(self) -> int:
@@ -80,12 +80,10 @@ class RandomRollouts:
         raise NotImplementedError
 
     def rollout_action(self, state: Any, rng: Any) -> Any:
-        actions = self.actions
-        if isinstance(actions, ActionBox):
-            return tuple([low + (high - low) * rng.random() for low, high in actions.bounds])
-        if self.masked:
-            return random_bit(self.mask(state), rng)
-        return int(rng.random() * actions.count)
+        count = self.actions.count
+        if not count:
+            return tuple([low + (high - low) * rng.random() for low, high in self.actions.bounds])
+        return random_bit(self.mask(state), rng) if self.masked else int(rng.random() * count)
 
 
 class _FunctionDynamics(RandomRollouts):

@@ -136,7 +136,7 @@ class Agent:
         search = self._search
         if search.world.actions.count:
             return random_bit(search.allowed(), search.rng)
-        return search.world.dynamics.rollout_action(search.state, search.rng)
+        return search.world.dynamics.rollout_action(search.state, search.noise)
 
     def predict(
         self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = False

@@ -61,7 +61,7 @@ class Belief:
         self._ended = np.zeros(len(search.particles), bool)
         self._unwrap = Kernel(statistics.unwrap)
         self._move = Kernel(
-            _move_all, search.world.dynamics, search.particles, self._ended, search.rng, compiled=search.compiled
+            _move_all, search.world.dynamics, search.particles, self._ended, search.noise, compiled=search.compiled
         )
 
     def begin(self, reading: Any) -> None:

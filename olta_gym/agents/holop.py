@@ -62,7 +62,7 @@ class Hierarchical(NamedTuple):
         while steps < self.length and not terminated:
             for dimension in range(size):
                 at = steps * size + dimension
-                self.actions[start + steps, dimension] = problem.rng.uniform(box[0, at], box[1, at])
+                self.actions[start + steps, dimension] = problem.noise.uniform(box[0, at], box[1, at])
             state, reward, terminated = model.step(state, load(self.actions, start + steps, self.like), problem.noise)
             tree.note(start + steps, 0, model.keep(state), reward)
             value, weight, steps = value + weight * reward, weight * problem.discount, steps + 1

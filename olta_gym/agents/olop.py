@@ -10,8 +10,8 @@ from olta_gym import checks
 from olta_gym.agents.planner import TreePlanner
 from olta_gym.agents.problem import Problem
 from olta_gym.agents.search import DEFAULT_MAX_CALLS
-from olta_gym.agents.tree import SAMPLES, Tree, column
-from olta_gym.jit import compiled_methods, inline, natural, outline
+from olta_gym.agents.tree import SAMPLES, Tree
+from olta_gym.jit import compiled_methods, inline, make_rows, natural, outline
 from olta_gym.rng import random_bit
 
 _TABULATED = 1024
@@ -149,7 +149,7 @@ class OLOPPlanner(TreePlanner):
         threshold = 2 * log_episodes + 2 * math.log(log_episodes) if use_kl else 4 * log_episodes
         low, high = min(low, 0.0), max(high, 0.0)  # an ended episode's zeros must fit
         idle = [_reward_bound(-low / (high - low), max(count, 1), threshold, use_kl) for count in range(_TABULATED)]
-        scratch = [column(length, kind, search.compiled) for kind in (float, np.int64)]
+        scratch = [make_rows(length, like, search.compiled) for like in (0.0, 0)]
         return Optimistic(length, low, high, threshold, use_kl, np.array(idle) if search.compiled else idle, *scratch)
 
 

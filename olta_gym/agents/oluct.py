@@ -1,34 +1,12 @@
 """Open-loop UCT."""
 
-import math
 from typing import Any, NamedTuple
-
-import numpy as np
 
 from olta_gym.agents.planner import TreePlanner
 from olta_gym.agents.problem import Problem
 from olta_gym.agents.recycling import doubt
 from olta_gym.agents.tree import DEPTH, SAMPLES, Tree
-from olta_gym.jit import compiled_methods, inline, natural
-from olta_gym.rng import random_bit
-
-_ROOT_OF_LOG = np.sqrt(np.log(np.maximum(np.arange(1024), 1)))
-
-
-@inline
-def select(tree: Tree, node: int, choices: int, mask: int, weight: float, rng: Any) -> int:
-    """An untried action if the mask allows one, else the highest upper bound. Ties are broken at random."""
-    first, visits = tree.children_of(node, choices), tree.visits[natural(node)]
-    weight *= float(_ROOT_OF_LOG[natural(visits)]) if visits < 1024 else math.sqrt(math.log(visits))
-    mean, spread = tree.mean, tree.spread
-    best, highest = 0, -math.inf  # the best actions, as bits
-    for action in range(choices):
-        child = natural(first + action)
-        bound = mean[child] + weight * spread[child] if mask >> action & 1 else -math.inf
-        best = (best if bound <= highest else 0) | (bound >= highest) << action
-        if bound > highest:
-            highest = bound
-    return random_bit(best, rng)
+from olta_gym.jit import compiled_methods
 
 
 @compiled_methods
@@ -55,16 +33,15 @@ class OpenLoopUCT(NamedTuple):
         node = 0
         start = end = tree.sizes[SAMPLES]
         while True:
-            action = select(tree, node, choices, mask, weight, problem.rng)
-            node = tree.first[natural(node)] + action
+            action, node, visits = tree.select(node, choices, mask, weight, problem.rng)
             if end == start:
                 if self.paired:
-                    noise.restart(tree.shared_seed(tree.visits[natural(node)]))
+                    noise.restart(tree.shared_seed(visits))
                 state = problem.start(state)
             state, reward, terminated = model.step(state, action, noise)
             tree.note(end, node, model.keep(state), reward)
             end += 1
-            if terminated or tree.visits[natural(node)] == 0:
+            if terminated or visits == 0:
                 break
             mask = model.mask(state)
         value, calls = (0.0, 0) if terminated else problem.evaluate(state)

@@ -84,7 +84,7 @@ class FlatTree:
 
     def __init__(self, tree: Tree, choices: int, by_visits: bool, model: Any) -> None:
         self.tree, self.choices, self.by_visits, self.model = tree, choices, by_visits, model
-        compiled = not isinstance(tree.first, list)
+        compiled = not isinstance(tree.states, list)
         self.child = Kernel(_advise_child, tree, choices, by_visits, compiled=compiled)
         self.gather = Kernel(_gather, model, tree, compiled=compiled)
         self.return_variance = Kernel(_return_variance, tree, compiled=compiled)
@@ -201,7 +201,7 @@ class TreePlanner:
 
     def _start(self, state: Any) -> None:
         choices, count = self.rule.branching(self.problem), min(self.iterations, 1000) + 16
-        tree = make_tree(count * (choices + 1), count * 8, state, self.search.compiled)
+        tree = make_tree(count * (choices + 1), count * 8, state, self.search.rng, self.search.compiled)
         self._chunk = max(_CALLS_BETWEEN_SIGNALS // (self.search.horizon + 50), 1)
         self._bind(FlatTree(tree, choices, self.by_visits, self.search.world.dynamics))
 

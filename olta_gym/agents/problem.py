@@ -4,6 +4,7 @@ import functools
 import inspect
 import math
 import time
+import types
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -123,8 +124,8 @@ class _Predicting(NamedTuple):
 
 
 def make_policy(function: Any, world: World) -> Any:
-    if function is None:
-        return _OwnPolicy()
+    if function is None:  # for a model that is never compiled, the same with one Python call fewer
+        return _OwnPolicy() if world.compilable else types.SimpleNamespace(choose=type(world.dynamics).rollout_action)
     if hasattr(function, "predict"):  # stable-baselines3
         function = _Predicting(function)
     plain_indices = world.actions.count and world.actions.items == list(range(world.actions.count))  # type: ignore[union-attr]

@@ -12,6 +12,7 @@ from olta_gym import checks, jit, kernel
 from olta_gym.adapters.features import flatten
 from olta_gym.adapters.link import Link
 from olta_gym.agents.problem import Problem, Timed, make_leaf, make_policy
+from olta_gym.rng import make_random
 
 MAX_BUDGET = 1_000_000
 MAX_HORIZON = 1_000_000
@@ -37,7 +38,7 @@ class Search:
         self, link: Link, given: Mapping[str, Any], planner: Any, preset: Mapping[str, Any], believed: int
     ) -> None:
         self.world = world = link.world
-        self.rng, self.noise = world.make_rng(), link.noise
+        self.rng, self.noise = make_random(), link.noise
         leaf, policy = make_leaf(given.get("leaf_value"), world), make_policy(given.get("rollout_policy"), world)
         settings = {**DEFAULTS, "paired": believed > 0, **planner.usual, **world.defaults}
         if not {"budget", "time_limit"} & {*given, *world.defaults}:

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from olta_gym.angles import cos_sin, wrap
-from olta_gym.jit import inline
+from olta_gym.jit import inline, natural
 
 NO_VARIANCE = 1e-12
 NO_OFFSET = 1e-6
@@ -42,10 +42,13 @@ def _centre(cloud: np.ndarray, column: int) -> float:
 
 @inline
 def _covariance(cloud: np.ndarray, first: int, second: int) -> float:
-    total = 0.0
-    for row in range(len(cloud) - 1):
-        total += cloud[row, first] * cloud[row, second]
-    return total / (len(cloud) - 1)
+    """Of centred columns. Two running sums halve the wait for each addition."""
+    count, one, other = len(cloud) - 1, natural(first), natural(second)
+    even, odd = 0.0, cloud[-2, one] * cloud[-2, other] if count & 1 else 0.0
+    for pair in range(count >> 1):
+        even += cloud[2 * pair, one] * cloud[2 * pair, other]
+        odd += cloud[2 * pair + 1, one] * cloud[2 * pair + 1, other]
+    return (even + odd) / count
 
 
 @inline
@@ -97,7 +100,7 @@ def mahalanobis(cloud: np.ndarray, angle: int) -> float:
                 left += cloud[-1, column] ** 2
             return math.inf if left > NO_OFFSET**2 else math.sqrt(squared)
         squared += cloud[-1, pivot] ** 2 / most
-        for row in range(len(cloud)):
+        for row in range(len(cloud) if pivot != done else 0):
             cloud[row, done], cloud[row, pivot] = cloud[row, pivot], cloud[row, done]
         for column in range(done + 1, columns):
             slope = _covariance(cloud, done, column) / most

@@ -5,10 +5,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from olta_gym.jit import compiled_methods, make_rows, natural, store
+from olta_gym import jit
+from olta_gym.jit import compiled_methods, inline, make_rows, natural, store
+from olta_gym.kernel import Kernel
+from olta_gym.rng import random_bit
 
 NODES, SAMPLES, DEPTH, SALT = range(4)
 SQUARES = 2
+_ROOT_OF_LOG = np.sqrt(np.log(np.maximum(np.arange(1024), 1)))
 _NODE_FIELDS: dict[str, Any] = {"first": np.int32, "last": np.int32, "visits": np.int64}
 _NODE_FIELDS |= dict.fromkeys(["mean", "spread", "bound", "extra"], float)
 _SAMPLE_FIELDS = {"owner": np.int32, "previous": np.int32, "returns": float}
@@ -16,10 +20,7 @@ _SAMPLE_FIELDS = {"owner": np.int32, "previous": np.int32, "returns": float}
 
 @compiled_methods
 class Tree(NamedTuple):
-    """Node 0 is the root. A sample is one simulated transition into a node.
-
-    Interpreted, the arrays are lists, which Python indexes faster.
-    """
+    """Node 0 is the root. A sample is one simulated transition into a node."""
 
     first: Any  # [node]: its children lie side by side from here, one for each action; 0 if it has none
     last: Any  # [node]: its newest sample, or -1
@@ -56,6 +57,23 @@ class Tree(NamedTuple):
         if first == 0:
             first = self.first[natural(node)] = self.add_nodes(choices)
         return first
+
+    def select(self, node: int, choices: int, mask: int, weight: float, rng: Any) -> tuple[int, int, int]:
+        """An untried action if the mask allows one, else the highest upper bound, with ties broken at random.
+
+        Returns the action, its child and the child's visits.
+        """
+        first, visits = self.children_of(node, choices), self.visits[natural(node)]
+        weight *= float(_ROOT_OF_LOG[natural(visits)]) if visits < 1024 else math.sqrt(math.log(visits))
+        best, highest = 0, -math.inf  # the best actions, as bits
+        for action in range(choices):
+            child = natural(first + action)
+            bound = self.mean[child] + weight * self.spread[child] if mask >> action & 1 else -math.inf
+            best = (best if bound <= highest else 0) | (bound >= highest) << action
+            if bound > highest:
+                highest = bound
+        action = random_bit(best, rng)
+        return action, first + action, self.visits[natural(first + action)]
 
     def note(self, sample: int, node: int, state: Any, reward: float) -> None:
         """Write down a transition. It counts only once it is backed up, so an iteration can be abandoned."""
@@ -126,28 +144,67 @@ class Tree(NamedTuple):
         return best, tried
 
 
-def column(size: int, kind: Any, compiled: bool) -> Any:
-    return np.zeros(size, kind) if compiled else np.zeros(size, kind).tolist()
+@inline
+def _select(tree: Tree, rng: Any, node: int, choices: int, mask: int, weight: float) -> tuple[int, int, int]:
+    return tree.select(node, choices, mask, weight, rng)
 
 
-def make_tree(nodes: int, samples: int, like: Any, compiled: bool) -> Tree:
-    """An empty tree for states of the form of `like`."""
-    return Tree(
-        **{name: column(nodes, kind, compiled) for name, kind in _NODE_FIELDS.items()},
-        **{name: column(samples, kind, compiled) for name, kind in _SAMPLE_FIELDS.items()},
+@inline
+def _back_up(tree: Tree, end: int, value: float, discount: float) -> None:
+    tree.back_up(end, value, discount)
+
+
+class PythonTree(Tree):
+    """The tree of a search that runs interpreted.
+
+    Its states are a list of any objects, and its arrays memoryviews, which Python indexes faster. Its two
+    costly methods still run compiled, so that a cheap model's time goes into the model.
+    """
+
+    def __new__(cls, arrays: Tree, rng: Any) -> "PythonTree":
+        return super().__new__(cls, *(part if isinstance(part, list) else part.data for part in arrays))
+
+    def __init__(self, arrays: Tree, rng: Any) -> None:
+        self._arguments = arrays, rng
+        numbers = arrays._replace(states=arrays.returns)  # neither method reads a state
+        self._select, self._back_up = Kernel(_select, numbers, rng), Kernel(_back_up, numbers)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return PythonTree, self._arguments
+
+    def select(self, node: int, choices: int, mask: int, weight: float, rng: Any) -> tuple[int, int, int]:
+        if choices > 63 or not jit.ENABLED:  # a mask must fit a machine word
+            return super().select(node, choices, mask, weight, rng)
+        return self._select.call(node, choices, mask, weight)
+
+    def note(self, sample: int, node: int, state: Any, reward: float) -> None:
+        self.owner[sample], self.returns[sample], self.states[sample] = node, reward, state
+
+    def back_up(self, end: int, value: float, discount: float) -> None:
+        self._back_up.call(end, float(value), discount)
+
+
+def make_tree(nodes: int, samples: int, like: Any, rng: Any, compiled: bool) -> Tree:
+    """An empty tree for states of the form of `like`. `rng` is the one that `select` will be given."""
+    tree = Tree(
+        **{name: np.zeros(nodes, kind) for name, kind in _NODE_FIELDS.items()},
+        **{name: np.zeros(samples, kind) for name, kind in _SAMPLE_FIELDS.items()},
         states=make_rows(samples, like, compiled),
-        sizes=column(4, np.int64, compiled),
-        extremes=column(3, float, compiled),
+        sizes=np.zeros(4, np.int64),
+        extremes=np.zeros(3),
     )
+    return tree if compiled else PythonTree(tree, rng)
 
 
 def resized(tree: Tree, nodes: int, samples: int) -> Tree:
     """A copy with room for this many nodes and samples."""
+    if isinstance(tree, PythonTree):
+        return PythonTree(resized(tree._arguments[0], nodes, samples), tree._arguments[1])
 
     def copied(name: str, size: int, used: int) -> Any:
         old = getattr(tree, name)
         if isinstance(old, list):
-            return old[:used] + [0] * (size - used)
+            return old[:used] + [None] * (size - used)
         new = np.empty((size, *old.shape[1:]), old.dtype)
         new[:used] = old[:used]
         return new

@@ -7,7 +7,6 @@ import numpy as np
 from numba.extending import overload
 
 from olta_gym import checks
-from olta_gym.agents.oluct import select
 from olta_gym.agents.planner import FlatNode, TreePlanner
 from olta_gym.agents.problem import Problem
 from olta_gym.agents.search import Search
@@ -82,8 +81,7 @@ class ClosedLoop(NamedTuple):
         node, end, calls = 0, tree.sizes[SAMPLES], 0
         state = problem.start(state)
         while True:
-            action = select(tree, node, choices, mask, weight, problem.rng)
-            arm = tree.first[node] + action
+            action, arm, _ = tree.select(node, choices, mask, weight, problem.rng)
             if node:
                 tree.visits[node] += 1
             if tree.first[arm] == 0:
