@@ -55,7 +55,7 @@ class ActionList:
                 parts = np.split(flat, np.cumsum(self.groups)[:-1])
                 mask = [all(flags) for flags in itertools.product(*parts)]
         flags = np.asarray(mask)
-        if flags.shape != (self.count,) or flags.dtype.kind not in "biuf":
+        if flags.shape != (self.count,) or not set(flags.tolist()) <= {0, 1}:
             raise ValueError(f"the action mask must be {self.count} zeros and ones, got {checks.brief(mask)}")
         bits = 0
         for allowed in reversed(flags.tolist()):

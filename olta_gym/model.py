@@ -138,7 +138,7 @@ class Simulator:
 
     def step(self, action: Any) -> tuple[Any, float, bool]:
         """Sample one transition: `(obs, reward, terminated)`."""
-        _, reward, terminated, _ = self._advance(action)
+        reward, terminated, _ = self._advance(action)
         return self.state, reward, terminated
 
     def clone(self, seed: int | None = None) -> "Simulator":
@@ -148,8 +148,14 @@ class Simulator:
     def __copy__(self) -> "Simulator":
         return copy.deepcopy(self)
 
-    def _advance(self, action: Any) -> tuple[Any, float, bool, bool]:
-        """The action applied, the reward, and whether the episode ended and the agent crashed."""
-        applied, outcome = self._kernel.call(self._state, self._world.actions.from_user(action))
+    def _advance(self, action: Any) -> tuple[float, bool, dict[str, Any]]:
+        """The reward, whether the episode ended, and what happened."""
+        actions = self._world.actions
+        applied, outcome = self._kernel.call(self._state, intended := actions.from_user(action))
         self._state, reward, terminated, crashed = outcome
-        return applied, reward, bool(terminated), bool(crashed)
+        events = {
+            "applied_action": actions.to_user(applied),
+            "misstepped": applied != intended,
+            "crashed": bool(crashed),
+        }
+        return reward, bool(terminated), events

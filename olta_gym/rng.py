@@ -114,8 +114,16 @@ class Random(NamedTuple):
     def uniform(self, low: float = 0.0, high: float = 1.0) -> float:
         return low + (high - low) * self.random()
 
-    def integers(self, count: int) -> int:
-        return int(self.random() * count)
+    def integers(self, low: int, high: Any = None) -> int:
+        if high is None:
+            return int(self.random() * low)
+        return low + int(self.random() * (high - low))
+
+    def __getattr__(self, name: str) -> Any:
+        """In plain Python, the generator's other methods work too."""
+        if name.startswith("_") or not hasattr(np.random.Generator, name):
+            raise AttributeError(name)
+        return getattr(np.random.default_rng(self.bits()), name)
 
     def standard_normal(self) -> float:
         layer, x = _point_in_layer(self)

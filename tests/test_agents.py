@@ -41,6 +41,13 @@ def test_a_python_hook_and_a_compiled_one_give_the_built_in_policys_decisions():
     assert [agent._search.compiled for agent in agents] == [True, False, True]
 
 
+def test_a_python_hook_may_use_numpys_methods():
+    agent = OLUCT(
+        make("TrackDiscrete", misstep=0), rollout_policy=lambda obs, rng: rng.choice([rng.integers(0, 2)]), seed=0
+    )
+    assert agent.act(3) == 1
+
+
 def test_a_leaf_value_stands_in_for_the_rollout():
     agent = OLUCT(make("TrackContinuous", misstep=0, noise=0), budget=2, leaf_value=lambda obs: np.array([-obs[0]]))
     assert agent.act([30]) == 0 and agent.stats.model_calls == 2

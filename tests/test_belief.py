@@ -95,3 +95,15 @@ def test_bad_input():
         OLTA(Model(linear, 2, likelihood=gaussian))
     with pytest.raises(ValueError, match="further off the map"):
         OLTA(env).act([1e6])
+
+
+def test_calls_are_counted_also_when_time_runs_out():
+    calls = []
+
+    def counted(x, action, rng):
+        calls.append(x)
+        return linear(x, action, rng)
+
+    agent = OLUCT(Model(counted, 2, likelihood=gaussian), prior=[0.0], particles=10, horizon=10**6, time_limit=0.002)
+    agent.act(0.0), agent.act(0.1)
+    assert agent.stats.model_calls == len(calls) >= 10

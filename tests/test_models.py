@@ -123,3 +123,26 @@ def test_scaling_the_rewards_changes_no_decision(agent_class):
 def test_bad_input(make_and_act, message):
     with pytest.raises((ValueError, TypeError), match=message):
         make_and_act()
+
+
+class Box:
+    def __init__(self, side):
+        self.side = side
+
+
+@pytest.mark.parametrize("criterion", ["auto", "sdsd"])
+@pytest.mark.parametrize(
+    "form", ["LR".__getitem__, Box, lambda side: frozenset("ab"[: side + 1]), [-math.inf, math.inf].__getitem__]
+)
+def test_states_of_any_form_are_told_apart(criterion, form):
+    states = [form(0), form(1)]
+
+    def step(state, action, rng):
+        same = getattr(state, "side", state) == getattr(states[action], "side", states[action])
+        return states[rng.integers(2)], float(same), False
+
+    agent = OLTA(
+        step, "sdsd:0.5" if criterion == "sdsd" else criterion, actions=2, budget=60, horizon=0, discount=0.3, seed=0
+    )
+    sides = np.random.default_rng(0).integers(2, size=30).tolist()
+    assert [agent.act(states[side]) for side in sides] == sides

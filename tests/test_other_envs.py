@@ -1,4 +1,5 @@
 import contextlib
+import pickle
 import random
 import threading
 import warnings
@@ -346,3 +347,63 @@ def test_bad_input():
     env.reset(seed=0)
     with pytest.raises(ValueError, match="make it on the one that you step"):
         OLUCT(env).act(np.ones(4))
+
+
+def test_views_of_an_array_stay_views():
+    class Viewing(Game):
+        def reset(self, **arguments):
+            self.body = np.zeros((2, 2))
+            self.part = self.body[1, ::-1]
+            return super().reset(**arguments)
+
+        def reward(self, action):
+            self.part += action
+            return self.body[1, 0]
+
+    agent = OLUCT(env := Viewing(), budget=2, horizon=0)
+    agent.act(env.reset()[0])
+    assert agent.tree.values.tolist() == [0, 1]
+
+
+def test_what_a_reset_draws_is_followed_though_no_snapshot_holds_it():
+    class Goal(Locked):
+        def reset(self, *, seed):
+            self.goal = np.array([seed])
+            return super().reset()
+
+        def reward(self, action):
+            return float(action == self.goal[0])
+
+    register_snapshot(Goal, save=lambda env: env.x.copy(), restore=lambda env, x: setattr(env, "x", x.copy()))
+    agent = OLUCT(env := Goal(), budget=2, horizon=0)
+    assert [agent.act(env.reset(seed=seed)[0]) for seed in (0, 1, 0)] == [0, 1, 0]
+
+
+def test_observations_from_another_env_are_noticed():
+    agent = OLUCT(env := Game(), budget=2)
+    agent.act(env.reset(seed=0)[0])
+    with pytest.warns(UserWarning, match="make it on the one you step"):
+        agent.act(np.ones(1))
+    agent = OLUCT(env := wrappers.NormalizeObservation(make("TrackContinuous")))
+    agent.act(env.reset()[0])
+    with pytest.raises(ValueError, match="make it on the one you step"):
+        agent.act(np.ones(1))
+
+
+def test_a_mask_that_the_agent_is_not_given_is_asked_for():
+    class Masked(Game):
+        def step(self, action):
+            assert self.x == 1 or action == 0
+            return *super().step(action)[:4], {"action_mask": [1, int(self.x[0] == 1)]}
+
+    env = Masked()
+    env.reset()[0][:] = 1
+    with pytest.warns(UserWarning, match=r"act\(obs, info\)"):
+        OLUCT(env, budget=4, horizon=3, rollout_policy=lambda obs: 1).act(env.x)
+
+
+def test_the_route_and_pickling_work_under_a_simulated_wrapper():
+    env = wrappers.TransformReward(make("PTSPDiscrete", misstep=0), abs)
+    agent = OLTA(env, leaf_value="route", budget=20, seed=0)
+    trace(env, agent, 2)
+    assert episodes(*pickle.loads(pickle.dumps((env, agent))), 1)[0, 0] <= 55

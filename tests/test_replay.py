@@ -233,3 +233,15 @@ def test_a_damaged_recording_is_drawn_or_gets_a_clear_error(tmp_path_factory, da
     else:
         for now in range(board.length + 1):
             board.paint(pygame.Surface((900, 500)), now, set(stage.OVERLAYS))
+
+
+def test_wrappers_that_reset_or_rename_actions(tmp_path):
+    env = gym.wrappers.TransformAction(gym.wrappers.Autoreset(make("TrackDiscrete", misstep=0)), lambda a: 1 - a, None)
+    agent = OLUCT(env, budget=40, seed=0)
+    with Recorder(env, agent, tmp_path / "a.olta") as recorder:
+        obs, _ = recorder.reset()
+        for _ in range(8):
+            agent.act(obs)
+            obs = recorder.step(0)[0]
+    episodes = load_recording(tmp_path / "a.olta").episodes
+    assert [[(step.applied, step.misstepped) for step in one.steps] for one in episodes] == [[(1, False)] * 2] * 3

@@ -1,5 +1,6 @@
 import contextlib
 import csv
+import functools
 import json
 import os
 import shutil
@@ -207,3 +208,15 @@ def test_a_damaged_study_is_sound_or_gets_a_clear_error(tmp_path_factory, line, 
     except (ValueError, TypeError) as error:
         assert "\n" not in str(error) and not (folder / "out").exists()
         assert not any(words in str(error) for words in ("object is not", "unhashable", "unsupported operand"))
+
+
+def test_functions_on_an_axis_are_told_apart_or_refused(tmp_path):
+    def weighted(obs, weight):
+        return weight * obs
+
+    hooks = [functools.partial(weighted, weight=1), functools.partial(weighted, weight=2), lambda obs: 1, lambda obs: 2]
+    assert (
+        len({row["leaf_value"] for row in run(tmp_path / "a", episodes=1, agent_settings={"leaf_value": hooks})}) == 4
+    )
+    with pytest.raises(ValueError, match="must differ in their __name__"):
+        run(tmp_path / "b", agent_settings={"leaf_value": [lambda obs, w=w: w for w in (1, 2)]})

@@ -97,6 +97,8 @@ def test_what_a_batch_refuses():
     envs = gym.make_vec("olta_gym/TrackContinuous-v0", 2)
     with pytest.raises(ValueError, match="wrap each sub-env"):
         OLTA(gym.wrappers.vector.NormalizeReward(envs))
+    with pytest.raises(ValueError, match="your functions cannot see"):
+        OLTA(gym.wrappers.vector.NormalizeObservation(envs), leaf_value=abs)
     with pytest.raises(ValueError, match="batch of 2"):
         OLTA(envs).act([[25.0]])
 
@@ -105,3 +107,23 @@ def test_predict_takes_one_observation_or_a_batch_of_one():
     agent = OLTA(make("TrackDiscrete", misstep=0), seed=0)
     assert agent.predict(1) == (0, None)
     assert agent.predict(np.array([3]), episode_start=np.array([True]), deterministic=True)[0].tolist() == [1]
+
+
+def test_async_sub_envs_are_planned_on_as_they_really_are():
+    with contextlib.closing(gym.make_vec("CartPole-v1", 2, vectorization_mode="async")) as envs:
+        agent, (obs, _) = OLUCT(envs, budget=2, horizon=0), envs.reset(seed=0)
+        envs.set_attr("force_mag", [-10.0, 3.0])
+        actions = agent.act(obs)
+        predicted = [tree.child(action).states[0] for tree, action in zip(agent.tree, actions, strict=True)]
+        assert np.array_equal(predicted, envs.step(actions)[0])
+
+
+def test_a_same_step_reset_drops_the_tree_with_no_time_limit():
+    def unlimited():
+        return gym.make("FrozenLake-v1", desc=["FSG"], is_slippery=False).unwrapped
+
+    envs = gym.vector.SyncVectorEnv([unlimited], autoreset_mode=AutoresetMode.SAME_STEP)
+    agent = OLTA(envs, "plain", budget=200, seed=0)
+    agent.act(envs.reset()[0])
+    agent.act(envs.step([2])[0], last_action=[0])
+    assert agent.stats.replans == 2

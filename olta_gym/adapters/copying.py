@@ -140,7 +140,7 @@ class _Scope(types.SimpleNamespace):
 
 class _Freezer(pickle.Pickler):
     def __init__(self, stream: io.BytesIO, copier: Copier) -> None:
-        super().__init__(stream, pickle.HIGHEST_PROTOCOL)
+        super().__init__(stream, protocol=4)
         self.replacements: list[Any] = []
         self._copier = copier
 
@@ -156,6 +156,14 @@ class _Freezer(pickle.Pickler):
             overlay = self._copier.live_globals(value)
             scope = _Scope(function=value, variables={**value.__globals__, **overlay} if overlay else value.__globals__)
             return _function, (scope, value.__defaults__, value.__closure__)
+        if (
+            type(value) is np.ndarray
+            and type(base := value.base) is np.ndarray
+            and base.flags.forc
+            and base.dtype != object
+        ):
+            offset = value.ctypes.data - base.ctypes.data  # a view must stay one, of the copy of its base
+            return np.ndarray, (value.shape, value.dtype, base, offset, value.strides)
         if isinstance(value, types.CellType):
             return types.CellType, (), (value.cell_contents,), None, None, _fill_cell
         if isinstance(value, gym.Env):  # one that an env holds inside

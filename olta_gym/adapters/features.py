@@ -1,41 +1,51 @@
 """Observations as rows of numbers."""
 
 import dataclasses
-from collections.abc import Mapping
+import enum
+import numbers
+import zlib
+from collections.abc import Mapping, Sequence, Set
 from typing import Any
 
 import numpy as np
 from gymnasium import spaces
 
 _MAX_ONE_HOT = 4096
+_MAX_DEPTH = 6
 
 
-def flatten(value: Any, space: spaces.Space | None = None, lenient: bool = False) -> np.ndarray:
-    """All the numbers in a value, however nested. Text is left out, and with `lenient` any other object.
+def flatten(value: Any, space: spaces.Space | None = None, lenient: bool = False, depth: int = 0) -> np.ndarray:
+    """All that is in a value, however nested, as numbers. With `lenient`, what has no such form is left out.
 
-    Where the space calls a number `Discrete` it becomes one-hot: cells 3 and 4 of a lake are not neighbours.
+    Text becomes its checksum. Where the space calls a number `Discrete` it becomes one-hot: cells 3 and 4 of a
+    lake are not neighbours.
     """
     if isinstance(space, spaces.Discrete) and space.n <= _MAX_ONE_HOT:
         return (np.arange(space.start, space.start + space.n) == value).astype(float)
-    if isinstance(value, np.ndarray | np.generic | int | float) and np.asarray(value).dtype.kind in "biuf":
+    if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "biuf":
         return np.asarray(value, float).ravel()
-    if value is None or isinstance(value, str | bytes):
-        return np.empty(0)
-    if dataclasses.is_dataclass(value):
+    if isinstance(value, int | float) and not abs(value) > 1e300:
+        return np.array([value], float)
+    if isinstance(value, str | bytes | enum.Enum | numbers.Number | None):
+        return np.array([zlib.crc32(repr(value).encode())], float)
+    if isinstance(value, Set):
+        value = sorted(value, key=repr)
+    elif dataclasses.is_dataclass(value):
         value = [getattr(value, field.name) for field in dataclasses.fields(value)]
-    if isinstance(value, Mapping):
-        inner = space.spaces if isinstance(space, spaces.Dict) else {}
-        parts = [flatten(value[key], inner.get(key), lenient) for key in sorted(value, key=str)]
-    elif isinstance(value, tuple | list | np.ndarray):
-        subspaces = dict(enumerate(space.spaces)) if isinstance(space, spaces.Tuple) else {}
-        parts = [flatten(item, subspaces.get(index), lenient) for index, item in enumerate(value)]
-    elif lenient:
-        parts = []
-    else:
-        raise TypeError(
-            f"cannot turn a {type(value).__name__} into numbers for the criterion; give features=lambda obs: [...]"
-        )
-    return np.concatenate([np.empty(0), *parts])
+    elif hasattr(value, "__array__"):  # a tensor, or an array of objects
+        value = np.ravel(value).tolist()
+    elif hasattr(value, "__dict__") and not isinstance(value, Mapping | Sequence):
+        value = vars(value)
+    inner = getattr(space, "spaces", {})
+    inner = inner if isinstance(inner, dict) else dict(enumerate(inner))
+    if depth < _MAX_DEPTH and isinstance(value, Mapping | Sequence):
+        keys = sorted(value, key=str) if isinstance(value, Mapping) else range(len(value))
+        return np.concatenate([[], *(flatten(value[key], inner.get(key), lenient, depth + 1) for key in keys)])
+    if lenient:
+        return np.empty(0)
+    raise TypeError(
+        f"cannot turn a {type(value).__name__} into numbers for the criterion; give features=lambda obs: [...]"
+    )
 
 
 def equal(first: Any, second: Any) -> bool:

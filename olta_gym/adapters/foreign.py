@@ -1,7 +1,9 @@
 """Planning on any Gymnasium env, by stepping a private twin of it."""
 
 import copy
+import functools
 import warnings
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import gymnasium as gym
@@ -13,7 +15,7 @@ from olta_gym.adapters import wrappers
 from olta_gym.adapters.features import equal, flatten
 from olta_gym.adapters.functions import RandomRollouts, checked_reward, private_copy
 from olta_gym.adapters.generators import SharedGenerators
-from olta_gym.adapters.link import NEVER_RESET, Link
+from olta_gym.adapters.link import ANOTHER_ENV, NEVER_RESET, Link
 from olta_gym.adapters.snapshots import find_snapshot, is_ours
 from olta_gym.adapters.twin import Twin, refusal
 from olta_gym.model import World
@@ -29,6 +31,8 @@ class TwinDynamics(RandomRollouts):
 
     #: Whether kept states can be stepped from. Open-loop planners never do that.
     restorable = False
+    #: How many of an observation's numbers are features, if not all.
+    width: int | None = None
 
     def __init__(self, twin: Twin, layers: list[Any], actions: Any, fresh_observations: bool) -> None:
         self.twin, self.actions = twin, actions
@@ -42,7 +46,7 @@ class TwinDynamics(RandomRollouts):
         self.reads_info = bool(actions.count) and not fitting
         owners = [at for at in range(fitting, len(layers)) if hasattr(layers[at], "action_masks")]
         self._mask_owner = twin.layers[owners[-1]] if owners and actions.count else None
-        self.masked = self._mask_owner is not None
+        self.masked = self.has_mask_method = self._mask_owner is not None
         self._action_space = layers[-1].action_space
         self._known_masks: dict[bytes, int] = {}
 
@@ -72,7 +76,8 @@ class TwinDynamics(RandomRollouts):
             return self.actions.everything
         if state is not _NOW:
             return state[2]
-        mask = self._mask_owner.action_masks() if self._mask_owner else self.info.get("action_mask")
+        mask = self._mask_owner.action_masks if self._mask_owner else self.info.get("action_mask")
+        mask = mask() if callable(mask) else mask
         return self.actions.everything if mask is None else self.bits(mask)
 
     def bits(self, mask: Any) -> int:
@@ -92,7 +97,13 @@ class TwinDynamics(RandomRollouts):
         return self.actions.bits([bits >> whole.from_user(item) & 1 for item in self.actions.items])
 
     def features(self, state: Any) -> np.ndarray:
-        return flatten(state[0], self.space)
+        return flatten(state[0], self.space)[: self.width]
+
+    def simulator_at(self, state: Any) -> Any:
+        """Where the env is one of ours."""
+        if state is not _NOW:
+            self.twin.restore(state[1])
+        return self.twin.inner.simulator
 
     def same(self, first: Any, second: Any) -> bool:
         return equal(first[0], second[0])
@@ -102,20 +113,34 @@ class _OurTwinDynamics(TwinDynamics):
     """One of our envs under wrappers keeps its own rollout policy."""
 
     def rollout_action(self, state: Any, rng: Any) -> Any:
-        if state is not _NOW:
-            self.twin.restore(state[1])
-        simulator = self.twin.inner.simulator
+        simulator = self.simulator_at(state)
         return simulator._world.dynamics.rollout_action(simulator._state, rng)
+
+
+class _OurLeaf:
+    """And its named leaf values."""
+
+    def __init__(self, make: Callable[[], Any]) -> None:
+        self._leaf = make()
+        self._preset = self._leaf._preset
+
+    def estimate(self, model: Any, state: Any, rng: Any) -> float:
+        return self._leaf.estimate(None, model.simulator_at(state)._state, rng)
 
 
 class TwinWorld(World):
     compilable = False
+    ours: World | None = None  # the one under the wrappers
 
     def __init__(self, dynamics: TwinDynamics) -> None:
         self.dynamics, self.actions = dynamics, dynamics.actions
 
     def observe(self, state: Any) -> Any:
         return private_copy(self.dynamics.obs if state is _NOW else state[0])
+
+    def leaf_values(self) -> Mapping[str, Callable[[], Any]]:
+        named = self.ours.leaf_values() if self.ours else {}
+        return {name: functools.partial(_OurLeaf, make) for name, make in named.items()}
 
     def allow_restarts(self) -> None:
         self.dynamics.restorable = True
@@ -140,13 +165,15 @@ class ForeignLink(Link):
         self._clocks: list[Any] = [layer for layer in layers if isinstance(layer, gym.wrappers.TimeLimit)]
         self._steps, self._verified = -2, False
         self._first_info: Any = {}
+        self._told = False  # whether this decision came with its info
+        self._seen: Any = None
         self.guarded = len(kept) > 1 or not self._observe
         self._shared = SharedGenerators(kept if self.guarded else [])
         self.noise = PythonRandom()
         self.world = self._make_world(env, kept, listed)
         self._dynamics: TwinDynamics = self.world.dynamics
-        if snapshot and (secret := snapshot.hidden(self._inner)):
-            warnings.warn(f"plans on {type(self._inner).__name__} see {secret}", stacklevel=5)
+        if snapshot and snapshot.hidden and (not snapshot.hidden_if or getattr(self._inner, snapshot.hidden_if, False)):
+            warnings.warn(f"plans on {type(self._inner).__name__} see {snapshot.hidden}", stacklevel=5)
 
     def _make_world(self, env: gym.Env, kept: list[Any], listed: Any) -> World:
         actions = make_actions(env.action_space if listed is None else listed, env.action_space)
@@ -159,20 +186,19 @@ class ForeignLink(Link):
             world.dynamics.space = self._inner.observation_space
         world.discrete = isinstance(world.dynamics.space, gym.spaces.Discrete)
         if ours:
-            theirs = self._inner.simulator._world
+            theirs = world.ours = self._inner.simulator._world
             rescaled = not all(map(wrappers.changes_only_observations, kept[1:]))
             world.defaults = {**theirs.defaults, "normalize": rescaled}
             if self._stripped or self._obs_is_inner:
                 world.angle, world.discrete, world.thresholds = theirs.angle, theirs.discrete, theirs.thresholds
-                world.dynamics.features = lambda state: np.ravel(state[0])[: theirs.feature_count]
+                world.dynamics.space, world.dynamics.width = None, theirs.feature_count
         return world
 
     def read(self, obs: Any) -> Any:
         checks.refuse_reset_pair(obs, self._env.observation_space)
         if any(not keeper.has_reset for keeper in self._order_keepers):
             raise ValueError(NEVER_RESET)
-        obs = self._check(obs)
-        dynamics = self._dynamics
+        given, obs, dynamics = obs, self._check(obs), self._dynamics
         if not self._verified:
             self._verify()
         saved = dynamics.twin.follow()
@@ -181,7 +207,30 @@ class ForeignLink(Link):
             dynamics.info = {"action_mask": self._inner.action_mask(self._inner.s)}
         elif is_ours(self._inner) and dynamics.reads_info:
             dynamics.info = self._inner.simulator._world.info(self._inner.simulator._state)
+        elif dynamics.masked and not (dynamics.has_mask_method or self._told):
+            warnings.warn("this env gives its action mask in info; call agent.act(obs, info)", stacklevel=3)
+        self._told = False
+        if not (self._observe and self._obs_is_inner):
+            self._notice_standstill(given, obs, saved)
         return obs, saved, dynamics.mask(_NOW)
+
+    def _notice_standstill(self, given: Any, obs: Any, saved: Any) -> None:
+        """Where an observation cannot be checked against the env, a new one from an env that has not moved can."""
+        generator = self._inner._np_random
+        place = [
+            obs if self._stripped else saved[0],
+            saved[1] and saved[1][0],
+            generator and generator.bit_generator.state,
+        ]
+        seen = private_copy(given), flatten(place, lenient=True), [clock._elapsed_steps for clock in self._clocks]
+        if (
+            self._seen
+            and seen[2] == self._seen[2]
+            and np.array_equal(seen[1], self._seen[1])
+            and not equal(seen[0], self._seen[0])
+        ):
+            warnings.warn(ANOTHER_ENV, stacklevel=4)
+        self._seen = seen
 
     def _check(self, obs: Any) -> Any:
         """The observation of the twin's top layer."""
@@ -210,6 +259,10 @@ class ForeignLink(Link):
         try:
             saved = self._dynamics.twin.follow()
             first, second = self._trial(saved), self._trial(saved)
+        except AttributeError as error:
+            if self._order_keepers or self._inner._np_random is not None:
+                raise
+            raise ValueError(f"{NEVER_RESET} (a step raised: {error})") from error
         finally:
             self.noise.setstate(stream.getstate())
             self.noise.generator.bit_generator.state = stream.generator.bit_generator.state
@@ -237,6 +290,7 @@ class ForeignLink(Link):
     def mask(self, info: Any) -> int:
         """Called before `read`, whose trial runs must not play a masked action."""
         bits = super().mask(info) if self._dynamics.reads_info else -1
+        self._told = True
         self._dynamics.masked |= bits != -1
         self._first_info = dict(info) if bits != -1 else {}
         return bits

@@ -151,7 +151,7 @@ class FunctionWorld(World):
         self.prior = model.prior
 
     def parse(self, obs: Any, name: str = "obs") -> Any:
-        if isinstance(obs, float | np.ndarray) and np.asarray(obs).dtype.kind == "f" and np.isnan(obs).any():
+        if isinstance(obs, float | np.ndarray | tuple | list) and np.isnan(flatten(obs, lenient=True)).any():
             raise ValueError(f"{name} must hold no NaN, got {checks.brief(obs)}")
         return private_copy(obs)
 

@@ -14,6 +14,7 @@ class SharedGenerators:
     """
 
     def __init__(self, layers: list[Any]) -> None:
+        self._layers = layers
         found: list[Any] = [np.random.mtrand._rand, random._inst]  # type: ignore[attr-defined]
         for cls in {base for layer in layers for base in type(layer).__mro__[:-1]}:
             module = getattr(vars(cls).get("step"), "__globals__", None) or vars(sys.modules[cls.__module__])
@@ -22,6 +23,9 @@ class SharedGenerators:
         usable = (one for one in found if isinstance(one, kinds) and not isinstance(one, random.SystemRandom))
         self._generators = list({id(one): one for one in usable}.values())
         self._states: list[Any] = []
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return SharedGenerators, (self._layers,)  # the generators of the process that loads it
 
     def borrow(self) -> None:
         self._states = [

@@ -4,9 +4,13 @@ from collections.abc import Mapping
 from typing import Any
 
 from olta_gym import checks
+from olta_gym.adapters.features import equal, flatten
 from olta_gym.model import World
 
 NEVER_RESET = "the env was never reset; call obs, info = env.reset() before agent.act(obs)"
+ANOTHER_ENV = (
+    "obs has changed and the agent's env has not; it takes the state from that env, so make it on the one you step"
+)
 
 
 class Link:
@@ -51,6 +55,7 @@ class NativeLink(Link):
         self._episodes = self._steps = -1
         self._reading: Any = None
         self._detached = False
+        self._seen: Any = None
         if from_env:
             self.read = self._read_env
 
@@ -58,6 +63,10 @@ class NativeLink(Link):
         checks.refuse_reset_pair(obs)
         if not self._env._episodes:
             raise ValueError(NEVER_RESET)
+        before, self._seen = self._seen, (self._env._progress(), flatten(obs, lenient=True))
+        if before and before[0] == self._seen[0] and not equal(before[1], self._seen[1]):
+            self._seen = before
+            raise ValueError(ANOTHER_ENV)
         return self._env.simulator._state
 
     def steps_since(self, reading: Any) -> int:

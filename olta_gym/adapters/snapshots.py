@@ -1,6 +1,7 @@
 """Quick ways to save and restore the state of the envs that we know, and of those that users describe."""
 
 import copy
+import functools
 import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -22,10 +23,9 @@ class Snapshot(NamedTuple):
     #: takes the plain settings and a snapshot.
     follow: str = "restore"
     own: dict[str, Callable[[Any], Any]] = {}
-    #: The attributes that hold the whole state, where it is that simple.
-    fields: tuple[str, ...] = ()
-    #: What a plan may see that the agent should not.
-    hidden: Callable[[Any], str] = lambda env: ""
+    #: What a plan sees that the agent should not, always or where the env's `hidden_if` is set.
+    hidden: str = ""
+    hidden_if: str = ""
 
 
 _registered: dict[type, Snapshot] = {}
@@ -69,10 +69,15 @@ def is_ours(env: Any) -> bool:
 
 
 def _fields(observe: Callable[[Any], Any], *names: str, **more: Any) -> Snapshot:
-    def save(env: Any) -> dict[str, Any]:
-        return {name: value for name, value in vars(env).items() if name in names}
+    return Snapshot(functools.partial(_save_fields, names), _restore_fields, observe, "share", **more)
 
-    return Snapshot(save, lambda env, saved: env.__dict__.update(saved), observe, "share", fields=names, **more)
+
+def _save_fields(names: tuple[str, ...], env: Any) -> dict[str, Any]:
+    return {name: value for name, value in vars(env).items() if name in names}
+
+
+def _restore_fields(env: Any, saved: dict[str, Any]) -> None:
+    env.__dict__.update(saved)
 
 
 def _cell(env: Any) -> int:
@@ -121,7 +126,8 @@ _GYMNASIUM = {
         _cell,
         "s",
         "fickle_step",
-        hidden=lambda env: "whether the passenger will change their mind" * getattr(env, "fickle_passenger", 0),
+        hidden="whether the passenger will change their mind",
+        hidden_if="fickle_passenger",
     ),
     "BlackjackEnv": Snapshot(lambda env: (tuple(env.player), env.dealer[0]), _restore_hands, _get_obs, "share"),
     "CartPoleEnv": _fields(_raw_state, "state", "steps_beyond_terminated"),
@@ -143,5 +149,5 @@ _MINIGRID = Snapshot(
     _restore_grid,
     operator.methodcaller("gen_obs"),
     "copy",
-    hidden=lambda env: "the whole grid, and not only the agent's view",
+    hidden="the whole grid, and not only the agent's view",
 )

@@ -5,14 +5,11 @@ import copy
 from typing import Any
 
 import gymnasium as gym
-import numpy as np
 
 from olta_gym.adapters.copying import Copier, attributes, first_difference, set_attributes
 from olta_gym.adapters.snapshots import Snapshot
 from olta_gym.adapters.wrappers import layers_of
 from olta_gym.rng import PythonRandom
-
-_SETTINGS = (int, float, str, bool, type(None), np.generic)
 
 
 def refusal(env: gym.Env, cause: str) -> ValueError:
@@ -35,12 +32,22 @@ class Twin:
         self._live, self._snapshot, self._noise = kept, snapshot, noise
         self.layers: list[Any] = [object.__new__(type(layer)) for layer in kept]
         self.inner, self.top = self.layers[0], self.layers[-1]
-        twins = {id(one): pair[1] for pair in zip(kept, self.layers, strict=True) for one in pair}
-        for layer in layers_of(env)[1:]:  # a wrapper that is left out stands for the next one in
-            twins.setdefault(id(layer), twins[id(layer.env)])
-        self._copier = Copier(twins, noise)
+        self._env = env
+        self._make_copier()
         self._copied = self.layers[1:] if snapshot else self.layers  # those saved by copying
         self._own: dict[str, Any] | None = None
+        self._engines: set[str] = set()  # the attributes that cannot be copied
+        self._remade: Any = None
+
+    def _make_copier(self) -> None:
+        twins = {id(one): pair[1] for pair in zip(self._live, self.layers, strict=True) for one in pair}
+        for layer in layers_of(self._env)[1:]:  # a wrapper that is left out stands for the next one in
+            twins.setdefault(id(layer), twins[id(layer.env)])
+        self._copier = Copier(twins, self._noise)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._make_copier()  # it knows objects by their ids
 
     def follow(self) -> Any:
         """Put the twin in the live env's state, and return that state saved."""
@@ -103,17 +110,18 @@ class Twin:
             snapshot.restore(self._quieten(), snapshot.save(self._live[0]))
 
     def _restore_from_live(self, snapshot: Snapshot) -> None:
-        live, values = self._live[0], {}
-        remade: Any = None
-        for name, value in attributes(live).items():
-            if name in vars(self.inner) and not isinstance(value, _SETTINGS):
-                continue
+        live = self._live[0]
+        theirs = attributes(live)
+        while True:
             try:
-                values[name] = self._copier.thaw(self._copier.freeze(value))
+                copyable = {name: value for name, value in theirs.items() if name not in self._engines}
+                vars(self.inner).update(self._copier.thaw(self._copier.freeze(copyable)))
+                break
             except Exception:  # an engine, say: take the one that a new env comes with
-                remade = remade or self._remake(live, name)
-                values[name] = getattr(remade, name)
-        vars(self.inner).update(values)
+                name = self._culprit(copyable)
+                self._remade = self._remade or self._remake(live, name)
+                vars(self.inner)[name] = getattr(self._remade, name)
+                self._engines.add(name)
         saved = snapshot.save(live)
         with contextlib.suppress(Exception):  # an engine's own kind of snapshot
             saved = self._copier.thaw(self._copier.freeze(saved))  # in case it holds the live env's arrays

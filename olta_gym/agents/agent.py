@@ -36,7 +36,8 @@ class Agent:
         given = {name: value for name, value in settings.items() if value is not None}
         hooks = [given.get(name) for name in ("rollout_policy", "leaf_value", "features")]
         hooked = any(hook is not None and not isinstance(hook, str) for hook in hooks)
-        self._link = connect(env, given.pop("actions", None), hooked or bool(criterion and criterion._reads_obs))
+        self._hooked = hooked or bool(criterion and criterion._reads_obs)
+        self._link = connect(env, given.pop("actions", None), self._hooked)
         world = self._link.world
         planner = find_planner(planner, continuous=not world.actions.count)
         for name in settings:

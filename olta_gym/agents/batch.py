@@ -57,6 +57,10 @@ class Batch:
         self._subs = SubEnvs(env)
         seed = settings.pop("seed", None)
         self.agents = [cls(sub, *args, **settings) for sub in self._subs.envs]
+        if self._subs.changed and self.agents[0]._hooked:
+            raise ValueError(
+                "your functions cannot see observations as a vector wrapper changes them; wrap each sub-env"
+            )
         self.reset(seed)
         self._pool: ThreadPoolExecutor | None = None
 
@@ -78,20 +82,22 @@ class Batch:
             )
         if last_action is not None and np.shape(last_action)[:1] != (count,):
             raise ValueError(f"last_action must be a batch of {count} actions, got {checks.brief(last_action)}")
-        observations, waiting = self._subs.refresh(observations)
+        observations, ended, restarted = self._subs.refresh(observations)
         actions: list[Any] = [None] * count
         work = iter(range(count))
 
         def decide() -> None:
             for index in work:
                 agent = self.agents[index]
-                if waiting[index]:
+                own_info = _info_of(info, index)
+                if ended[index] or (isinstance(info, Mapping) and info.get("_final_obs", ended)[index]):
                     agent.reset()
+                if ended[index] and not restarted:
                     space = agent._link.world.actions
                     actions[index] = space.to_user(0 if space.count else space.low)
                 else:
                     played = None if last_action is None else last_action[index]
-                    actions[index] = agent.act(observations[index], _info_of(info, index), last_action=played)
+                    actions[index] = agent.act(observations[index], own_info, last_action=played)
 
         first = self.agents[0]
         helpers = min(self._threads, count) - 1

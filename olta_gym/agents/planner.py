@@ -1,13 +1,11 @@
 """The search loop that all built-in planners share. Each adds a rule for one iteration."""
 
 import copy
-import time
 import warnings
 from typing import Any
 
 import numpy as np
 
-from olta_gym import kernel
 from olta_gym.agents.problem import OutOfTime, Problem
 from olta_gym.agents.search import Search
 from olta_gym.agents.tree import NODES, SAMPLES, Tree, make_tree, resized
@@ -181,7 +179,7 @@ class TreePlanner:
         chunk, done, action, tried = 1 if search.paced else self._chunk, 0, -1, 0
         limit = min(search.call_limit, search.calls + self.call_budget)
         while True:
-            started = time.perf_counter() - kernel.compile_seconds if search.paced else 0.0
+            started = search.begin_chunk() if search.paced else 0.0
             try:
                 status, ran, calls, action, tried = self._grow.call(
                     anew, search.state, search.mask, min(chunk, count - done), limit - search.calls

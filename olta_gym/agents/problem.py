@@ -11,9 +11,10 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 
-from olta_gym import checks, jit
+from olta_gym import checks, jit, kernel
 from olta_gym.jit import compiled_methods, inline, load
 from olta_gym.model import World
+from olta_gym.rng import random_bit
 
 
 @inline
@@ -78,7 +79,10 @@ class _PythonHook:
         return self._function(obs, getattr(rng, "generator", rng)) if self._wants_rng else self._function(obs)
 
     def choose(self, model: Any, state: Any, rng: Any) -> Any:
-        return self._world.actions.from_user(self._ask(model, state, rng), "the action of rollout_policy")
+        action = self._world.actions.from_user(self._ask(model, state, rng), "the action of rollout_policy")
+        if getattr(model, "masked", False) and not (mask := model.mask(state)) >> action & 1:
+            return random_bit(mask, rng)  # somebody else's model may not survive a masked action
+        return action
 
     def estimate(self, model: Any, state: Any, rng: Any) -> float:
         value = self._ask(model, state, rng)
@@ -173,7 +177,7 @@ class Timed:
         return getattr(self.model, name)
 
     def step(self, state: Any, action: Any, rng: Any) -> tuple[Any, float, bool]:
-        if time.perf_counter() > self.deadline:
+        if time.perf_counter() - kernel.compile_seconds > self.deadline:
             raise OutOfTime
         self.calls += 1
         return self.model.step(state, action, rng)

@@ -93,7 +93,13 @@ class Search:
         if self.time_limit:
             self.deadline = started + self.time_limit
             if isinstance(timed := self.problem.model, Timed):
-                timed.deadline, timed.calls = self.deadline + kernel.compile_seconds, self.calls
+                timed.deadline = self.deadline
+
+    def begin_chunk(self) -> float:
+        """Note the calls so far, in case an iteration is abandoned, and return the time."""
+        if isinstance(timed := self.problem.model, Timed):
+            timed.calls = self.calls
+        return time.perf_counter() - kernel.compile_seconds
 
     def count_timed_calls(self) -> None:
         """An iteration was abandoned with its calls uncounted."""
@@ -113,9 +119,10 @@ class Search:
             rows = [self.world.dynamics.features(state) for state in states]
         else:
             rows = [flatten(self._features(self.world.observe(state))) for state in states]
-        if len({len(row) for row in rows}) > 1 or not np.isfinite(table := np.array(rows, float)).all():
-            raise ValueError("a state's features must be finite numbers, always as many; give features=")
-        return table
+        sizes = [len(row) for row in rows]
+        if not 0 < min(sizes) == max(sizes):  # each is filled up with zeros, and ends in its length
+            rows = [np.concatenate([row, np.zeros(max(sizes) - len(row)), [len(row)]]) for row in rows]
+        return np.nan_to_num(np.array(rows, float), posinf=1e100, neginf=-1e100)
 
     def belief_features(self) -> np.ndarray:
         if self.compiled and self.plain_features and self.world.quick:

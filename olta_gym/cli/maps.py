@@ -21,8 +21,10 @@ def map_command(
     density: Annotated[float, Option(help="The share of it that walls cover.")] = 0.2,
 ) -> None:
     """Check a map, draw it, or generate one."""
-    from olta_gym import GridMap, files, generate_map, load_map
+    from olta_gym import GridMap, checks, files, generate_map, load_map
 
+    if draw:
+        checks.choice("picture format", draw.suffix.lower(), [".png", ".jpg"])
     if generate:
         if file.exists():
             raise ValueError(f"{file} exists; remove it, or choose another name")

@@ -97,12 +97,9 @@ class WorldEnv(gym.Env):
         return self._show(), self._world.info(start)
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
-        applied, reward, terminated, crashed = self.simulator._advance(action)
+        reward, terminated, events = self.simulator._advance(action)
         self._steps += 1
-        info = self._world.info(self.simulator._state)
-        info["applied_action"] = self._world.actions.to_user(applied)
-        info["crashed"] = crashed
-        return self._show(), reward, terminated, False, info
+        return self._show(), reward, terminated, False, events | self._world.info(self.simulator._state)
 
     def render(self) -> Any:
         if self.render_mode is None:
@@ -119,9 +116,9 @@ class WorldEnv(gym.Env):
             self._screen.close()
             self._screen = None
 
-    def _progress(self) -> tuple[int, int, Any]:
+    def _progress(self) -> dict[str, Any]:
         """For agents outside the process of an async vector env."""
-        return self._episodes, self._steps, self.simulator._state
+        return {"_episodes": self._episodes, "_steps": self._steps, "_state": self.simulator._state}
 
     def _show(self) -> Any:
         """Observe the new state, and draw it if a person is watching."""

@@ -99,7 +99,8 @@ class WorldVectorEnv(gym.vector.VectorEnv):
         truncated = self._steps >= self._limit
         ended = terminated | truncated
         self._autoreset_envs = ended.copy()
-        moves = {"applied_action": applied, "crashed": crashed}
+        misstepped = (applied != np.asarray(actions)).reshape(self.num_envs)
+        moves = {"applied_action": applied, "misstepped": misstepped, "crashed": crashed}
         final: dict[str, Any] = {}
         if self.autoreset_mode == AutoresetMode.SAME_STEP and ended.any():
             last, observations = np.full(self.num_envs, None, object), self._observe()
@@ -156,9 +157,15 @@ class WorldVectorEnv(gym.vector.VectorEnv):
         """A single env for an agent to take for one of the sub-envs."""
         return copy.deepcopy(self._env)
 
-    def _sub_states(self) -> dict[str, Any]:
-        states = {"simulator._state": [load(self._states, env, None) for env in range(self.num_envs)]}
-        return {"_episodes": self._episodes.tolist(), "_steps": self._steps.tolist(), **states}
+    def _progress(self) -> list[dict[str, Any]]:
+        return [
+            {
+                "_episodes": int(self._episodes[env]),
+                "_steps": int(self._steps[env]),
+                "_state": load(self._states, env, None),
+            }
+            for env in range(self.num_envs)
+        ]
 
 
 def _marked(values: dict[str, Any], present: np.ndarray) -> dict[str, Any]:

@@ -2,7 +2,6 @@
 
 import copy
 import inspect
-import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -67,18 +66,22 @@ def make_env(spec: gym.envs.registration.EnvSpec, settings: Mapping[str, Any]) -
         elif known:
             checks.choice(f"{spec.name} keyword", name, [*known, "max_episode_steps"])
     try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".*is out of date")
-            return gym.make(spec, **settings, disable_env_checker=True)
+        return gym.make(spec, **settings, disable_env_checker=True)
     except TypeError as error:
         raise TypeError(str(error).partition(" was raised from the environment creator")[0]) from None
+    except (LookupError, AssertionError) as error:
+        raise ValueError(f"{spec.id} cannot be made with {dict(settings)}: {error!r}") from error
 
 
 def make_agent(name: str, env: gym.Env, settings: Mapping[str, Any]) -> Any:
     """From a name such as "oluct", "oluct:50" (its budget), "olta" or "olta-sdsd:1.5"."""
     base, _, number = name.partition("&")[0].strip().partition(":")
     checks.choice("agent", base, AGENT_NAMES)
+    if "seed" in settings:
+        raise ValueError("seed is not an agent setting here, since each episode has its own; use --seed")
     if base == "random":
+        for keyword in settings:
+            raise ValueError(f"the agent random takes no settings, got {keyword}")
         return _RandomAgent(env)
     if base.startswith("olta"):
         if "criterion" in settings and name != "olta":
@@ -88,6 +91,8 @@ def make_agent(name: str, env: gym.Env, settings: Mapping[str, Any]) -> Any:
     if name != base:
         if not number.isdecimal() or "&" in name:
             raise ValueError(f"the agent {base} takes a whole number after its colon, its budget; got {name!r}")
+        if "budget" in settings:
+            raise ValueError(f"the agent {name} has its budget; to set another, name the agent {base}")
         settings = {**settings, "budget": int(number)}
     for keyword in OLTA_ONLY & settings.keys():
         raise ValueError(f"{keyword} is a setting of the olta agents, and the agent is {name}")

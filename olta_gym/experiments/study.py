@@ -103,6 +103,12 @@ def _plain(value: Any) -> Any:
         return f"{value.name} #{hashlib.sha256(repr(value._identity()).encode()).hexdigest()[:8]}"
     if isinstance(value, Criterion | os.PathLike):
         return str(value)
+    if isinstance(value, functools.partial):
+        return label(_plain(value.func), _plain({**dict(enumerate(value.args)), **value.keywords}))
+    if getattr(value, "__name__", "") == "<lambda>":
+        code = value.__code__
+        parts = code.co_code, code.co_names, [_plain(constant) for constant in code.co_consts]
+        return f"lambda #{hashlib.sha256(repr(parts).encode()).hexdigest()[:8]}"
     return getattr(value, "__name__", type(value).__name__)
 
 
@@ -121,6 +127,9 @@ def make_cells(
     size = len(named_envs) * len(named_agents) * math.prod(map(len, [*env_axes.values(), *agent_axes.values()]))
     if size > MAX_CELLS:
         raise ValueError(f"a study has at most {MAX_CELLS:,} combinations of settings, and this one has {size:,}")
+    if not any(callable(maker) or maker.startswith("olta") for _, maker in named_agents):
+        for name in agent_axes.keys() & {*episodes.OLTA_ONLY, "criterion"}:
+            raise ValueError(f"{name} is a setting of the olta agents, and the study has none")
     cells = []
     for (env, source), settings in itertools.product(named_envs, _combinations(env_axes)):
         if isinstance(given := source, str):
@@ -129,7 +138,7 @@ def make_cells(
         for (agent, maker), options in itertools.product(named_agents, _combinations(agent_axes)):
             if isinstance(maker, str) and not maker.startswith("olta"):
                 options = {k: v for k, v in options.items() if k not in {*episodes.OLTA_ONLY, "criterion"}}
-            cells.append(Cell(env, source, settings, agent, maker, options, count))
+            cells.append(Cell(env, source, settings, agent, maker, {} if maker == "random" else options, count))
         if checks.flag("baselines", baselines):
             cells += baseline_cells(cells[-1])
     return list({cell.key: cell for cell in cells}.values())
@@ -138,9 +147,19 @@ def make_cells(
 def baseline_cells(cell: Cell) -> list[Cell]:
     """OLUCT, OLUCT on a smaller budget, and replanning at fixed steps, beside a cell."""
     options = {k: v for k, v in cell.agent_settings.items() if k not in {*episodes.OLTA_ONLY, "criterion"}}
-    budget = episodes.make_agent("oluct", cell.make_env(), options)._search.budget
+    options.pop("budget", None)
+    try:
+        budget = episodes.make_agent(
+            "oluct", cell.make_env(), {**options, "budget": cell.agent_settings.get("budget")}
+        )._search.budget
+    except ValueError as error:
+        raise ValueError(f"the baselines are runs of oluct: {error}") from None
     names = ["oluct", *(f"oluct:{max(budget // share, 1)}" for share in (2, 4)), "olta-periodic:2", "olta-periodic:4"]
-    return [dataclasses.replace(cell, agent=name, agent_source=name, agent_settings=options) for name in names]
+    full = options | {name: value for name, value in cell.agent_settings.items() if name == "budget"}
+    return [
+        dataclasses.replace(cell, agent=name, agent_source=name, agent_settings=options if "oluct:" in name else full)
+        for name in names
+    ]
 
 
 def check_cells(cells: list[Cell]) -> None:
@@ -196,6 +215,9 @@ def _axes(kind: str, settings: Any) -> dict[str, list[Any]]:
         axes[name] = list(value) if _depth(value) > _NESTING.get(name, 0) else [value]
         if not axes[name]:
             raise ValueError(f"{name} must have at least one value")
+        objects = {id(one): _plain(one) for one in axes[name] if callable(one) or hasattr(one, "predict")}
+        if len(set(objects.values())) < len(objects):
+            raise ValueError(f"the values of {name} must differ in their __name__, got {list(objects.values())}")
     return axes
 
 

@@ -18,6 +18,7 @@ from PIL import Image
 import olta_gym
 from olta_gym import checks, files
 from olta_gym.adapters.features import flatten
+from olta_gym.adapters.wrappers import layers_of
 from olta_gym.agents.agent import Agent
 from olta_gym.envs.base import WorldEnv
 from olta_gym.envs.maps import GridMap
@@ -47,7 +48,7 @@ class Recorder(gym.Wrapper):
     def __init__(self, env: gym.Env, agent: Any, path: str | os.PathLike[str], *, name: str | None = None) -> None:
         super().__init__(env)
         if not isinstance(agent, Agent):
-            raise TypeError(f"agent must be one of olta_gym's, on a single env, got {checks.brief(agent)}")
+            raise TypeError(f"agent must be one of our planning agents, on a single env; got a {type(agent).__name__}")
         self._agent = agent
         self._ours: Any = env.unwrapped if isinstance(env.unwrapped, WorldEnv) else None
         if not self._ours and env.render_mode != "rgb_array":
@@ -58,10 +59,13 @@ class Recorder(gym.Wrapper):
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         obs, info = self.env.reset(seed=seed, options=options)
-        self._file.end_episode()
-        self._file.episode = {"steps": [], "seed": seed and int(seed), "terminated": False, "truncated": False}
-        self._look(obs)
+        self._begin(obs, seed and int(seed))
         return obs, info
+
+    def _begin(self, obs: Any, seed: int | None) -> None:
+        self._file.end_episode()
+        self._file.episode = {"steps": [], "seed": seed, "terminated": False, "truncated": False}
+        self._look(obs)
 
     def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
         obs, reward, terminated, truncated, info = self.env.step(action)
@@ -69,12 +73,16 @@ class Recorder(gym.Wrapper):
             asked, self._decisions = self._agent.stats.decisions > self._decisions, self._agent.stats.decisions
             step = {"state": episode["final_state"], "played": _plain(action), "reward": float(reward)}
             step["applied"] = _plain(info.get("applied_action", action) if self._ours else action)
-            step["crashed"] = bool(self._ours and info.get("crashed"))
-            episode["steps"].append(step | _NO_DECISION | (self._thinking() if asked and self._agent._root else {}))
+            step |= {name: bool(self._ours and info.get(name)) for name in ("misstepped", "crashed")}
+            episode["steps"].append(
+                step | _NO_DECISION | (self._thinking(step["state"]) if asked and self._agent._root else {})
+            )
             episode.update(terminated=bool(terminated), truncated=bool(truncated))
             self._look(obs)
             if terminated or truncated:
                 self._file.end_episode()
+        elif any(isinstance(layer, gym.wrappers.Autoreset) for layer in layers_of(self.env)):
+            self._begin(obs, None)  # this step was a reset
         return obs, reward, terminated, truncated, info
 
     def close(self) -> None:
@@ -94,7 +102,7 @@ class Recorder(gym.Wrapper):
             image.save(stream, "PNG")
             self._file.frames.append(stream.getvalue())
 
-    def _thinking(self) -> dict[str, Any]:
+    def _thinking(self, state: list[float]) -> dict[str, Any]:
         agent: Any = self._agent
         decision, tree, root = agent.last_decision, agent.tree, agent._root
         thinking = {
@@ -107,8 +115,9 @@ class Recorder(gym.Wrapper):
         predicted = self._rows(following.states if following else [], _MAX_PREDICTED)
         if not self._ours:
             return thinking | {"predicted": predicted}
-        # Under wrappers that the agent simulates, its states are observations of another kind.
-        if predicted and len(predicted[0]) != self._ours._world.observation_size:
+        # Under wrappers that the agent simulates, its states may be observations of another kind.
+        seen = _numbers(agent._link.world.observe(agent._search.state))
+        if not agent._belief and not (len(seen) == len(state) and np.allclose(seen, state, atol=1e-5)):
             return thinking
         thinking["predicted"] = [row[: self._ours._world.feature_count] for row in predicted]
         thinking["path"], node = [], following

@@ -39,6 +39,7 @@ class Step:
     played: Any  # by the loop
     applied: Any  # by the env, after any misstep
     reward: float
+    misstepped: bool
     crashed: bool
     reused: bool
     topped_up: bool
@@ -182,7 +183,7 @@ def _step(raw: dict[str, Any], world: Any) -> Step:
         state=_states([raw["state"]], size)[0],
         **{name: raw[name] for name in ("advised", "played", "applied")},
         reward=float(raw["reward"]),
-        **{name: bool(raw[name]) for name in ("crashed", "reused", "topped_up")},
+        **{name: bool(raw[name]) for name in ("misstepped", "crashed", "reused", "topped_up")},
         reason=str(raw["reason"]),
         statistic=None if raw["statistic"] is None else float(raw["statistic"]),
         threshold=None if raw["threshold"] is None else float(raw["threshold"]),

@@ -53,7 +53,7 @@ class Stage:
             step = self._steps[at]
             draw.line(self._trail, verdict(step)[1], self._points[at : at + 2], 3 * self._unit)
             for back in range(max(at - 1, 0), at + 1):  # the step before has just been drawn over
-                if self._steps[back].applied != self._steps[back].played:
+                if self._steps[back].misstepped:
                     mark(self._trail, "misstep", self._points[back : back + 2].mean(axis=0), self._unit)
                 if self._steps[back].crashed:
                     mark(self._trail, "crash", self._points[back], self._unit)
