@@ -145,11 +145,11 @@ def others():
     cases = {
         "CartPole-v1": ("CartPole-v1", 10, {}),
         "FrozenLake-v1, not slippery": ("FrozenLake-v1", 50, {"is_slippery": False}),
-        "FrozenLake-v1": ("FrozenLake-v1", 100, {}),
+        "FrozenLake-v1": ("FrozenLake-v1", 300, {}),
         "CliffWalking-v1, 100 steps": ("CliffWalking-v1", 6, {"max_episode_steps": 100}),
         "Taxi-v4": ("Taxi-v4", 6, {}),
-        "Acrobot-v1": ("Acrobot-v1", 6, {}),
-        "MiniGrid-Empty-5x5-v0": ("minigrid:MiniGrid-Empty-5x5-v0", 6, {}),
+        "Acrobot-v1": ("Acrobot-v1", 4, {}),
+        "MiniGrid-Empty-5x5-v0": ("minigrid:MiniGrid-Empty-5x5-v0", 4, {}),
     }
     rows = [["env", "episodes", "return: OLUCT", "OLTA", "random", "calls: OLUCT", "OLTA"]]
     for title, (env, count, settings) in cases.items():

@@ -52,9 +52,7 @@ class Agent:
         if not world.sensor and {"particles", "prior"} & given.keys():
             raise ValueError("particles and prior need a hidden state: observation_noise, or a model's likelihood")
         prior = belief.find_prior(world, given.get("prior")) if world.sensor else None
-        self._search = Search(
-            self._link, given, planner, criterion._preset if criterion else {}, believed * bool(world.sensor)
-        )
+        self._search = Search(self._link, given, planner, criterion, believed * bool(world.sensor))
         self._planner = self._search.planner = planner(
             self._search, **{k: given[k] for k in planner.options if k in given}
         )

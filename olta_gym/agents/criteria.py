@@ -57,9 +57,11 @@ class Criterion:
     _name = ""
     #: What the planner's nodes must hold.
     _needs: frozenset[str] = frozenset()
-    #: Search settings that go with the criterion, unless the user gives others.
-    _preset: Mapping[str, Any] = {}
     _reads_obs = False
+
+    def _preset(self, usual: Mapping[str, Any]) -> dict[str, Any]:
+        """Search settings that replace the usual ones, unless the user gives others."""
+        return {}
 
     def _bind(self, search: Search) -> "Criterion":
         """A copy for one agent, with its defaults filled in."""
@@ -217,7 +219,9 @@ class Auto(Criterion):
 
     _name = "auto"
     _needs = frozenset({"states"})
-    _preset = {"normalize": True, "exploration": 0.4, "paired": True}
+
+    def _preset(self, usual: Mapping[str, Any]) -> dict[str, Any]:
+        return {"normalize": True, "paired": True, "exploration": round(usual["exploration"] * 4 / 7, 9)}
 
     def __init__(self, thrift: float = 0.5) -> None:
         self.thrift = checks.number("the thrift of auto", thrift, 0, 1)
@@ -226,6 +230,8 @@ class Auto(Criterion):
         bound, care = copy.copy(self), 2 ** (1 - 2 * self.thrift)
         if hasattr(search.planner, "stop_when_settled"):
             choices = search.world.actions.count
+            if search.max_calls and "max_calls" not in search.given:
+                search.max_calls = round(search.max_calls * care / 2)
             bound._most = min(max(round(0.75 * care * search.budget), 2 * choices), search.budget)
             bound._least = min(max(round(0.25 * care * search.budget), 2 * choices), bound._most)
             bound._tolerance = 0.022 / care**2
@@ -283,10 +289,12 @@ class _All(Criterion):
         self._parts = [one for part in parts for one in getattr(part, "_parts", [part])]
         self._needs = frozenset().union(*(part._needs for part in parts))
         self._reads_obs = any(part._reads_obs for part in parts)
-        self._preset = {name: value for part in parts for name, value in part._preset.items()}
         self._name = " & ".join(map(repr, parts))
         if sum(isinstance(part, Auto) for part in self._parts) > 1:
             raise ValueError(f"a criterion can hold auto only once, got {self._name}")
+
+    def _preset(self, usual: Mapping[str, Any]) -> dict[str, Any]:
+        return {name: value for part in self._parts for name, value in part._preset(usual).items()}
 
     def _bind(self, search: Search) -> Criterion:
         return _All(*(part._bind(search) for part in self._parts))

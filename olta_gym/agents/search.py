@@ -20,7 +20,7 @@ _MAX_NODES = 2**24
 _UNLIMITED = 2**62
 
 #: For a world that brings no settings of its own.
-DEFAULTS = {"budget": 1000, "horizon": 50, "discount": 0.98, "exploration": 0.5, "normalize": True}
+DEFAULTS = {"budget": 1000, "horizon": 50, "discount": 0.98, "exploration": 1.4, "normalize": True}
 DEFAULT_MAX_CALLS = 4000
 _KEYWORDS = [*DEFAULTS, "rollout_policy", "leaf_value", "features", "max_calls", "time_limit", "paired"]
 
@@ -34,16 +34,14 @@ class Search:
 
     keywords = frozenset(_KEYWORDS)
 
-    def __init__(
-        self, link: Link, given: Mapping[str, Any], planner: Any, preset: Mapping[str, Any], believed: int
-    ) -> None:
+    def __init__(self, link: Link, given: Mapping[str, Any], planner: Any, criterion: Any, believed: int) -> None:
         self.world = world = link.world
         self.rng, self.noise = make_random(), link.noise
         leaf, policy = make_leaf(given.get("leaf_value"), world), make_policy(given.get("rollout_policy"), world)
         settings = {**DEFAULTS, "paired": believed > 0, **planner.usual, **world.defaults}
         if not {"budget", "time_limit"} & {*given, *world.defaults}:
             settings["max_calls"] = DEFAULT_MAX_CALLS
-        settings |= {**preset, **planner.defaults}
+        settings |= {**(criterion._preset(settings) if criterion else {}), **planner.defaults}
         if "leaf_value" in given and "rollout_policy" not in given:
             settings["horizon"] = 0  # the leaf value stands in for the rollout
         settings |= {**getattr(leaf, "_preset", dict)(), **given}
