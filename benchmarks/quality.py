@@ -61,7 +61,7 @@ def ablation():
                 for kind, more in [("paper", {}), ("scaled", SCALED)]:
                     settings = {"criterion": f"periodic:{period}", "budget": BUDGETS[env] // share, **more}
                     agents[f"olta-periodic:{period} 1/{share} {kind}"] = functools.partial(OLTA, **settings)
-            (group,) = study(env, env, agents, count, misstep=0.1)
+            (group,) = study(env, env, agents, min(count, 10_000), misstep=0.1)
             baselines = [one for one in group.results if one.misstep == 0.1 and one.is_baseline]
             affordable = [one for one in baselines if one.calls.value <= 1.1 * pick(group, "olta", 0.1).calls.value]
             rival = min(affordable, key=lambda one: one.score.value)

@@ -20,6 +20,7 @@ from olta_gym import jit
 
 _PARCEL_BYTES = 4096
 _lock = threading.RLock()
+_types: dict[Any, Any] = {}
 
 #: Time spent compiling or loading code so far, which the agents' clocks leave out.
 compile_seconds = 0.0
@@ -46,15 +47,32 @@ class Kernel:
         global compile_seconds
         with _lock:
             started = time.perf_counter()
-            entry = _compile(self._function, numba.typeof(self._bound), numba.typeof(args))
+            bound = _type_of(self._bound)
+            entry = _compile(self._function, bound, _type_of(args))
             address = 0
             if self._bound:
                 self._parcel = np.empty(_PARCEL_BYTES // 8, np.int64)
                 address = self._parcel.ctypes.data
-                _compile(None, numba.typeof(self._bound), numba.typeof(self._bound))(address, self._bound)
+                _compile(None, bound, bound)(address, self._bound)
             self.call = lambda *args: entry(address, args)
             compile_seconds += time.perf_counter() - started
         return self.call(*args)
+
+
+def _type_of(value: Any) -> Any:
+    """Remembered, since `numba.typeof` would take milliseconds for each new agent."""
+    form = _form(value)
+    if form not in _types:
+        _types[form] = numba.typeof(value)
+    return _types[form]
+
+
+def _form(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return type(value), *map(_form, value)
+    if isinstance(value, np.ndarray):
+        return value.dtype, value.ndim, value.flags.c_contiguous, value.flags.f_contiguous, value.flags.writeable
+    return type(value)
 
 
 @intrinsic
