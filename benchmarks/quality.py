@@ -57,7 +57,7 @@ def ablation():
             agents["no reuse"] = functools.partial(OLTA, max_reuse=0)
             agents["no pairing"] = functools.partial(OLTA, paired=False)
             agents[names[3]] = functools.partial(OLUCT, budget=BUDGETS[env] // 3, paired=True, **SCALED)
-            for share, period in [(1, 3), (2, 1), (2, 2), (3, 1), (5, 1)]:
+            for share, period in [(1, 3), (2, 1), (2, 2), (2, 4), (3, 1), (5, 1)]:
                 for kind, more in [("paper", {}), ("scaled", SCALED)]:
                     settings = {"criterion": f"periodic:{period}", "budget": BUDGETS[env] // share, **more}
                     agents[f"olta-periodic:{period} 1/{share} {kind}"] = functools.partial(OLTA, **settings)

@@ -1,13 +1,15 @@
 """The door from Python into compiled code, and its disk cache."""
 
+import contextlib
 import functools
 import hashlib
 import pickle
+import signal
 import sys
 import threading
 import time
 import types
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -118,7 +120,7 @@ def _compile(function: Any, bound: Any, args: Any) -> Any:
     entry = types.FunctionType((_enter if function else _pack).__code__, scope, name)
     entry.__qualname__ = f"{name}_{hashlib.sha256(key.encode()).hexdigest()[:16]}"
     options = {"_nrt": False, "nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-    with event.install_listener("numba:compile", _Notice()):
+    with _watched():
         try:
             return numba.njit(entry, cache=_is_ours(bound), **options).compile((numba.intp, args))
         except (OSError, RuntimeError, EOFError, pickle.UnpicklingError):  # no cache, a full or a damaged one
@@ -144,15 +146,33 @@ def _sources() -> str:
     return digest.hexdigest()
 
 
-class _Notice(event.Listener):
-    """Explains the first wait of a process."""
+class _Watcher(event.Listener):
+    """Hears each pass of the compiler. It explains a process's first wait, and passes Ctrl-C on."""
 
     said = False
+    interrupted = False
 
     def on_start(self, _: Any) -> None:
-        if not _Notice.said:
-            _Notice.said = True
+        if not _Watcher.said:
+            _Watcher.said = True
             print("olta-gym: compiling, which takes some seconds the first time", file=sys.stderr, flush=True)
+        if self.interrupted:
+            raise KeyboardInterrupt
 
     def on_end(self, _: Any) -> None:
         pass
+
+
+@contextlib.contextmanager
+def _watched() -> Iterator[None]:
+    """Ctrl-C waits for the next pass, since one that lands in a callback of LLVM's is lost."""
+    watcher = _Watcher()
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(event.install_listener("numba:run_pass", watcher))
+        usual = signal.getsignal(signal.SIGINT) is signal.default_int_handler
+        if usual and threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGINT, lambda *_: setattr(watcher, "interrupted", True))
+            stack.callback(signal.signal, signal.SIGINT, signal.default_int_handler)
+        yield
+    if watcher.interrupted:
+        raise KeyboardInterrupt

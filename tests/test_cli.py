@@ -1,4 +1,5 @@
 import json
+import os
 import signal
 import subprocess
 import sys
@@ -105,6 +106,10 @@ def test_bad_input_is_one_line(olta, line, message):
     assert status == 2 and not out and message in error
 
 
+def hear_ctrl_c():
+    signal.signal(signal.SIGINT, signal.SIG_DFL)  # a background job starts out ignoring it
+
+
 def test_ctrl_c_stops_a_run_and_keeps_its_recording(tmp_path):
     command = [
         sys.executable,
@@ -117,13 +122,21 @@ def test_ctrl_c_stops_a_run_and_keeps_its_recording(tmp_path):
         "--record",
         "a.olta",
     ]
-    restore = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)  # noqa: E731 (a background job ignores it)
-    with subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.PIPE, text=True, preexec_fn=restore) as process:
+    with subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.PIPE, text=True, preexec_fn=hear_ctrl_c) as process:
         while process.poll() is None and not any(path.stat().st_size > 20_000 for path in tmp_path.iterdir()):
             time.sleep(0.05)
         process.send_signal(signal.SIGINT)
         assert process.communicate()[1].endswith("olta: interrupted\n") and process.returncode == 130
     assert load_recording(tmp_path / "a.olta").episodes[-1].terminated
+
+
+def test_ctrl_c_is_heard_while_compiling(tmp_path):
+    command = [sys.executable, "-m", "olta_gym", "run", "TrackDiscrete", "--episodes", "100000000"]
+    env = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path)}
+    with subprocess.Popen(command, env=env, stderr=subprocess.PIPE, text=True, preexec_fn=hear_ctrl_c) as process:
+        assert "compiling" in process.stderr.readline()
+        process.send_signal(signal.SIGINT)
+        assert process.communicate()[1] == "olta: interrupted\n"
 
 
 def test_tune_finds_a_threshold_within_the_tolerance(olta):
