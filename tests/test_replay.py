@@ -162,7 +162,7 @@ def test_exports(tmp_path):
         recording.export(tmp_path / f"a.{kind}", recording)
     with Image.open(tmp_path / "a.gif") as gif:
         for stored, drawn in zip(ImageSequence.Iterator(gif), _Film([recording] * 2, 0, None).frames(), strict=True):
-            assert abs(np.asarray(stored.convert("RGB"), int) - drawn).mean() < 1.5
+            assert abs(np.asarray(stored.convert("RGB"), int) - drawn).mean() < 0.5
     assert Image.open(tmp_path / "a.png").width == 1800 and b"ftyp" in (tmp_path / "a.mp4").read_bytes()[:16]
 
 

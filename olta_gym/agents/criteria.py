@@ -253,10 +253,9 @@ class Auto(Criterion):
         if not root.visits:
             return Verdict(False, "auto: no simulation came near this state"), None
         settled = root.visits >= self._least and doubt <= self._tolerance
-        if settled or root.visits >= self._most:
-            return Verdict(True, f"auto: kept {root.visits}, doubt", doubt, self._tolerance), root
-        verdict = Verdict(True, f"auto: topped up {root.visits}, doubt", doubt, self._tolerance, topped_up=True)
-        return verdict, search.planner.plan(head_start=root.visits)
+        enough = settled or root.visits >= self._most
+        verdict = Verdict(True, f"auto: kept {root.visits} runs, doubt", doubt, self._tolerance, topped_up=not enough)
+        return verdict, root if enough else search.planner.plan(head_start=root.visits)
 
     def _judge(self, node: Subtree, search: Search) -> Verdict:
         if search.depth > (steps := round(4 * self.thrift)):

@@ -61,23 +61,37 @@ def write_gif(
 ) -> None:
     """Each frame holds only the pixels that changed. Pillow's own writer would keep every frame in memory."""
     film = _Film(recordings, episode, fps)
-    samples = Image.fromarray(np.vstack(list(film.frames(film.board.length // 3 + 1))))
-    palette = samples.quantize(_CLEAR, Image.Quantize.MAXCOVERAGE, kmeans=0)
+    palette = _palette(np.vstack(list(film.frames(film.board.length // 3 + 1))))
     stride, before = max(math.ceil(film.board.length / max_frames), 1), None
     last = math.ceil(film.board.length / stride)
     for number, frame in enumerate(film.frames(stride)):
-        image = Image.fromarray(frame).quantize(palette=palette, dither=Image.Dither.NONE)
-        indices = np.asarray(image)
+        packed = _packed(frame)
+        changed = packed != (-1 if before is None else before)
+        _, firsts, which = np.unique(packed[changed], return_index=True, return_inverse=True)
+        nearest = np.square(frame[changed][firsts, None] - palette).sum(axis=2).argmin(axis=1)
+        indices = np.full(packed.shape, _CLEAR, np.uint8)
+        indices[changed] = nearest[which]
+        image = Image.fromarray(indices)
         if before is None:
-            image.putpalette([*(palette.getpalette() or []), *[0] * 768][:768])
+            image.putpalette([*palette.ravel().tolist(), *[0] * 768][:768])
             stream.writelines(GifImagePlugin.getheader(image, info={"loop": 0})[0])
-        else:
-            image = Image.fromarray(np.where(indices == before, _CLEAR, indices).astype(np.uint8))
         duration = _HOLD_MS if number == last else round(1000 / film.fps)
         stream.writelines(pieces := GifImagePlugin.getdata(image, duration=duration, transparency=_CLEAR, disposal=1))
         pieces.clear()  # Pillow keeps the list until the next garbage collection
-        before = indices
+        before = packed
     stream.write(b";")
+
+
+def _packed(pixels: np.ndarray) -> np.ndarray:
+    return pixels[..., 0].astype(np.int32) << 16 | pixels[..., 1].astype(np.int32) << 8 | pixels[..., 2]
+
+
+def _palette(samples: np.ndarray) -> np.ndarray:
+    """The commonest colours exactly, and others spread over the rest."""
+    _, firsts, counts = np.unique(_packed(samples), return_index=True, return_counts=True)
+    common = samples.reshape(-1, 3)[firsts[np.argsort(-counts)[:64]]]
+    spread = Image.fromarray(samples).quantize(_CLEAR - 64, Image.Quantize.MAXCOVERAGE).getpalette() or []
+    return np.vstack([common, np.reshape(spread, (-1, 3))])[:_CLEAR].astype(np.int32)
 
 
 def _write_mp4(film: _Film, path: Path) -> None:
