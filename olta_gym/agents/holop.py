@@ -13,6 +13,7 @@ from olta_gym.agents.tree import NODES, SAMPLES, Tree
 from olta_gym.jit import compiled_methods, inline, load
 
 _MAX_NUMBERS = 2**25
+_STEPS_BEFORE_POLICY = 6
 _SHRINK = 0.9  # HOO's ρ: a split narrows only one of many coordinates
 
 
@@ -66,8 +67,8 @@ class Hierarchical(NamedTuple):
             state, reward, terminated = model.step(state, load(self.actions, start + steps, self.like), problem.noise)
             tree.note(start + steps, 0, model.keep(state), reward)
             value, weight, steps = value + weight * reward, weight * problem.discount, steps + 1
-        if not terminated:
-            value += weight * problem.evaluate(state)[0]
+        rest, calls = (0.0, 0) if terminated else problem.evaluate(state)
+        value += weight * rest
         self.steps[rollout], tree.last[self.path[depth]] = steps, rollout
         tree.sizes[SAMPLES] = start + self.length
         tree.see_return(value)
@@ -80,7 +81,7 @@ class Hierarchical(NamedTuple):
             for cell in range(tree.sizes[NODES] - 1, -1, -1):
                 if tree.visits[cell]:
                     _update_bound(tree, cell, self.depths[cell], weight, log_count)
-        return steps
+        return steps + calls
 
     def descend(self, tree: Tree, rng: Any) -> int:
         """Follow the highest B-values to a new cell, narrowing `box` to it. Returns its depth."""
@@ -148,23 +149,26 @@ class HOLOPPlanner(TreePlanner):
     the sequence played there is the plan.
 
     Departures: the bonus is `exploration` × (sqrt(2 ln n / T) + 0.9^depth), by default in units of the range of
-    returns seen. Bounds off the path are renewed only when n doubles. The subtree after k actions is the rest
-    of the plan, with the states that the rollouts of its smallest cell with at least 8 reached after k steps.
+    returns seen. Where the env or the user has a rollout policy, it plays all but the first 6 steps. Bounds off the
+    path are renewed only when n doubles. The subtree after k actions is the rest of the plan, with the states
+    reached after k steps by the rollouts in the smallest cell around it that has at least 8.
     """
 
     continuous = True
     defaults = {"exploration": 0.1, "normalize": True}
     usual = {"horizon": 20, "discount": 0.97}
-    unused = frozenset({"paired", "rollout_policy"})
+    unused = frozenset({"paired"})
 
     def make_rule(self) -> Any:
         search, space = self.search, self.search.world.actions
         length, size = search.horizon or 10, len(space.low)  # type: ignore[union-attr]
+        if "horizon" in search.world.defaults or "rollout_policy" in search.given:
+            length = min(length, _STEPS_BEFORE_POLICY)
         length = min(length, search.max_calls or length)
         count = self.iterations = min(search.budget, search.max_calls or search.budget)
         if count * length * size > _MAX_NUMBERS:
             raise ValueError(f"holop's budget × horizon × action size must be at most {_MAX_NUMBERS:,}")
-        self.problem = self.problem._replace(horizon=0)
+        self.problem = self.problem._replace(horizon=max(search.horizon - length, 0))
         self.node_type = functools.partial(_recommend, self)
         limits = np.tile([space.low, space.high], length)  # type: ignore[union-attr]
         odds = np.cumsum(np.repeat(search.discount ** np.arange(length), size))

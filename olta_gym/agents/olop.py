@@ -66,9 +66,10 @@ class Optimistic(NamedTuple):
         model, noise, choices = problem.model, problem.noise, problem.model.choices()
         start, node, calls, terminated = tree.sizes[SAMPLES], 0, 0, False
         state = kept = problem.start(state)
+        action = 0
         for step in range(self.length):
-            if step and tree.visits[natural(node)] == 0 and not terminated:  # all continuations tie
-                action = problem.policy.choose(model, state, noise)
+            if step and tree.visits[natural(node)] == 0:  # all continuations tie
+                action = action if terminated else problem.policy.choose(model, state, noise)
             else:
                 action = random_bit(self.most_hopeful(tree, node, choices, mask)[0], problem.rng)
             self.masks[step] = mask
@@ -96,7 +97,9 @@ class Optimistic(NamedTuple):
             tree.bound[at] = own + problem.discount * min(most, beyond)
             most = 1.0 + problem.discount * most
             parent = tree.owner[natural(start + step - 1)] if step else 0
-            beyond = self.most_hopeful(tree, parent, choices, self.masks[step])[1]
+            mask = self.masks[step]
+            untried = tree.visits[natural(parent)] == 1 and mask & (mask - 1)  # the usual case, and a quick one
+            beyond = math.inf if untried else self.most_hopeful(tree, parent, choices, mask)[1]
         return calls
 
     def most_hopeful(self, tree: Tree, node: int, choices: int, mask: int) -> tuple[int, float]:
