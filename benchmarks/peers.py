@@ -12,7 +12,7 @@ from gymcts.gymcts_env_abc import GymctsABC
 from gymcts.gymcts_node import GymctsNode
 from timing import draw, make, ratio, table, timed
 
-from olta_gym import OLTA, OLUCT
+from olta_gym import OLUCT
 from olta_gym.experiments.estimates import mean
 
 SIMULATIONS, HORIZON, DISCOUNT, LENGTH, MISSTEP, NOISE, EPISODES = 100, 50, 0.9, 50.0, 0.1, 0.1, 64
@@ -93,8 +93,8 @@ def mctx_policy(search, batched):
     return choose
 
 
-def our_policy(kind, **settings):
-    agent = kind(make("TrackContinuous"), seed=0, **settings)
+def our_policy():
+    agent = OLUCT(make("TrackContinuous"), seed=0)
     return lambda xs: [agent.act([x]) for x in xs]
 
 
@@ -114,7 +114,7 @@ if __name__ == "__main__":
     random.seed(0)
     gumbel = functools.partial(mctx.gumbel_muzero_policy, gumbel_scale=0.0)
     muzero = functools.partial(mctx.muzero_policy, dirichlet_fraction=0.0, temperature=0.0)
-    policies = {"OLUCT": our_policy(OLUCT), "auto's search, no reuse": our_policy(OLTA, max_reuse=0)}
+    policies = {"OLUCT": our_policy()}
     policies |= {f"gymcts, c = {weight}": gymcts_policy(weight) for weight in (0.1, 0.707)}
     policies |= {
         "mctx Gumbel, single": mctx_policy(gumbel, False),
