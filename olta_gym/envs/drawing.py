@@ -4,6 +4,7 @@ import functools
 import importlib.util
 import itertools
 import os
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -87,10 +88,13 @@ def as_array(surface: pygame.Surface) -> np.ndarray:
 
 
 def require_display(advice: str) -> None:
-    """SDL falls back in silence on a driver that shows nothing."""
+    """SDL falls back in silence on a driver that shows nothing, and on Linux complains while it looks for one."""
+    chosen = os.environ.get("SDL_VIDEODRIVER")
+    missing = sys.platform == "linux" and not (chosen or os.environ.get("DISPLAY") or os.environ.get("WAYLAND_DISPLAY"))
     try:
-        pygame.display.init()
-        missing = pygame.display.get_driver() in ("dummy", "offscreen") and not os.environ.get("SDL_VIDEODRIVER")
+        if not missing:
+            pygame.display.init()
+            missing = pygame.display.get_driver() in ("dummy", "offscreen") and not chosen
     except pygame.error:
         missing = True
     if missing:
