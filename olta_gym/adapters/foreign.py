@@ -1,9 +1,7 @@
-"""Planning on any Gymnasium env, by stepping a private twin of it."""
+"""The link to any Gymnasium env: it keeps a private twin in the live state, and checks that it can."""
 
 import copy
-import functools
 import warnings
-from collections.abc import Callable, Mapping
 from typing import Any
 
 import gymnasium as gym
@@ -13,137 +11,16 @@ from olta_gym import checks
 from olta_gym.actions import make_actions
 from olta_gym.adapters import wrappers
 from olta_gym.adapters.features import equal, flatten
-from olta_gym.adapters.functions import RandomRollouts, checked_reward, private_copy
+from olta_gym.adapters.functions import private_copy
 from olta_gym.adapters.generators import SharedGenerators
 from olta_gym.adapters.link import ANOTHER_ENV, NEVER_RESET, Link
 from olta_gym.adapters.snapshots import find_snapshot, is_ours
 from olta_gym.adapters.twin import Twin, refusal
+from olta_gym.adapters.twin_world import NOW, OurTwinDynamics, TwinDynamics, TwinWorld
 from olta_gym.model import World
 from olta_gym.rng import PythonRandom
 
-_NOW = None  # the state that the twin is in; any other is (observation, saved twin, mask)
 _TRIAL_STEPS = 8
-_PLAIN_NUMBERS = {int, float}
-
-
-class TwinDynamics(RandomRollouts):
-    """Simulations run on from where the twin is, so it is restored once an iteration and rarely saved."""
-
-    #: Whether kept states can be stepped from. Open-loop planners never do that.
-    restorable = False
-    #: How many of an observation's numbers are features, if not all.
-    width: int | None = None
-
-    def __init__(self, twin: Twin, layers: list[Any], actions: Any, fresh_observations: bool) -> None:
-        self.twin, self.actions = twin, actions
-        self.space = layers[-1].observation_space
-        self.obs: Any = None
-        self.info: Any = {}
-        self._fresh, self._ended = fresh_observations, False
-        self._step, self._to_user = twin.top.step, actions.to_user
-        # Masks made below a wrapper that renames the actions do not fit them.
-        fitting = max((at for at, layer in enumerate(layers) if at and wrappers.renames_actions(layer)), default=0)
-        self.reads_info = bool(actions.count) and not fitting
-        owners = [at for at in range(fitting, len(layers)) if hasattr(layers[at], "action_masks")]
-        self._mask_owner = twin.layers[owners[-1]] if owners and actions.count else None
-        self.masked = self.has_mask_method = self._mask_owner is not None
-        self._action_space = layers[-1].action_space
-        self._known_masks: dict[bytes, int] = {}
-
-    def step(self, state: Any, action: Any, rng: Any) -> tuple[Any, float, bool]:
-        if state is not _NOW:
-            self.twin.restore(state[1])
-        result = self._step(self._to_user(action))
-        try:
-            self.obs, reward, terminated, truncated, self.info = result
-        except (TypeError, ValueError):
-            raise ValueError(
-                f"env.step must return (obs, reward, terminated, truncated, info), got {checks.brief(result)}"
-            ) from None
-        if type(reward) not in _PLAIN_NUMBERS or reward - reward:  # NaN and infinity leave NaN
-            reward = checked_reward(reward)
-        self._ended = terminated or truncated  # an env that truncates itself may have nowhere to go
-        return _NOW, reward, self._ended
-
-    def keep(self, state: Any) -> Any:
-        obs = self.obs if self._fresh else private_copy(self.obs)
-        if not self.restorable:
-            return obs, None, None
-        return obs, self.twin.save(), self.actions.everything if self._ended else self.mask(_NOW)
-
-    def mask(self, state: Any) -> int:
-        if not self.masked:
-            return self.actions.everything
-        if state is not _NOW:
-            return state[2]
-        mask = self._mask_owner.action_masks if self._mask_owner else self.info.get("action_mask")
-        mask = mask() if callable(mask) else mask
-        return self.actions.everything if mask is None else self.bits(mask)
-
-    def bits(self, mask: Any) -> int:
-        key = mask.tobytes() + mask.dtype.char.encode() if type(mask) is np.ndarray else None
-        if (bits := self._known_masks.get(key)) is None:  # type: ignore[arg-type]
-            bits = self._narrowed(mask)
-            if key and len(self._known_masks) < 4096:
-                self._known_masks[key] = bits
-        return bits
-
-    def _narrowed(self, mask: Any) -> int:
-        """A mask covers the env's whole action space, of which the user may have listed a part."""
-        if self.actions.whole or isinstance(self._action_space, gym.spaces.Box):
-            return self.actions.bits(mask)
-        whole: Any = make_actions(self._action_space)
-        bits = whole.bits(mask)
-        return self.actions.bits([bits >> whole.from_user(item) & 1 for item in self.actions.items])
-
-    def features(self, state: Any) -> np.ndarray:
-        return flatten(state[0], self.space)[: self.width]
-
-    def simulator_at(self, state: Any) -> Any:
-        """Where the env is one of ours."""
-        if state is not _NOW:
-            self.twin.restore(state[1])
-        return self.twin.inner.simulator
-
-    def same(self, first: Any, second: Any) -> bool:
-        return equal(first[0], second[0])
-
-
-class _OurTwinDynamics(TwinDynamics):
-    """One of our envs under wrappers keeps its own rollout policy."""
-
-    def rollout_action(self, state: Any, rng: Any) -> Any:
-        simulator = self.simulator_at(state)
-        return simulator._world.dynamics.rollout_action(simulator._state, rng)
-
-
-class _OurLeaf:
-    """And its named leaf values."""
-
-    def __init__(self, make: Callable[[], Any]) -> None:
-        self._leaf = make()
-        self._preset = self._leaf._preset
-
-    def estimate(self, model: Any, state: Any, rng: Any) -> float:
-        return self._leaf.estimate(None, model.simulator_at(state)._state, rng)
-
-
-class TwinWorld(World):
-    compilable = False
-    ours: World | None = None  # the one under the wrappers
-
-    def __init__(self, dynamics: TwinDynamics) -> None:
-        self.dynamics, self.actions = dynamics, dynamics.actions
-
-    def observe(self, state: Any) -> Any:
-        return private_copy(self.dynamics.obs if state is _NOW else state[0])
-
-    def leaf_values(self) -> Mapping[str, Callable[[], Any]]:
-        named = self.ours.leaf_values() if self.ours else {}
-        return {name: functools.partial(_OurLeaf, make) for name, make in named.items()}
-
-    def allow_restarts(self) -> None:
-        self.dynamics.restorable = True
 
 
 class ForeignLink(Link):
@@ -181,7 +58,7 @@ class ForeignLink(Link):
         ours = is_ours(self._inner)
         keeps_policy = ours and listed is None and not any(map(wrappers.renames_actions, kept[1:]))
         fresh = bool(self._observe) and len(kept) == 1
-        world = TwinWorld((_OurTwinDynamics if keeps_policy else TwinDynamics)(twin, kept, actions, fresh))
+        world = TwinWorld((OurTwinDynamics if keeps_policy else TwinDynamics)(twin, kept, actions, fresh))
         if self._stripped:
             world.dynamics.space = self._inner.observation_space
         world.discrete = isinstance(world.dynamics.space, gym.spaces.Discrete)
@@ -212,7 +89,7 @@ class ForeignLink(Link):
         self._told = False
         if not (self._observe and self._obs_is_inner):
             self._notice_standstill(given, obs, saved)
-        return obs, saved, dynamics.mask(_NOW)
+        return obs, saved, dynamics.mask(NOW)
 
     def _notice_standstill(self, given: Any, obs: Any, saved: Any) -> None:
         """Where an observation cannot be checked against the env, a new one from an env that has not moved can."""
@@ -280,7 +157,7 @@ class ForeignLink(Link):
             dynamics.twin.restore(saved)
             dynamics.info = self._first_info
             for _ in range(_TRIAL_STEPS if episode < 2 else 1):
-                _, reward, ended = dynamics.step(_NOW, dynamics.rollout_action(_NOW, self.noise), self.noise)
+                _, reward, ended = dynamics.step(NOW, dynamics.rollout_action(NOW, self.noise), self.noise)
                 dynamics.masked |= dynamics.reads_info and "action_mask" in dynamics.info
                 outcomes.append(np.nan_to_num(np.append(flatten(dynamics.obs, lenient=True), [reward, ended])))
                 if ended:

@@ -15,7 +15,7 @@ class SharedGenerators:
 
     def __init__(self, layers: list[Any]) -> None:
         self._layers = layers
-        found: list[Any] = [np.random.mtrand._rand, random._inst]  # type: ignore[attr-defined]
+        found: list[Any] = [np.random.mtrand._rand, random._inst]
         for cls in {base for layer in layers for base in type(layer).__mro__[:-1]}:
             module = getattr(vars(cls).get("step"), "__globals__", None) or vars(sys.modules[cls.__module__])
             found += [*vars(cls).values(), *module.values()]

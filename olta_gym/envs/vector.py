@@ -124,7 +124,7 @@ class WorldVectorEnv(gym.vector.VectorEnv):
         if not self._episodes.any():
             raise gym.error.ResetNeeded("call reset before step")
         actions, allowed = np.asarray(actions), self._world.actions
-        low, high = (0, allowed.count - 1) if allowed.count else (allowed.low[0] * 1.000001, allowed.high[0] * 1.000001)  # type: ignore[union-attr]
+        low, high = (0, allowed.count - 1) if allowed.count else (allowed.low[0] * 1.000001, allowed.high[0] * 1.000001)
         fits = actions.shape == self.action_space.shape and actions.dtype.kind in ("iu" if allowed.count else "iuf")
         if not (fits and low <= actions.min() and actions.max() <= high):
             raise ValueError(
