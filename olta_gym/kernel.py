@@ -24,8 +24,12 @@ _PARCEL_BYTES = 4096
 _lock = threading.RLock()
 _types: dict[Any, Any] = {}
 
-#: Time spent compiling or loading code so far, which the agents' clocks leave out.
-compile_seconds = 0.0
+_compile_seconds = 0.0
+
+
+def clock() -> float:
+    """Seconds on a clock that stands still while code is compiled or loaded."""
+    return time.perf_counter() - _compile_seconds
 
 
 class Kernel:
@@ -46,7 +50,7 @@ class Kernel:
         return functools.partial(Kernel, compiled=self._compiled), (self._function, *self._bound)
 
     def _first_call(self, *args: Any) -> Any:
-        global compile_seconds
+        global _compile_seconds
         with _lock:
             started = time.perf_counter()
             bound = _type_of(self._bound)
@@ -57,7 +61,7 @@ class Kernel:
                 address = self._parcel.ctypes.data
                 _compile(None, bound, bound)(address, self._bound)
             self.call = lambda *args: entry(address, args)
-            compile_seconds += time.perf_counter() - started
+            _compile_seconds += time.perf_counter() - started
         return self.call(*args)
 
 

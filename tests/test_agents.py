@@ -172,7 +172,6 @@ def test_a_time_limit_stops_even_a_rollout(monkeypatch):
         return state, 0.0, False
 
     monkeypatch.setattr(time, "perf_counter", lambda: clock[0])
-    monkeypatch.setattr("olta_gym.agents.agent.perf_counter", lambda: clock[0])
     for horizon in (3, 1000):
         agent = OLUCT(slow, actions=2, horizon=horizon, time_limit=0.0505)
         assert agent.act(0) in (0, 1) and agent.stats.model_calls == 51

@@ -1,7 +1,6 @@
 """The agents: a planner, and for OLTA a criterion, behind `act(obs)`."""
 
 import sys
-from time import perf_counter
 from typing import Any
 
 import numba
@@ -81,7 +80,7 @@ class Agent:
         `info` is for envs that give their action mask only there. `last_action` is the action that the loop
         played, if it was not the one advised.
         """
-        started = perf_counter() - kernel.compile_seconds
+        started = kernel.clock()
         link, search = self._link, self._search
         mask = -1 if info is None else link.mask(info)
         reading = link.read(obs)
@@ -109,7 +108,7 @@ class Agent:
                 link.leave()
         self._root, self._action, self._verdict, self._cost = root, action, verdict, search.calls - calls
         self._decisions += 1
-        self._seconds += perf_counter() - kernel.compile_seconds - started
+        self._seconds += kernel.clock() - started
         return link.world.actions.to_user(action)
 
     def _review(self, previous: Any, played: Any) -> tuple[Verdict, Any]:

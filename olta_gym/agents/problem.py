@@ -3,7 +3,6 @@
 import functools
 import inspect
 import math
-import time
 import types
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -177,7 +176,7 @@ class Timed:
         return getattr(self.model, name)
 
     def step(self, state: Any, action: Any, rng: Any) -> tuple[Any, float, bool]:
-        if time.perf_counter() - kernel.compile_seconds > self.deadline:
+        if kernel.clock() > self.deadline:
             raise OutOfTime
         self.calls += 1
         return self.model.step(state, action, rng)

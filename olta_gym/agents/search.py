@@ -2,7 +2,6 @@
 
 import functools
 import math
-import time
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -97,7 +96,7 @@ class Search:
         """Note the calls so far, in case an iteration is abandoned, and return the time."""
         if isinstance(timed := self.problem.model, Timed):
             timed.calls = self.calls
-        return time.perf_counter() - kernel.compile_seconds
+        return kernel.clock()
 
     def count_timed_calls(self) -> None:
         """An iteration was abandoned with its calls uncounted."""
@@ -105,7 +104,7 @@ class Search:
 
     def next_chunk(self, chunk: int, started: float) -> int:
         """How many iterations to run before looking at the clock again; 0 when time is up."""
-        now = time.perf_counter() - kernel.compile_seconds
+        now = kernel.clock()
         affordable = chunk * min(self.deadline - now, 0.2) / max(now - started, 1e-7)
         if affordable < 1 and (self.compiled or now >= self.deadline) and self.deadline - now < 0.2:
             return 0
@@ -137,7 +136,7 @@ class Search:
     @property
     def exhausted(self) -> bool:
         """Whether the time is up, or `max_calls` has no room for another step and rollout."""
-        late = self.time_limit is not None and time.perf_counter() - kernel.compile_seconds >= self.deadline
+        late = self.time_limit is not None and kernel.clock() >= self.deadline
         return late or self.calls + self.horizon >= self.call_limit
 
     def start(self) -> Any:

@@ -31,7 +31,7 @@ def _play(cell: Any, seed: int, render: bool = False, record: Path | None = None
 
         require_display("use --record FILE.olta, then olta replay FILE.olta --export out.gif")
         mode = "human"
-    elif record and cell.env_source.namespace != "olta_gym":
+    elif record and not cell.on_our_env:
         mode = "rgb_array"
     results = []
     with contextlib.ExitStack() as stack:
@@ -124,7 +124,7 @@ def play(
     from olta_gym.replay.play import steer
 
     cell = _cell(env, "random", 1, settings(env_args, misstep=misstep, map=map_file), {})
-    if cell.env_source.namespace != "olta_gym":
+    if not cell.on_our_env:
         raise ValueError(f"olta play knows the keys of our four envs alone, and not those of {env}")
     steer(cell.make_env(render_mode="rgb_array"), seed)
 

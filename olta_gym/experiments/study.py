@@ -25,6 +25,7 @@ MAX_CELLS = 10_000
 MAX_EPISODES = 10**9
 #: Keywords whose one value is a list, nested this deep. A list one deeper is an axis.
 _NESTING = {"start": 1, "reward_range": 1, "widening": 1, "desc": 1, "waypoints": 2, "actions": 9, "prior": 9}
+_OLTA_SETTINGS = {*episodes.OLTA_ONLY, "criterion"}
 _FILE_KEYS = ["envs", "agents", "misstep", "episodes", "seed", "baselines", "env", "agent"]
 
 
@@ -65,10 +66,13 @@ class Cell:
         return agent
 
     @property
+    def on_our_env(self) -> bool:
+        return not callable(self.env_source) and self.env_source.namespace == "olta_gym"
+
+    @property
     def reusable(self) -> bool:
         """Whether one env and agent may serve many episodes: ours carry nothing over, and others might."""
-        plain = not any(map(callable, [self.env_source, self.agent_source, *self.agent_settings.values()]))
-        return plain and self.env_source.namespace == "olta_gym"
+        return self.on_our_env and not any(map(callable, [self.agent_source, *self.agent_settings.values()]))
 
     def __str__(self) -> str:
         env, env_settings, agent, agent_settings = self.key
@@ -128,7 +132,7 @@ def make_cells(
     if size > MAX_CELLS:
         raise ValueError(f"a study has at most {MAX_CELLS:,} combinations of settings, and this one has {size:,}")
     if not any(callable(maker) or maker.startswith("olta") for _, maker in named_agents):
-        for name in agent_axes.keys() & {*episodes.OLTA_ONLY, "criterion"}:
+        for name in agent_axes.keys() & _OLTA_SETTINGS:
             raise ValueError(f"{name} is a setting of the olta agents, and the study has none")
     cells = []
     for (env, source), settings in itertools.product(named_envs, _combinations(env_axes)):
@@ -137,16 +141,20 @@ def make_cells(
             env = name if env == given else env
         for (agent, maker), options in itertools.product(named_agents, _combinations(agent_axes)):
             if isinstance(maker, str) and not maker.startswith("olta"):
-                options = {k: v for k, v in options.items() if k not in {*episodes.OLTA_ONLY, "criterion"}}
+                options = _without_olta_settings(options)
             cells.append(Cell(env, source, settings, agent, maker, {} if maker == "random" else options, count))
         if checks.flag("baselines", baselines):
             cells += baseline_cells(cells[-1])
     return list({cell.key: cell for cell in cells}.values())
 
 
+def _without_olta_settings(settings: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in settings.items() if name not in _OLTA_SETTINGS}
+
+
 def baseline_cells(cell: Cell) -> list[Cell]:
     """OLUCT, OLUCT on a smaller budget, and replanning at fixed steps, beside a cell."""
-    options = {k: v for k, v in cell.agent_settings.items() if k not in {*episodes.OLTA_ONLY, "criterion"}}
+    options = _without_olta_settings(cell.agent_settings)
     options.pop("budget", None)
     try:
         budget = episodes.make_agent(

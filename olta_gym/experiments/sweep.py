@@ -129,6 +129,6 @@ class _Run:
 def _note_optima(store: Store, ids: dict[Cell, int]) -> None:
     known = {cell.id for cell in store.cells() if cell.optimum is not None}
     for cell in {cell.key[:2]: cell for cell in reversed(ids)}.values():
-        if ids[cell] not in known and not callable(cell.env_source) and cell.env_source.namespace == "olta_gym":
+        if ids[cell] not in known and cell.on_our_env:
             with contextlib.suppress(ValueError):  # continuous, or too large
                 store.set_optimum(ids[cell], least_expected_steps(cell.make_env()))

@@ -67,7 +67,7 @@ def tune(
 
     def compare(index: int, first: int, reference: np.ndarray) -> Trial:
         steps, returns, calls = measure(cells[index + 1], first)
-        if cells[0].env_source.namespace == "olta_gym":
+        if cells[0].on_our_env:
             loss = estimates.ratio(steps, reference[0])
         else:
             shortfall = estimates.mean((reference[1] - returns) / (abs(reference[1].mean()) or 1))

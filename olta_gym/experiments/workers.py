@@ -42,7 +42,7 @@ def pack(cell: Cell) -> bytes:
 
 def run_episodes(packed: bytes | Cell, study_seed: int, numbers: list[int]) -> Outcome:
     """The env and the agent are kept for the next call, where that cannot change a result."""
-    started = time.perf_counter() - kernel.compile_seconds
+    started = kernel.clock()
     if getattr(_last, "packed", None) != packed:
         cell, registered = (packed, {}) if isinstance(packed, Cell) else pickle.loads(packed)
         snapshots._registered.update(registered)
@@ -63,7 +63,7 @@ def run_episodes(packed: bytes | Cell, study_seed: int, numbers: list[int]) -> O
         if not reusable and _last.pair:
             _last.pair[0].close()
             _last.pair = None
-    return Outcome(rows, failures, time.perf_counter() - kernel.compile_seconds - started)
+    return Outcome(rows, failures, kernel.clock() - started)
 
 
 class InProcess:
