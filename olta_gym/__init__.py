@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from olta_gym.replay.recorder import Recorder
     from olta_gym.replay.recording import load_recording
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "HOLOP",
     "OLOP",

@@ -4,39 +4,40 @@ import copy
 import itertools
 import math
 import numbers
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 from gymnasium import spaces
 
 from olta_gym import checks
+from olta_gym.finite_spaces import joint_mask, members, size_of
 
 MAX_ACTIONS = 4096
 
 
 class ActionList:
-    """Finitely many actions."""
+    """Finitely many actions. `space` is given if they are all its members, in their order."""
 
-    def __init__(self, items: Iterable[Any], groups: tuple[int, ...] = (), whole: bool = False) -> None:
-        self.items = list(items)
+    def __init__(self, items: Iterable[Any], space: spaces.Space | None = None) -> None:
+        self.items, self.space = list(items), space
         self.count = len(self.items)
         self.everything = (1 << self.count) - 1  # the mask that allows them all
-        self.whole = whole  # whether these are all the actions of a space, in its order
-        self.groups = groups  # the sizes of a MultiDiscrete's parts
         self._integers = {item: index for index, item in enumerate(self.items) if type(item) is int}
         if len(self._integers) == self.count:
             self.to_user = self.items.__getitem__  # type: ignore[method-assign,assignment]
 
     def to_user(self, index: int) -> Any:
-        return copy.copy(self.items[index])
+        item = self.items[index]
+        is_nested = isinstance(item, dict | tuple) and not _is_flat(item)
+        return copy.deepcopy(item) if is_nested else copy.copy(item)
 
     def from_user(self, action: Any, name: str = "action") -> int:
         if type(action) is int and action in self._integers:
             return self._integers[action]
         if len(self._integers) == self.count:
             value = action[()] if isinstance(action, np.ndarray) else action
-            if isinstance(value, numbers.Integral) and int(value) in self._integers:
+            if isinstance(value, numbers.Integral | np.bool_) and int(value) in self._integers:
                 return self._integers[int(value)]
         else:
             for index, item in enumerate(self.items):
@@ -44,40 +45,51 @@ class ActionList:
                     return index
         raise ValueError(f"{name} must be one of {checks.brief(self.items)}, got {checks.brief(action)}")
 
+    def first(self) -> Any:
+        """Some action, for a step that will ignore it."""
+        return self.to_user(0)
+
     def matches(self, index: int, action: Any, name: str = "action") -> bool:
         return self.from_user(action, name) == index
 
-    def bits(self, mask: Any) -> int:
-        """A mask of ones (allowed) and zeros as an integer, whose bit i stands for action i."""
-        if self.groups and (type(mask) is tuple or len(mask) == sum(self.groups) != self.count):
-            flat = np.concatenate(mask) if type(mask) is tuple and np.ndim(mask[0]) else np.asarray(mask)
-            if len(flat) == sum(self.groups):  # one mask for each part, as Gymnasium and SB3 give them
-                parts = np.split(flat, np.cumsum(self.groups)[:-1])
-                mask = [all(flags) for flags in itertools.product(*parts)]
-        flags = np.asarray(mask)
-        if flags.shape != (self.count,) or not set(flags.tolist()) <= {0, 1}:
+    def bits(self, mask: Any, by_parts: bool = False) -> int:
+        """A mask of ones (allowed) and zeros as an integer, whose bit i stands for action i.
+
+        It has a flag for each action, or for each value of each part. `by_parts` decides where it could be either.
+        """
+        flags = mask.tolist() if isinstance(mask, np.ndarray) else mask
+        is_joint = isinstance(flags, list | tuple) and len(flags) == self.count and _is_flat(flags)
+        if self.space is not None and not isinstance(self.space, spaces.Discrete) and (by_parts or not is_joint):
+            flags = joint_mask(self.space, mask) or flags
+        try:
+            flags = np.asarray(flags)
+        except ValueError:
+            flags = np.empty(0)
+        if flags.shape != (self.count,) or flags.dtype.kind not in "biuf" or not set(flags.tolist()) <= {0, 1}:
             raise ValueError(f"the action mask must be {self.count} zeros and ones, got {checks.brief(mask)}")
         bits = 0
         for allowed in reversed(flags.tolist()):
             bits += bits + (allowed != 0)
-        if not bits:
-            raise ValueError(f"the action mask allows no action: {checks.brief(mask)}")
         return bits
 
 
+def _is_flat(values: Iterable[Any]) -> bool:
+    return all(map(np.isscalar, values.values() if isinstance(values, dict) else values))
+
+
 class ActionBox:
-    """A bounded box of continuous actions."""
+    """A bounded box of continuous actions. With `clipped`, the env takes any point for the nearest one in it."""
 
     count = 0
     everything = 1
 
-    def __init__(self, space: spaces.Box) -> None:
+    def __init__(self, space: spaces.Box, clipped: bool = False) -> None:
         if not space.is_bounded() or space.dtype.kind != "f":
             raise ValueError(
                 f"the action space {space} must be a bounded Box of floats; "
                 "bound it, or list the actions to try with actions=[...]"
             )
-        self.space = space
+        self.space, self._clipped = space, clipped
         self.low, self.high = space.low.astype(float).ravel(), space.high.astype(float).ravel()
         self.bounds = tuple(zip(self.low.tolist(), self.high.tolist(), strict=True))
 
@@ -87,9 +99,12 @@ class ActionBox:
     def from_user(self, action: Any, name: str = "action") -> tuple[float, ...]:
         point = checks.vector(name, np.ravel(action), len(self.low), f"a point of {self.space}")
         slack = 1e-6 * (self.high - self.low)  # float32 rounding
-        if np.any(point < self.low - slack) or np.any(point > self.high + slack):
+        if not self._clipped and (np.any(point < self.low - slack) or np.any(point > self.high + slack)):
             raise ValueError(f"{name} must lie in {self.space}, got {checks.brief(action)}")
         return tuple(np.clip(point, self.low, self.high).tolist())
+
+    def first(self) -> np.ndarray:
+        return self.to_user(tuple(self.low))
 
     def matches(self, point: tuple[float, ...], action: Any, name: str = "action") -> bool:
         return _same(self.to_user(point), self.from_user(action, name))
@@ -97,10 +112,10 @@ class ActionBox:
 
 def make_actions(source: Any, within: spaces.Space | None = None) -> ActionList | ActionBox:
     """From a Gymnasium space, a count, or a list whose items must lie in the space `within`."""
-    if isinstance(source, spaces.Box):
+    if isinstance(source, spaces.Box) and size_of(source) == math.inf:
         return ActionBox(source)
     if isinstance(source, spaces.Space):
-        return _enumerate(source)
+        return enumerate_space(source)
     if isinstance(source, numbers.Integral):
         source = range(checks.whole("actions", source, 1, MAX_ACTIONS))
     if isinstance(source, str) or not isinstance(source, Iterable):
@@ -112,24 +127,15 @@ def make_actions(source: Any, within: spaces.Space | None = None) -> ActionList 
     return ActionList(items if within is None else [_member(item, within) for item in items])
 
 
-def _enumerate(space: spaces.Space) -> ActionList:
-    if isinstance(space, spaces.Discrete):
-        sizes, starts = [int(space.n)], [int(space.start)]
-    elif isinstance(space, spaces.MultiDiscrete):
-        sizes, starts = space.nvec.ravel().tolist(), space.start.ravel().tolist()
-    elif isinstance(space, spaces.MultiBinary):
-        sizes, starts = [2] * math.prod(space.shape), [0] * math.prod(space.shape)
-    else:
+def enumerate_space(space: spaces.Space) -> ActionList:
+    size = size_of(space)
+    if size == math.inf:
         raise TypeError(f"cannot plan over the action space {space}; list the actions to try with actions=[...]")
-    if math.prod(sizes) > MAX_ACTIONS:
+    if size > MAX_ACTIONS:
         raise ValueError(
             f"the action space {space} has more than {MAX_ACTIONS:,} actions; list the ones to try with actions=[...]"
         )
-    ranges = [range(start, start + size) for start, size in zip(starts, sizes, strict=True)]
-    if isinstance(space, spaces.Discrete):
-        return ActionList(ranges[0], whole=True)
-    items = (np.array(item, space.dtype).reshape(space.shape) for item in itertools.product(*ranges))
-    return ActionList(items, tuple(sizes), whole=True)
+    return ActionList(members(space), space)
 
 
 def _member(item: Any, space: spaces.Space) -> Any:
@@ -145,7 +151,14 @@ def _member(item: Any, space: spaces.Space) -> Any:
 
 
 def _same(item: Any, action: Any) -> bool:
+    """Equal but for the kind of container, and for rounding to float32."""
+    if isinstance(item, Mapping) or isinstance(action, Mapping):
+        alike = isinstance(item, Mapping) and isinstance(action, Mapping) and item.keys() == action.keys()
+        return alike and all(_same(item[key], action[key]) for key in item)
+    if isinstance(item, tuple | list) and not _is_flat(item):
+        alike = isinstance(action, tuple | list | np.ndarray) and len(item) == len(action)
+        return alike and all(map(_same, item, action))
     try:
         return np.size(item) == np.size(action) and np.allclose(np.ravel(item), np.ravel(action), 1e-6, 0)
     except (TypeError, ValueError):
-        return bool(item == action)
+        return bool(np.all(item == action))

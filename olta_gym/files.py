@@ -12,6 +12,7 @@ from typing import Any
 
 from olta_gym import checks
 
+MAX_MAP_BYTES = 40 * 2**20  # the largest grid, in UTF-16
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -79,25 +80,65 @@ class TomlFile:
             raise ValueError(f"{self.where(key)}: {error}") from None
 
 
-def check_writable(path: Path) -> None:
-    """Fail now, and not after the work is done."""
-    if path.is_dir() or not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
-        cause = "it is a folder" if path.is_dir() else f"{path.parent} is not a folder that you can write to"
-        raise ValueError(f"cannot write {path}: {cause}")
+#: How a file of each kind that we write begins.
+_BEGINNINGS = {
+    "recording": rb"PK\x03\x04.{26}(0/|header\.json)",
+    "gif": rb"GIF8[79]a",
+    "png": rb"\x89PNG",
+    "jpg": rb"\xff\xd8\xff",
+    "mp4": rb".{4}ftyp",
+    "svg": rb".*<svg",
+    "report": rb"<!doctype html>.*<title>olta-gym: ",
+    "table of episodes": rb'(\xef\xbb\xbf)?"?env"?[,;\t]"?agent"?[,;\t]"?misstep',
+}
+_GRID_LINE = r"^[ \t]*(?:[@TEOW.GSC]+|#[#SC. ]*#)[ \t]*$"
+
+
+def _is_of_kind(path: Path, kind: str) -> bool:
+    if kind != "map":
+        with path.open("rb") as stream:
+            return bool(re.match(_BEGINNINGS[kind], stream.read(1024), re.S))
+    try:
+        text = read_text(path, MAX_MAP_BYTES)
+    except ValueError:
+        return False
+    is_shapes = re.search(r"^\s*size\s*=\s*\[", text, re.I | re.M)
+    rows = re.findall(_GRID_LINE, text, re.M)
+    return bool(is_shapes or (rows and 2 * len(rows) >= len(text.strip().splitlines()) - 4))
+
+
+def check_writable(path: Path, kind: str) -> None:
+    """Fail now, and not after the work is done. Only an empty file, or one of the same kind, may be replaced."""
+    if path.is_dir():
+        cause = "it is a folder"
+    elif not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
+        cause = f"{path.parent} is not a folder that you can write to"
+    elif not path.exists():
+        return
+    elif not path.is_file():
+        cause = "it is not a plain file"
+    elif not (os.access(path, os.W_OK) and path.stat().st_mode & 0o222):  # root has access to every file
+        cause = "it is read-only"
+    elif path.stat().st_size and not _is_of_kind(path, kind):
+        cause = f"it exists, and is no {kind}; remove it, or choose another name"
+    else:
+        return
+    raise ValueError(f"cannot write {path}: {cause}")
 
 
 @contextlib.contextmanager
-def atomic(path: Path) -> Iterator[Path]:
-    """A path to write to, which replaces `path` once the block has ended well."""
-    check_writable(path)
-    draft = path.with_name(f".{uuid.uuid4().hex[:8]}.part{path.suffix}")
+def atomic(path: Path, kind: str) -> Iterator[Path]:
+    """A path to write a file of this kind to, which replaces `path` once the block has ended well."""
+    check_writable(path, kind)
+    target = path.resolve()  # a link stays one
+    draft = target.with_name(f".{uuid.uuid4().hex[:8]}.part{path.suffix}")
     try:
         yield draft
-        os.replace(draft, path)
+        os.replace(draft, target)
     finally:
         draft.unlink(missing_ok=True)
 
 
-def write_text(path: Path, text: str) -> None:
-    with atomic(path) as draft:
+def write_text(path: Path, text: str, kind: str) -> None:
+    with atomic(path, kind) as draft:
         draft.write_text(text, encoding="utf-8")

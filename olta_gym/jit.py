@@ -12,7 +12,8 @@ from typing import Any, TypeVar
 import numba
 import numpy as np
 from numba.core import cgutils
-from numba.extending import intrinsic, overload, overload_method, register_jitable
+from numba.core.typing.templates import infer_getattr, make_overload_method_template
+from numba.extending import intrinsic, overload, register_jitable
 
 F = TypeVar("F", bound=Callable[..., Any])
 C = TypeVar("C", bound=type)
@@ -36,7 +37,7 @@ def outline(function: F) -> F:
 def compiled_methods(cls: C) -> C:
     """Let compiled code call the public methods of a NamedTuple class.
 
-    Methods of one name must take the same parameters in all classes, and no field may have that name.
+    Methods of one name must take the same parameters in all classes.
     """
     _classes.add(cls)
     for name, member in vars(cls).items():
@@ -48,10 +49,23 @@ def compiled_methods(cls: C) -> C:
 
 def _resolve_by_class(name: str, signature: inspect.Signature) -> None:
     def method(self: Any, *args: Any, **kwargs: Any) -> Any:
-        return getattr(self.instance_class, name, None) if self.instance_class in _classes else None
+        return getattr(self.instance_class, name)
 
     method.__signature__ = signature  # type: ignore[attr-defined]
-    overload_method(numba.types.BaseNamedTuple, name, strict=False, jit_options=INLINED)(method)
+    options = {"strict": False, "jit_options": INLINED}
+    template = make_overload_method_template(numba.types.BaseNamedTuple, name, method, inline="never", **options)
+
+    @infer_getattr
+    class OursAlone(template):  # type: ignore[misc,valid-type]
+        """`overload_method` would claim the name in every NamedTuple, and hide other people's fields."""
+
+        def _resolve(self, kind: Any, attribute: str) -> Any:
+            cls = kind.instance_class
+            if cls in _classes and inspect.isfunction(vars(cls).get(attribute)):
+                return super()._resolve(kind, attribute)
+            return None
+
+    overload(method, **options)(method)
 
 
 def compilable(*parts: Any) -> bool:

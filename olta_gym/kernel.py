@@ -15,6 +15,7 @@ from typing import Any
 
 import numba
 import numpy as np
+from llvmlite import binding as llvm
 from numba.core import event
 from numba.extending import intrinsic
 
@@ -119,7 +120,7 @@ def _compile(function: Any, bound: Any, args: Any) -> Any:
     name = function.__name__ if function else "pack"
     # Numba notices changes in a function's own file only, and two processes that add signatures to one
     # cache index can mix them up. A name made from all our sources and the signature avoids both.
-    key = f"{_sources()}{function and function.__module__}{bound}{args}{numba.config.BOUNDSCHECK}"
+    key = f"{_sources()}{_processor()}{function and function.__module__}{bound}{args}{numba.config.BOUNDSCHECK}"
     scope = {**globals(), "_FUNCTION": function, "_BOUND": bound}
     entry = types.FunctionType((_enter if function else _pack).__code__, scope, name)
     entry.__qualname__ = f"{name}_{hashlib.sha256(key.encode()).hexdigest()[:16]}"
@@ -148,6 +149,17 @@ def _sources() -> str:
         if b"olta_gym.jit" in source or path.name in ("jit.py", "kernel.py"):
             digest.update(source)
     return digest.hexdigest()
+
+
+@functools.cache
+def _processor() -> str:
+    """Machines that share a folder must not load code that was made for each other's instructions."""
+    try:
+        features = llvm.get_host_cpu_features().flatten()
+    except RuntimeError:  # LLVM cannot tell on some systems
+        features = ""
+    chosen = numba.config.CPU_NAME, numba.config.CPU_FEATURES, bool(numba.config.ENABLE_AVX)
+    return f"{llvm.get_process_triple()}{llvm.get_host_cpu_name()}{features}{chosen}"
 
 
 class _Watcher(event.Listener):

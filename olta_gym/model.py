@@ -23,7 +23,7 @@ class Dynamics(Protocol):
         """The number of actions."""
 
     def mask(self, state: Any) -> int:
-        """Bit i is set if action i is allowed. At least one is."""
+        """Bit i is set if action i is allowed. A step into a state with none ends the episode."""
 
     def step(self, state: Any, action: Any, rng: Any) -> tuple[Any, float, bool]:
         """Sample the next state, the reward, and whether the episode ends."""
@@ -74,6 +74,8 @@ class World:
     usual_calls = 0
     #: The feature that is an angle, or -1.
     angle = -1
+    #: Whether a masked action must never be simulated. In our envs it is only pointless.
+    strict_masks = False
     #: Whether states come from a finite set.
     discrete = False
     sensor: Sensor | None = None

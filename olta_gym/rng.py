@@ -169,6 +169,7 @@ class PythonRandom(random.Random):
     def __init__(self, seed: int = 0) -> None:
         super().__init__()
         self.generator = np.random.default_rng(0)
+        self._legacy: np.random.RandomState | None = None
         self.restart(seed)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -178,6 +179,23 @@ class PythonRandom(random.Random):
         self.setstate(state[0])
         self.generator = state[1]
 
+    def legacy(self) -> np.random.RandomState:
+        """The same stream as `generator`, for an env that uses NumPy's older interface."""
+        if self._legacy is None:
+            self._legacy = np.random.RandomState(self.generator.bit_generator)
+        return self._legacy
+
+    def continue_from(self, other: "PythonRandom") -> None:
+        self.setstate(other.getstate())
+        self._move_generator(other.generator.bit_generator.state)
+
+    def _move_generator(self, state: Any) -> None:
+        """In place, since twins hold the generator."""
+        if self._legacy is None:
+            self.generator.bit_generator.state = state
+        else:  # it keeps every second Gaussian for its next call
+            self._legacy.set_state({**state, "has_gauss": 0, "gauss": 0.0})
+
     def bits(self) -> int:
         return self.getrandbits(63)
 
@@ -186,8 +204,7 @@ class PythonRandom(random.Random):
 
     def restart(self, seed: int) -> None:
         self.seed(seed)
-        position = {"state": self.getrandbits(128), "inc": 1}  # in place: env copies hold the generator
-        self.generator.bit_generator.state = {**_PCG64, "state": position}
+        self._move_generator({**_PCG64, "state": {"state": self.getrandbits(128), "inc": 1}})
 
 
 _PCG64: Any = {"bit_generator": "PCG64", "has_uint32": 0, "uinteger": 0}

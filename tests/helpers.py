@@ -5,11 +5,49 @@ from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
+from gymnasium import spaces
 
+from olta_gym import OLTA
+from olta_gym.adapters.features import flatten
 from olta_gym.experiments.episodes import play
 
 ROOT = Path(__file__).parent.parent
 DATA = Path(__file__).parent / "data"
+
+
+class Game(gym.Env):
+    """Counts up; the reward is the action."""
+
+    observation_space, action_space = spaces.Box(-1e6, 1e6, (1,), np.float64), spaces.Discrete(2)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.x = np.zeros(1)
+        return self.x, {}
+
+    def step(self, action):
+        self.x += 1  # in place, and the observation is the same array
+        return self.x, self.reward(action), False, False, {}
+
+    def reward(self, action):
+        return float(action)
+
+
+class Ladder(Game):
+    """The action that is masked changes at each step, and episodes end by chance with no step limit."""
+
+    action_space = gym.spaces.Discrete(3)
+
+    def reset(self, **arguments):
+        return super().reset(**arguments)[0].copy(), self.info()
+
+    def info(self):
+        return {"action_mask": (np.arange(3) != (2 - self.x) % 3).astype(np.int8)}
+
+    def step(self, action):
+        assert self.info()["action_mask"][action]
+        self.x = self.x + 1
+        return self.x, action + self.np_random.normal(), self.np_random.random() < 0.25, False, self.info()
 
 
 def make(name, **settings):
@@ -36,6 +74,29 @@ def episodes(env, agent, count):
         agent.reset(seed)
         rows.append(play(env, agent, seed))
     return np.array(rows, float)
+
+
+def logging_agent(env):
+    """An agent, and a list that fills with all that its hooks see."""
+    log = []
+
+    def leaf(obs):
+        log.append(flatten(obs).tolist())
+        return 0.0
+
+    return OLTA(env, lambda tree, obs: leaf(obs) == 0, leaf_value=leaf, budget=16, seed=0), log
+
+
+def single_run(maker, decisions):
+    """What such an agent sees on a single env, with its calls and replans."""
+    agent, log = logging_agent(env := maker())
+    obs, info = env.reset(seed=0)
+    for _ in range(decisions):
+        obs, _, terminated, truncated, info = env.step(agent.act(obs, info))
+        if terminated or truncated:
+            obs, info = env.reset()
+            agent.reset()
+    return log, agent.stats.model_calls, agent.stats.replans
 
 
 def python(*args, cwd=None, **variables):

@@ -9,7 +9,7 @@ import minigrid  # noqa: F401
 import numpy as np
 import pytest
 from gymnasium import spaces, wrappers
-from helpers import episodes, make, trace
+from helpers import Game, episodes, make, trace
 
 from olta_gym import OLTA, OLUCT, register_snapshot
 from olta_gym.adapters.features import flatten
@@ -25,24 +25,6 @@ OUTSIDE = {"x": 0}
 def gym_make(env_id, **settings):
     """Gymnasium 1.1 has earlier versions of some ids."""
     return gym.make(env_id if env_id in gym.registry else env_id.rpartition("-")[0], **settings)
-
-
-class Game(gym.Env):
-    """Counts up; the reward is the action."""
-
-    observation_space, action_space = spaces.Box(-1e6, 1e6, (1,), np.float64), spaces.Discrete(2)
-
-    def reset(self, *, seed=None, options=None):
-        super().reset(seed=seed)
-        self.x = np.zeros(1)
-        return self.x, {}
-
-    def step(self, action):
-        self.x += 1  # in place, and the observation is the same array
-        return self.x, self.reward(action), False, False, {}
-
-    def reward(self, action):
-        return float(action)
 
 
 @pytest.mark.parametrize("env_id", DETERMINISTIC + RANDOM)

@@ -73,10 +73,25 @@ def test_the_discrete_track_takes_at_most_three_steps_at_oluct_cost(agent_class)
 
 
 def test_uct_widens_as_the_root_of_the_visits():
-    agent = UCT(make("TrackContinuous"), budget=2000, seed=0)
-    action = agent.act([30])
-    states = agent.tree.child(action).states
-    assert len(np.unique(states)) == np.ceil(np.sqrt(len(states)))
+    def noisy(state, action, rng):
+        return rng.random(), 0.0, state is not None
+
+    agent = UCT(noisy, actions=1, budget=400, horizon=0, seed=0)
+    agent.act(None)
+    assert agent.stats.model_calls == 2 * 400 - 20  # a simulation stops at a new node, and else takes two steps
+
+
+@pytest.mark.parametrize("delay", [0, 1])
+def test_uct_keeps_sampling_a_noisy_step(delay):
+    def bet(state, action, rng):
+        """A sure 1, or 2 against -3, which is worth 0.457. The draw shows after `delay` steps."""
+        time, risky, draw = (0, action, rng.normal()) if state is None else state
+        prize = 1.0 if not risky else 2.0 if draw < 0.5 else -3.0
+        return (time + 1, risky, draw), prize * (time == delay), time == delay
+
+    agents = [UCT(bet, actions=2, budget=400, discount=1, seed=seed) for seed in range(12)]
+    assert not any(agent.act(None) for agent in agents)
+    assert np.mean([agent.tree.values[1] for agent in agents]) == pytest.approx(0.457, abs=0.15)
 
 
 @pytest.mark.parametrize("planner", ["olop", "uct"])

@@ -56,12 +56,12 @@ def test_a_recording_equals_the_run_and_changes_no_decision(name, tmp_path):
 
 def test_an_interruption_keeps_the_finished_episodes_and_no_half_file(tmp_path):
     env, path = make("TrackDiscrete", misstep=0), tmp_path / "a.olta"
-    path.write_text("earlier")
+    path.write_bytes(SAMPLE.read_bytes())
     for steps in (1, 5):
         agent = OLUCT(env)
         with pytest.raises(KeyboardInterrupt), Recorder(env, agent, path) as recorder:
             trace(recorder, agent, steps)
-            assert path.read_text() == "earlier"
+            assert path.read_bytes() == SAMPLE.read_bytes()
             raise KeyboardInterrupt
     assert [len(episode.steps) for episode in load_recording(path).episodes] == [2, 2] and list(tmp_path.iterdir()) == [
         path

@@ -1,5 +1,9 @@
+import contextlib
+
 import gymnasium as gym
+import numpy as np
 import pytest
+from helpers import Ladder, logging_agent, single_run
 
 from olta_gym import OLTA, OLUCT
 
@@ -28,3 +32,35 @@ def test_a_trained_policy_makes_better_rollouts_than_chance():
         agent.act(env.reset(seed=0)[0])
         values.append(agent.tree.values.max())
     assert values[1] > 1.3 * values[0]
+
+
+@pytest.mark.filterwarnings("error:the agent's twin", "error:this env gives")
+@pytest.mark.parametrize("by_predict", [False, True])
+def test_a_dummy_vec_env_gives_the_decisions_of_a_single_env(by_predict):
+    from stable_baselines3.common.vec_env import DummyVecEnv, VecMonitor
+
+    envs = VecMonitor(DummyVecEnv([Ladder]))
+    agent, log = logging_agent(envs)
+    agent.agents[0].reset(0)
+    envs.seed(0)
+    obs, infos = envs.reset(), None
+    for _ in range(20):
+        obs, _, _, infos = envs.step(agent.predict(obs)[0] if by_predict else agent.act(obs, infos))
+    assert (log, agent.stats.model_calls, agent.stats.replans) == single_run(Ladder, 20)
+
+
+def test_its_wrappers_of_observations_change_no_decision():
+    from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecFrameStack, VecNormalize
+
+    def actions(envs):
+        agent, played = OLTA(envs, budget=9, seed=0), []
+        envs.seed(0)
+        obs = envs.reset()
+        for _ in range(12):
+            played.append(agent.act(obs).tolist())
+            obs = envs.step(np.array(played[-1]))[0]
+        return played
+
+    assert actions(VecFrameStack(VecNormalize(DummyVecEnv([Ladder] * 2)), 3)) == actions(DummyVecEnv([Ladder] * 2))
+    with contextlib.closing(SubprocVecEnv([Ladder], "fork")) as envs, pytest.raises(ValueError, match="DummyVecEnv"):
+        OLTA(envs)

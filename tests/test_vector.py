@@ -4,7 +4,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium.vector import AutoresetMode
-from helpers import make
+from helpers import Game, Ladder, logging_agent, make, single_run
 
 from olta_gym import OLTA, OLUCT
 
@@ -127,3 +127,59 @@ def test_a_same_step_reset_drops_the_tree_with_no_time_limit():
     agent.act(envs.reset()[0])
     agent.act(envs.step([2])[0], last_action=[0])
     assert agent.stats.replans == 2
+
+
+def stateful():
+    env = gym.wrappers.StickyAction(gym.make("CartPole-v1", max_episode_steps=5), 0.3)
+    env = gym.wrappers.NormalizeObservation(gym.wrappers.TimeAwareObservation(gym.wrappers.DelayObservation(env, 1)))
+    return gym.wrappers.FrameStackObservation(gym.wrappers.NormalizeReward(env), 2)
+
+
+MAKERS = {
+    "ladder": Ladder,
+    "stateful": stateful,
+    "blackjack": lambda: gym.wrappers.RecordEpisodeStatistics(gym.make("Blackjack-v1")),
+    "ours": lambda: gym.wrappers.FrameStackObservation(make("TrackDiscrete"), 2),
+}
+
+
+@pytest.mark.filterwarnings("error:the agent's twin", "error:this env gives")
+@pytest.mark.parametrize("autoreset", AutoresetMode)
+@pytest.mark.parametrize("kind", [gym.vector.SyncVectorEnv, gym.vector.AsyncVectorEnv])
+@pytest.mark.parametrize("maker", MAKERS)
+def test_a_vector_env_gives_the_decisions_and_hook_inputs_of_a_single_one(maker, kind, autoreset):
+    expected = single_run(MAKERS[maker], 14)
+    with contextlib.closing(kind([MAKERS[maker]], autoreset_mode=autoreset)) as envs:
+        gym.vector.SyncVectorEnv([MAKERS[maker]])  # before Gymnasium 1.4, this overwrites the first one's metadata
+        agent, log = logging_agent(envs)
+        agent.agents[0].reset(0)
+        obs, info = envs.reset(seed=0)
+        while agent.stats.decisions < 14:
+            obs, _, terminated, truncated, info = envs.step(agent.act(obs, info))
+            if autoreset == AutoresetMode.DISABLED and (terminated | truncated).any():
+                obs, info = envs.reset()
+                agent.reset()
+    assert (log, agent.stats.model_calls, agent.stats.replans) == expected
+
+
+def test_batches_of_composite_actions():
+    class Pairs(Game):
+        action_space = gym.spaces.Dict(a=gym.spaces.Discrete(2), b=gym.spaces.MultiBinary(2))
+
+        def reward(self, action):
+            return float(action["a"] + action["b"].sum())
+
+    envs = gym.vector.SyncVectorEnv([Pairs] * 2)
+    agent = OLUCT(envs, budget=8, horizon=0)
+    actions = agent.act(envs.reset()[0])
+    obs, rewards, *_ = envs.step(actions)
+    assert rewards.tolist() == [3, 3] and agent.act(obs, last_action=actions) in envs.action_space
+
+
+def test_the_advice_for_an_async_env_that_cannot_be_reached_works():
+    with contextlib.closing(gym.make_vec("Hopper-v5", 1, vectorization_mode="async")) as envs:
+        with pytest.raises(ValueError, match='vectorization_mode="sync"'):
+            OLTA(envs)
+        envs.reset()
+    envs = gym.make_vec("Hopper-v5", 1, vectorization_mode="sync")
+    assert OLTA(envs, max_calls=50).act(envs.reset()[0]) in envs.action_space

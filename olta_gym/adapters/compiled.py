@@ -51,7 +51,7 @@ class CompiledWorld(FunctionWorld):
 
     def explain(self, error: Exception) -> Exception:
         """Numba's complaints about a function run to pages. Plain Python can often say what is wrong."""
-        action = self.actions.to_user(0 if self.actions.count else tuple(self.actions.low))  # type: ignore[union-attr,arg-type]
+        action = self.actions.first()
         step = getattr(self._model.step, "py_func", self._model.step)
         result = step(self.example, action, np.random.default_rng(0))
         if not isinstance(result, tuple) or len(result) != 3:
@@ -143,7 +143,8 @@ def _dynamics_class(step: Any, mask: Any, table: Any) -> Any:
         following, reward, terminated = users_step(state, to_user(action), rng)
         if not math.isfinite(float(reward)):
             raise ValueError("the model's reward must be a finite number, got NaN or infinity")
-        return _as_floats(following, state), float(reward), bool(terminated)
+        following = _as_floats(following, state)
+        return following, float(reward), bool(terminated) or allowed(following) == 0
 
     @jit.users_function
     def checked_mask(state: Any) -> int:
@@ -152,8 +153,6 @@ def _dynamics_class(step: Any, mask: Any, table: Any) -> Any:
             raise ValueError("the action mask must have one entry for each action")
         for action in range(count):
             bits |= (1 if flags[action] else 0) << action
-        if not bits:
-            raise ValueError("the action mask allows no action")
         return bits
 
     allowed = checked_mask if mask and count else inline(lambda state: everything)

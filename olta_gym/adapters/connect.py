@@ -13,10 +13,10 @@ from olta_gym.adapters.snapshots import is_ours
 from olta_gym.model import Simulator
 
 
-def connect(env: Any, actions: Any, hooked: bool) -> Link:
+def connect(env: Any, actions: Any, hooked: bool, see_step_limit: bool | None) -> Link:
     """`actions` is the user's list, if any. `hooked` says that the user's functions will see observations."""
     if isinstance(env, gym.Env):
-        return _connect_env(env, actions, hooked)
+        return _connect_env(env, actions, hooked, see_step_limit)
     if any(cls.__module__.partition(".")[0] == "gym" for cls in type(env).__mro__):
         raise TypeError(f"{type(env).__name__} is an env of the old gym package; port it to gymnasium, or use shimmy")
     if isinstance(env, Simulator) and actions is None:
@@ -40,20 +40,24 @@ def connect(env: Any, actions: Any, hooked: bool) -> Link:
     return Link(CompiledWorld(model))
 
 
-def _connect_env(env: gym.Env, actions: Any, hooked: bool) -> Link:
+def _connect_env(env: gym.Env, actions: Any, hooked: bool, see_step_limit: bool | None) -> Link:
     inner, *outer = wrappers.layers_of(env)
     active = [layer for layer in outer if not wrappers.is_passive(layer)]
     simulator = vars(inner).get("simulator")
+    if see_step_limit is None:
+        see_step_limit = not isinstance(simulator, Simulator)
     if isinstance(simulator, Simulator) and simulator._world.sensor:
+        if see_step_limit:
+            raise ValueError("with observation_noise the agent cannot see the step limit; leave see_step_limit out")
         if active or actions is not None or not is_ours(inner):
             raise ValueError(
                 "with observation_noise the agent may not read the state, so it needs the env's own observations, "
                 "rewards and actions; take off the wrappers that change them, and give no actions="
             )
-    elif not (is_ours(inner) and actions is None) or (
+    elif not (is_ours(inner) and actions is None and not see_step_limit) or (
         active and (hooked or not all(map(wrappers.changes_only_observations, active)))
     ):
         from olta_gym.adapters.foreign import ForeignLink
 
-        return ForeignLink(env, actions, hooked)
+        return ForeignLink(env, actions, hooked, see_step_limit)
     return NativeLink(inner, env.observation_space, from_env=bool(active))

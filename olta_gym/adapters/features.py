@@ -1,17 +1,21 @@
-"""Observations as rows of numbers."""
+"""Observations and states of any form: as rows of numbers, as keys, and beside each other."""
 
 import dataclasses
 import enum
 import numbers
 import zlib
-from collections.abc import Mapping, Sequence, Set
+from collections.abc import Hashable, Mapping, Sequence, Set
 from typing import Any
 
 import numpy as np
 from gymnasium import spaces
 
+from olta_gym import checks
+
 _MAX_ONE_HOT = 4096
 _MAX_DEPTH = 6
+_MAX_KEY_DEPTH = 12
+_ATOMS = {int, float, bool, str, bytes, type(None), np.int64, np.float64, np.float32}
 
 
 def flatten(value: Any, space: spaces.Space | None = None, lenient: bool = False, depth: int = 0) -> np.ndarray:
@@ -22,6 +26,8 @@ def flatten(value: Any, space: spaces.Space | None = None, lenient: bool = False
     """
     if isinstance(space, spaces.Discrete) and space.n <= _MAX_ONE_HOT:
         return (np.arange(space.start, space.start + space.n) == value).astype(float)
+    if isinstance(space, spaces.OneOf):
+        return _flatten_choice(value, space, lenient, depth)
     if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "biuf":
         return np.asarray(value, float).ravel()
     if isinstance(value, int | float) and not abs(value) > 1e300:
@@ -36,8 +42,7 @@ def flatten(value: Any, space: spaces.Space | None = None, lenient: bool = False
         value = np.ravel(value).tolist()
     elif hasattr(value, "__dict__") and not isinstance(value, Mapping | Sequence):
         value = vars(value)
-    inner = getattr(space, "spaces", {})
-    inner = inner if isinstance(inner, dict) else dict(enumerate(inner))
+    inner = _inner_spaces(space)
     if depth < _MAX_DEPTH and isinstance(value, Mapping | Sequence):
         keys = sorted(value, key=str) if isinstance(value, Mapping) else range(len(value))
         return np.concatenate([[], *(flatten(value[key], inner.get(key), lenient, depth + 1) for key in keys)])
@@ -48,10 +53,85 @@ def flatten(value: Any, space: spaces.Space | None = None, lenient: bool = False
     )
 
 
+def _inner_spaces(space: spaces.Space | None) -> Mapping[Any, spaces.Space]:
+    if isinstance(space, spaces.Tuple):
+        return dict(enumerate(space.spaces))
+    return space.spaces if isinstance(space, spaces.Dict) else {}
+
+
+def _flatten_choice(value: tuple[int, Any], space: spaces.OneOf, lenient: bool, depth: int) -> np.ndarray:
+    index, chosen = value
+    return np.append(np.arange(len(space.spaces)) == index, flatten(chosen, space.spaces[index], lenient, depth + 1))
+
+
+def as_key(value: Any, depth: int = 0) -> Hashable:
+    """A value for a dict's key, which is equal only for values with equal contents."""
+    kind = type(value)
+    if kind in _ATOMS:
+        return value
+    if isinstance(value, np.ndarray) and not value.dtype.hasobject:
+        return value.shape, value.dtype.char, value.tobytes()
+    if depth > _MAX_KEY_DEPTH:
+        return id(value)
+    if isinstance(value, Mapping):
+        return frozenset([(key, as_key(item, depth + 1)) for key, item in value.items()])
+    if isinstance(value, Set):
+        return frozenset(value)
+    if isinstance(value, Sequence | np.ndarray) and not isinstance(value, str | bytes):
+        return tuple([as_key(item, depth + 1) for item in value])
+    if isinstance(value, Hashable) and (kind.__eq__ is not object.__eq__ or callable(value)):
+        return as_key(np.asarray(value)) if hasattr(value, "__array__") else value
+    if isinstance(value, enum.Enum):
+        return value
+    state = object.__getstate__(value)
+    return id(value) if state is None else (kind.__name__, as_key(state, depth + 1))
+
+
 def equal(first: Any, second: Any) -> bool:
-    if isinstance(first, np.ndarray):
-        return np.array_equal(first, second)
-    try:
-        return bool(first == second)
-    except ValueError:  # arrays inside
-        return np.array_equal(flatten(first, lenient=True), flatten(second, lenient=True))
+    return describe_difference(first, second, 0.0) is None
+
+
+def describe_difference(real: Any, other: Any, tolerance: float, path: str = "obs") -> str | None:
+    """The first place where two values differ by more than `tolerance` × (1 + their size), in words; else None."""
+    if type(real) in _ATOMS and type(other) in _ATOMS and real == other:
+        return None
+    if isinstance(real, Mapping) and isinstance(other, Mapping) and real.keys() == other.keys():
+        parts = [(f"{path}[{key!r}]", real[key], other[key]) for key in real]
+    elif _is_numeric(real) and _is_numeric(other):
+        return _describe_numbers(np.asarray(real), np.asarray(other), tolerance, path)
+    elif _is_list(real) and _is_list(other) and len(real) == len(other):
+        parts = [(f"{path}[{index}]", *pair) for index, pair in enumerate(zip(real, other, strict=True))]
+    elif as_key(real) == as_key(other):
+        return None
+    else:
+        return f"{path} is {checks.brief(real)} and not {checks.brief(other)}"
+    differences = (describe_difference(one, two, tolerance, place) for place, one, two in parts)
+    return next(filter(None, differences), None)
+
+
+def _is_numeric(value: Any) -> bool:
+    if isinstance(value, int | float):
+        return -(2**63) <= value < 2**63 or isinstance(value, float)
+    return hasattr(value, "__array__") and np.asarray(value).dtype.kind in "biuf"
+
+
+def _is_list(value: Any) -> bool:
+    if isinstance(value, np.ndarray):
+        return value.ndim > 0
+    return isinstance(value, Sequence) and not isinstance(value, str | bytes)
+
+
+def _describe_numbers(real: np.ndarray, other: np.ndarray, tolerance: float, path: str) -> str | None:
+    if real.size != other.size:
+        return f"{path} has shape {real.shape} and not {other.shape}"
+    other = other.reshape(real.shape)
+    differs = real != other
+    if not differs.any():
+        return None
+    if real.dtype.kind == "f" or other.dtype.kind == "f":
+        differs = ~np.isclose(real, other, tolerance, tolerance, equal_nan=True)
+        if not differs.any():
+            return None
+    index = np.unravel_index(differs.argmax(), real.shape)
+    place = f"[{', '.join(map(str, index))}]" if index else ""
+    return f"{path}{place} is {float(real[index]):.6g} and not {float(other[index]):.6g}"

@@ -2,6 +2,7 @@
 
 import copy
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import gymnasium as gym
@@ -10,104 +11,120 @@ import numpy as np
 from olta_gym import checks
 from olta_gym.actions import make_actions
 from olta_gym.adapters import wrappers
-from olta_gym.adapters.features import equal, flatten
+from olta_gym.adapters.clock import Clock
+from olta_gym.adapters.features import describe_difference, equal
 from olta_gym.adapters.functions import private_copy
-from olta_gym.adapters.generators import SharedGenerators
-from olta_gym.adapters.link import ANOTHER_ENV, NEVER_RESET, Link
-from olta_gym.adapters.snapshots import find_snapshot, is_ours
+from olta_gym.adapters.generators import PlannersNoise, SharedGenerators
+from olta_gym.adapters.link import ANOTHER_ENV, NEVER_RESET, NO_ACTION, Link, Reading, checked_info
+from olta_gym.adapters.masks import KEY, Masks
+from olta_gym.adapters.snapshots import Follow, find_snapshot, is_ours, secret_of
 from olta_gym.adapters.twin import Twin, refusal
-from olta_gym.adapters.twin_world import NOW, OurTwinDynamics, TwinDynamics, TwinWorld
+from olta_gym.adapters.twin_world import Moment, OurTwinDynamics, TwinDynamics, TwinWorld
+from olta_gym.adapters.witness import Witness
 from olta_gym.model import World
 from olta_gym.rng import PythonRandom
 
 _TRIAL_STEPS = 8
+_CHECKED_STEPS = {0, *(4**power for power in range(16))}  # of an episode
 
 
 class ForeignLink(Link):
     """`listed` is the user's `actions=`. With `hooked`, the user's functions are to see observations as wrapped."""
 
-    def __init__(self, env: gym.Env, listed: Any, hooked: bool) -> None:
+    def __init__(self, env: gym.Env, listed: Any, hooked: bool, see_step_limit: bool) -> None:
         layers = wrappers.layers_of(env)
         self._env, self._inner, self.observation_space = env, layers[0], env.observation_space
-        self._snapshot = snapshot = find_snapshot(self._inner)
-        self._observe = snapshot and snapshot.observe
-        kept = [self._inner] + [layer for layer in layers[1:] if not wrappers.is_passive(layer)]
+        self._snapshot = snapshot = find_snapshot(self._inner, any(map(wrappers.draws_observations, layers)))
+        self._observe = snapshot.observe if snapshot else None
+        self._clock = Clock(layers, see_step_limit)
+        active = [layer for layer in layers[1:] if not wrappers.is_passive(layer) or layer in self._clock.inner]
         self._obs_is_inner = all(map(wrappers.keeps_observations, layers[1:]))
-        self._stripped = bool(self._observe and not hooked) and all(
-            wrappers.keeps_observations(layer) or wrappers.changes_only_observations(layer) for layer in kept[1:]
-        )
+        self._stripped = self._observe is not None and not hooked and all(map(wrappers.can_be_stripped, active))
         if self._stripped:
-            kept = [self._inner, *filter(wrappers.keeps_observations, kept[1:])]
+            active = [layer for layer in active if wrappers.keeps_observations(layer)]
+        self._kept = [self._inner, *active]
         self._order_keepers = [layer for layer in layers if isinstance(layer, gym.wrappers.OrderEnforcing)]
-        self._clocks: list[Any] = [layer for layer in layers if isinstance(layer, gym.wrappers.TimeLimit)]
-        self._steps, self._verified = -2, False
-        self._first_info: Any = {}
-        self._told = False  # whether this decision came with its info
-        self._seen: Any = None
-        self.guarded = len(kept) > 1 or not self._observe
-        self._shared = SharedGenerators(kept if self.guarded else [])
+        is_known = not active and snapshot is not None and snapshot.follow is not Follow.RESTORE
+        self._shared = SharedGenerators([] if is_known else self._kept)
         self.noise = PythonRandom()
-        self.world = self._make_world(env, kept, listed)
+        self.world = self._make_world(env, listed)
         self._dynamics: TwinDynamics = self.world.dynamics
-        if snapshot and snapshot.hidden and (not snapshot.hidden_if or getattr(self._inner, snapshot.hidden_if, False)):
-            warnings.warn(f"plans on {type(self._inner).__name__} see {snapshot.hidden}", stacklevel=5)
+        self._dynamics.fresh = is_known
+        self._witness: Witness | None = Witness(env, self._kept, snapshot, self._shared)
+        self._watched: Moment | None = None  # the state from which the witness is to replay a step
+        self._step_of_episode = self._mismatches = 0
+        self._verified = False
+        if secret := secret_of(self._inner):
+            warnings.warn(f"plans on {type(self._inner).__name__} see {secret}", stacklevel=5)
 
-    def _make_world(self, env: gym.Env, kept: list[Any], listed: Any) -> World:
-        actions = make_actions(env.action_space if listed is None else listed, env.action_space)
-        twin = Twin(env, kept, self._snapshot, self.noise)
+    def _make_world(self, env: gym.Env, listed: Any) -> World:
+        kept = self._kept
+        actions = wrappers.actions_of(env) if listed is None else make_actions(listed, env.action_space)
+        twin = Twin(env, kept, self._snapshot, PlannersNoise(self.noise))
         ours = is_ours(self._inner)
         keeps_policy = ours and listed is None and not any(map(wrappers.renames_actions, kept[1:]))
-        fresh = bool(self._observe) and len(kept) == 1
-        world = TwinWorld((OurTwinDynamics if keeps_policy else TwinDynamics)(twin, kept, actions, fresh))
-        if self._stripped:
-            world.dynamics.space = self._inner.observation_space
-        world.discrete = isinstance(world.dynamics.space, gym.spaces.Discrete)
+        kind = OurTwinDynamics if keeps_policy else TwinDynamics
+        dynamics = kind(twin, actions, Masks(kept, actions), self._shared, self.noise)
+        dynamics.space = (self._inner if self._stripped else kept[-1]).observation_space
+        world = TwinWorld(dynamics)
+        world.discrete = isinstance(dynamics.space, gym.spaces.Discrete)
         if ours:
             theirs = world.ours = self._inner.simulator._world
             rescaled = not all(map(wrappers.changes_only_observations, kept[1:]))
             world.defaults = {**theirs.defaults, "normalize": rescaled}
             if self._stripped or self._obs_is_inner:
                 world.angle, world.discrete, world.thresholds = theirs.angle, theirs.discrete, theirs.thresholds
-                world.dynamics.space, world.dynamics.width = None, theirs.feature_count
+                dynamics.space, dynamics.width = None, theirs.feature_count
         return world
 
-    def read(self, obs: Any) -> Any:
+    def read(self, obs: Any, info: Any, played: Any) -> Reading:
         checks.refuse_reset_pair(obs, self._env.observation_space)
         if any(not keeper.has_reset for keeper in self._order_keepers):
             raise ValueError(NEVER_RESET)
-        given, obs, dynamics = obs, self._check(obs), self._dynamics
+        obs = self._check(obs)
+        if self._clock.about_to_reset:
+            self._watched, self.steps_left = None, 0
+            return Moment(obs, None, self.world.actions.everything, 0), -1, -1
+        present = Moment(obs, None, self._mask(obs, info), self._clock.countdown())
+        steps = self._clock.steps_since()
+        goes_on = played is not None and steps == 1
+        last_action = self.world.actions.to_user(played) if goes_on else None
+        self._dynamics.begin(present, last_action)
         if not self._verified:
-            self._verify()
-        saved = dynamics.twin.follow()
-        dynamics.info = {}
-        if hasattr(self._inner, "action_mask") and self._observe and dynamics.reads_info:  # Taxi
-            dynamics.info = {"action_mask": self._inner.action_mask(self._inner.s)}
-        elif is_ours(self._inner) and dynamics.reads_info:
-            dynamics.info = self._inner.simulator._world.info(self._inner.simulator._state)
-        elif dynamics.masked and not (dynamics.has_mask_method or self._told):
+            self._verify(present)
+        if info is None and self._needs_info():
             warnings.warn("this env gives its action mask in info; call agent.act(obs, info)", stacklevel=3)
-        self._told = False
-        if not (self._observe and self._obs_is_inner):
-            self._notice_standstill(given, obs, saved)
-        return obs, saved, dynamics.mask(NOW)
+        if self._watched and played is not None and steps in (0, 1):
+            self._compare(self._watched, played, obs, steps)
+        self._step_of_episode = self._step_of_episode + 1 if goes_on else 0
+        self._watched = None
+        if self._witness and (self._step_of_episode in _CHECKED_STEPS or self._mismatches):
+            self._witness.watch()
+            self._watched = present
+        self.steps_left = self._clock.steps_left()
+        return present, -1, steps
 
-    def _notice_standstill(self, given: Any, obs: Any, saved: Any) -> None:
-        """Where an observation cannot be checked against the env, a new one from an env that has not moved can."""
-        generator = self._inner._np_random
-        place = [
-            obs if self._stripped else saved[0],
-            saved[1] and saved[1][0],
-            generator and generator.bit_generator.state,
-        ]
-        seen = private_copy(given), flatten(place, lenient=True), [clock._elapsed_steps for clock in self._clocks]
-        if (
-            self._seen
-            and seen[2] == self._seen[2]
-            and np.array_equal(seen[1], self._seen[1])
-            and not equal(seen[0], self._seen[0])
-        ):
-            warnings.warn(ANOTHER_ENV, stacklevel=4)
-        self._seen = seen
+    def leave(self) -> None:
+        self._dynamics.end()
+
+    def _mask(self, obs: Any, info: Any) -> int:
+        masks = self._dynamics.masks
+        infos: list[Mapping[str, Any]] = [{} if info is None else checked_info(info)]
+        if self._snapshot and self._snapshot.info:
+            infos.append(self._snapshot.info(self._inner))
+        bits = self.world.actions.everything
+        for one in infos:
+            self._dynamics.masked |= masks.reads_info and one.get(KEY) is not None
+            if self._dynamics.masked:
+                bits &= masks.read(self._kept, obs, one)
+        if not bits:
+            raise ValueError(NO_ACTION)
+        return bits
+
+    def _needs_info(self) -> bool:
+        masks = self._dynamics.masks
+        has_other_source = masks.owner is not None or masks.reads_obs or (self._snapshot and self._snapshot.info)
+        return self._dynamics.masked and not has_other_source
 
     def _check(self, obs: Any) -> Any:
         """The observation of the twin's top layer."""
@@ -120,70 +137,80 @@ class ForeignLink(Link):
             inner = self._observe(self._inner)
         except (AttributeError, AssertionError, TypeError):
             raise ValueError(NEVER_RESET) from None
-        if self._obs_is_inner:
-            given, real = flatten(obs), flatten(inner)
-            if given.shape != real.shape or np.any(abs(given - real) > 1e-4 * (1 + abs(real))):
-                raise ValueError(
-                    f"obs is {checks.brief(obs)}, but the agent's env shows {checks.brief(inner)}; the agent takes "
-                    "the state from that env, so make it on the one that you step, wrappers included"
-                )
+        if self._obs_is_inner and describe_difference(obs, inner, 1e-4):
+            raise ValueError(
+                f"obs is {checks.brief(obs)}, but the agent's env shows {checks.brief(inner)}; the agent takes "
+                "the state from that env, so make it on the one that you step, wrappers included"
+            )
         return inner if self._stripped else private_copy(obs)
 
-    def _verify(self) -> None:
+    def _compare(self, before: Moment, played: Any, obs: Any, steps: int) -> None:
+        """Warn if the twin, given the env's own noise, does not take the step that the env took."""
+        witness, actions = self._witness, self.world.actions
+        if witness is None or (actions.count and not before.mask >> played & 1):
+            return
+        if (not steps or not self._clock) and equal(obs, before.obs):  # it may not have been stepped
+            return
+        difference = witness.difference(actions.to_user(played), obs) if steps else None
+        if not steps or (not self._clock and witness.env_stood_still()):
+            warnings.warn(ANOTHER_ENV, stacklevel=4)
+            return
+        self._mismatches = self._mismatches + 1 if difference else 0
+        if self._mismatches > (1 if witness.twin.tolerance else 0):  # an inexact engine may miss a contact once
+            self._witness = None
+            lent = witness.twin.spare.names if witness.twin.spare else []
+            warnings.warn(
+                f"the agent's twin of {type(self._inner).__name__} does not do what the env did: {difference}. If "
+                "the loop played another action than the one advised, pass it as act(obs, last_action=...), and "
+                "after a reset call agent.reset(). Otherwise the plans are wrong, as the twin lacks some of the "
+                "env's state"
+                + "".join(f", such as what a reset put into {name!r}" for name in lent[:1])
+                + ": save it in olta_gym.register_snapshot",
+                stacklevel=4,
+            )
+
+    def _verify(self, present: Moment) -> None:
         """Two runs from one saved state and one seed must agree, or some state lies outside what is saved."""
         stream = copy.deepcopy(self.noise)  # put back afterwards, so that the check changes no decision
-        self._shared.borrow()
         try:
-            saved = self._dynamics.twin.follow()
-            first, second = self._trial(saved), self._trial(saved)
+            # An engine learns from the first attempt which of its parameters a step changes.
+            agree = self._trials_agree(present) or (
+                bool(self._dynamics.twin.engines.all) and self._trials_agree(present)
+            )
         except AttributeError as error:
             if self._order_keepers or self._inner._np_random is not None:
                 raise
             raise ValueError(f"{NEVER_RESET} (a step raised: {error})") from error
         finally:
-            self.noise.setstate(stream.getstate())
-            self.noise.generator.bit_generator.state = stream.generator.bit_generator.state
-            self._shared.give_back()
-        if len(first) != len(second) or not all(map(np.array_equal, first, second)):
+            self.noise.continue_from(stream)
+        if not agree:
             how = "its snapshot" if self._snapshot else "a copy of its attributes"
             raise refusal(self._env, f"two runs from one state and one seed differ, so {how} misses some state")
         self._verified = True
 
-    def _trial(self, saved: Any) -> list[np.ndarray]:
+    def _trials_agree(self, present: Moment) -> bool:
+        try:
+            self._dynamics.go_to(present)
+            first, second = self._trial(present), self._trial(present)
+        finally:
+            self._dynamics.end()
+        return describe_difference(first, second, self._dynamics.twin.tolerance) is None
+
+    def _trial(self, present: Moment) -> list[Any]:
         dynamics, outcomes = self._dynamics, []
         self.noise.restart(0)
         self._shared.reseed(0)
-        for episode in range(_TRIAL_STEPS if not self._observe else 2):
-            dynamics.twin.restore(saved)
-            dynamics.info = self._first_info
-            for _ in range(_TRIAL_STEPS if episode < 2 else 1):
-                _, reward, ended = dynamics.step(NOW, dynamics.rollout_action(NOW, self.noise), self.noise)
-                dynamics.masked |= dynamics.reads_info and "action_mask" in dynamics.info
-                outcomes.append(np.nan_to_num(np.append(flatten(dynamics.obs, lenient=True), [reward, ended])))
+        limits = [layer for layer in dynamics.twin.layers if isinstance(layer, gym.wrappers.TimeLimit)]
+        for episode in range(2 if self._observe else _TRIAL_STEPS):
+            state: Moment | None = present
+            for step in range(_TRIAL_STEPS if episode < 2 else 1):
+                state, reward, ended = dynamics.step(state, dynamics.random_action(state, self.noise), self.noise)
+                outcomes.append((private_copy(dynamics.obs), reward, ended))
                 if ended:
                     break
+                if limits and not step:
+                    self._clock.stride = max(limits[0]._elapsed_steps - self._clock.inner[0]._elapsed_steps, 1)
+                if not dynamics.masked and dynamics.masks.reads_info and dynamics.info.get(KEY) is not None:
+                    dynamics.masked = True
+                    return self._trial(present)
         return outcomes
-
-    def mask(self, info: Any) -> int:
-        """Called before `read`, whose trial runs must not play a masked action."""
-        bits = super().mask(info) if self._dynamics.reads_info else -1
-        self._told = True
-        self._dynamics.masked |= bits != -1
-        self._first_info = dict(info) if bits != -1 else {}
-        return bits
-
-    def _bits(self, mask: Any) -> int:
-        return self._dynamics.bits(mask)
-
-    def steps_since(self, reading: Any) -> int:
-        if not self._clocks:
-            return 1
-        before, self._steps = self._steps, self._clocks[0]._elapsed_steps
-        return self._steps - before if self._steps else -1
-
-    def enter(self) -> None:
-        self._shared.borrow()
-        self._shared.reseed(self.noise.bits())
-
-    def leave(self) -> None:
-        self._shared.give_back()

@@ -4,17 +4,19 @@ import copy
 import dataclasses
 import math
 from collections.abc import Callable
+from math import floor
 from typing import Any
 
 import numpy as np
 
 from olta_gym import checks
 from olta_gym.actions import ActionBox, ActionList, make_actions
-from olta_gym.adapters.features import equal, flatten
+from olta_gym.adapters.features import flatten
 from olta_gym.model import World
 from olta_gym.rng import random_bit
 
 _UNCHANGING = {int, float, bool, str, bytes, type(None), np.float64, np.float32, np.int64}
+_NONE_YET = object()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,8 +69,8 @@ def checked_reward(reward: Any) -> float:
     return value
 
 
-class RandomRollouts:
-    """The methods that all interpreted dynamics share."""
+class InterpretedDynamics:
+    """The methods that all dynamics share that are never compiled."""
 
     actions: Any
     masked = False
@@ -79,23 +81,33 @@ class RandomRollouts:
     def mask(self, state: Any) -> int:
         raise NotImplementedError
 
-    def rollout_action(self, state: Any, rng: Any) -> Any:
-        count = self.actions.count
-        if not count:
-            return tuple([low + (high - low) * rng.random() for low, high in self.actions.bounds])
-        return random_bit(self.mask(state), rng) if self.masked else int(rng.random() * count)
+    def visible(self, state: Any) -> Any:
+        """What an agent can see of a kept state."""
+        return state
+
+    def random_action(self, state: Any, rng: Any) -> Any:
+        if self.masked:
+            return random_bit(self.mask(state), rng)
+        if count := self.actions.count:
+            return floor(rng.random() * count)  # quicker than int()
+        return tuple([low + (high - low) * rng.random() for low, high in self.actions.bounds])
+
+    rollout_action = random_action
 
 
-class _FunctionDynamics(RandomRollouts):
+class _FunctionDynamics(InterpretedDynamics):
     def __init__(self, model: Model, actions: ActionList | ActionBox) -> None:
         self.actions = actions
-        self.masked = model.mask is not None
-        self._model = model
-        self._latest: Any = None  # a state that is ours alone, so the function may change it
+        self.masked = model.mask is not None and isinstance(actions, ActionList)
+        self._model: Any = model
+        self._latest: Any = _NONE_YET  # a state that is ours alone, so the function may change it
+        self._latest_mask = 0
 
     def mask(self, state: Any) -> int:
-        if self._model.mask is None or isinstance(self.actions, ActionBox):
+        if not self.masked:
             return self.actions.everything
+        if state is self._latest and self._latest_mask:
+            return self._latest_mask
         return self.actions.bits(self._model.mask(state))
 
     def step(self, state: Any, action: Any, rng: Any) -> tuple[Any, float, bool]:
@@ -107,6 +119,9 @@ class _FunctionDynamics(RandomRollouts):
         self._latest, reward, terminated = result
         if type(reward) is not float or reward - reward:
             reward = checked_reward(reward)
+        if self.masked:
+            self._latest_mask = 0 if terminated else self.actions.bits(self._model.mask(self._latest))
+            terminated = not self._latest_mask
         return self._latest, reward, bool(terminated)
 
     def keep(self, state: Any) -> Any:
@@ -114,9 +129,6 @@ class _FunctionDynamics(RandomRollouts):
 
     def features(self, state: Any) -> np.ndarray:
         return flatten(state)
-
-    def same(self, first: Any, second: Any) -> bool:
-        return equal(first, second)
 
 
 class _FunctionSensor:
@@ -149,6 +161,7 @@ class FunctionWorld(World):
         self.dynamics = _FunctionDynamics(model, self.actions)
         self.sensor = model.likelihood and _FunctionSensor(model.likelihood)
         self.prior = model.prior
+        self.strict_masks = self.dynamics.masked
 
     def parse(self, obs: Any, name: str = "obs") -> Any:
         if isinstance(obs, float | np.ndarray | tuple | list) and np.isnan(flatten(obs, lenient=True)).any():

@@ -1,9 +1,10 @@
 """An agent's line to the thing that it plays."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 from olta_gym import checks
+from olta_gym.actions import ActionList
 from olta_gym.adapters.features import equal, flatten
 from olta_gym.model import World
 
@@ -11,39 +12,48 @@ NEVER_RESET = "the env was never reset; call obs, info = env.reset() before agen
 ANOTHER_ENV = (
     "obs has changed and the agent's env has not; it takes the state from that env, so make it on the one you step"
 )
+NO_ACTION = "the action mask allows no action in this state"
+
+#: The state, or what the sensor read; the actions that `info` allows, as bits or -1 for all; and the env's steps
+#: since the last decision, which are -1 after a reset and 1 where nobody can tell.
+Reading: TypeAlias = tuple[Any, int, int]
+
+
+def checked_info(info: Any) -> Mapping[str, Any]:
+    if not isinstance(info, Mapping):
+        raise TypeError(f"info must be the dict that reset or step returned, got {checks.brief(info)}")
+    return info
 
 
 class Link:
     """Reads the state from an observation, for a world with no env behind it."""
 
-    #: Whether `enter` and `leave` have work to do.
-    guarded = False
     observation_space: Any = None
+    #: Before a step limit that the planner may see ends the episode; -1 where there is none.
+    steps_left = -1
 
     def __init__(self, world: World) -> None:
         self.world = world
         self.noise = world.make_rng()  # what the simulations draw from
-        self.read: Any = world.sensor.read if world.sensor else world.parse
+        self._parse: Any = world.sensor.read if world.sensor else world.parse
 
-    def mask(self, info: Any) -> int:
-        """The actions that `info` allows, as bits; -1 for all."""
-        if not isinstance(info, Mapping):
-            raise TypeError(f"info must be the dict that reset or step returned, got {checks.brief(info)}")
-        mask = info.get("action_mask")
-        return -1 if mask is None or not self.world.actions.count else self._bits(mask)
+    def read(self, obs: Any, info: Any, played: Any) -> Reading:
+        """Start a decision. `played` is the action since the last one, or None. Bad input changes nothing."""
+        mask, state = self._info_mask(info), self._parse(obs)
+        if self.world.strict_masks and not self.world.sensor and not mask & self.world.dynamics.mask(state):
+            raise ValueError(NO_ACTION)
+        return state, mask, 1
 
-    def _bits(self, mask: Any) -> int:
-        return self.world.actions.bits(mask)  # type: ignore[union-attr]
-
-    def steps_since(self, reading: Any) -> int:
-        """The env's steps since this was last asked: -1 after a reset, and 1 where nobody can tell."""
-        return 1
-
-    def enter(self) -> None:
-        """Before simulating."""
+    def _info_mask(self, info: Any) -> int:
+        mask = None if info is None else checked_info(info).get("action_mask")
+        if mask is None or not isinstance(self.world.actions, ActionList):
+            return -1
+        if not (bits := self.world.actions.bits(mask)):
+            raise ValueError(NO_ACTION)
+        return bits
 
     def leave(self) -> None:
-        """After simulating."""
+        """End a decision."""
 
 
 class NativeLink(Link):
@@ -53,26 +63,28 @@ class NativeLink(Link):
         super().__init__(env.simulator._world)
         self._env, self.observation_space = env, observation_space
         self._episodes = self._steps = -1
-        self._reading: Any = None
+        self._state: Any = None
         self._detached = False
         self._seen: Any = None
         if from_env:
-            self.read = self._read_env
+            self._parse = self._read_env
 
     def _read_env(self, obs: Any) -> Any:
         checks.refuse_reset_pair(obs)
         if not self._env._episodes:
             raise ValueError(NEVER_RESET)
-        before, self._seen = self._seen, (self._env._progress(), flatten(obs, lenient=True))
-        if before and before[0] == self._seen[0] and not equal(before[1], self._seen[1]):
+        place = self._env._episodes, self._env._steps, self._env.simulator._state
+        before, self._seen = self._seen, (place, flatten(obs, lenient=True))
+        if before and before[0] == place and not equal(before[1], self._seen[1]):
             self._seen = before
             raise ValueError(ANOTHER_ENV)
         return self._env.simulator._state
 
-    def steps_since(self, reading: Any) -> int:
-        env = self._env
+    def read(self, obs: Any, info: Any, played: Any) -> Reading:
+        mask = -1 if info is None else self._info_mask(info)
+        state, env = self._parse(obs), self._env
         steps = env._steps - self._steps if env._episodes == self._episodes else -1
         # An agent that was pickled, or plays a twin of its env, sees new observations on a stopped clock.
-        self._detached = steps == 0 and (self._detached or reading != self._reading)
-        self._episodes, self._steps, self._reading = env._episodes, env._steps, reading
-        return 1 if self._detached else steps
+        self._detached = steps == 0 and (self._detached or state != self._state)
+        self._episodes, self._steps, self._state = env._episodes, env._steps, state
+        return state, mask, 1 if self._detached else steps

@@ -1,9 +1,9 @@
 """Quick ways to save and restore the state of the envs that we know, and of those that users describe."""
 
-import copy
+import enum
 import functools
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import gymnasium as gym
@@ -13,19 +13,23 @@ from olta_gym import checks
 from olta_gym.model import Simulator
 
 
+class Follow(enum.Enum):
+    """How a twin takes the live env's state."""
+
+    SHARE = "the attributes as they are, for a step changes none in place but engines and those in `own`"
+    COPY = "copies of the attributes"
+    RESTORE = "copies of the attributes, and then the user's snapshot"
+
+
 class Snapshot(NamedTuple):
     save: Callable[[Any], Any]
     restore: Callable[[Any, Any], None]
-    #: The env's present observation. Only built-in snapshots have it.
+    #: The env's present observation, where it can be had without a step.
     observe: Callable[[Any], Any] | None = None
-    #: How the private twin follows the live env at each decision. "share": it takes the live attributes as
-    #: they are, for a step changes none in place but those in `own`. "copy": it takes copies. "restore": it
-    #: takes the plain settings and a snapshot.
-    follow: str = "restore"
+    follow: Follow = Follow.RESTORE
     own: dict[str, Callable[[Any], Any]] = {}
-    #: What a plan sees that the agent should not, always or where the env's `hidden_if` is set.
-    hidden: str = ""
-    hidden_if: str = ""
+    #: The env's present `info`, as far as it holds the action mask.
+    info: Callable[[Any], Mapping[str, Any]] | None = None
 
 
 _registered: dict[type, Snapshot] = {}
@@ -45,21 +49,43 @@ def register_snapshot(env_class: type, *, save: Callable[[Any], Any], restore: C
     _registered[env_class] = Snapshot(save, restore)
 
 
-def find_snapshot(env: gym.Env) -> Snapshot | None:
-    """Built-in snapshots hold for exact classes alone: a subclass may have more state."""
-    kind = type(env)
-    for base in kind.__mro__:
-        if base in _registered:
-            return _registered[base]
+def _registered_for(env: gym.Env) -> Snapshot | None:
+    return next((_registered[base] for base in type(env).__mro__ if base in _registered), None)
+
+
+def find_snapshot(env: gym.Env, drawn: bool = False) -> Snapshot | None:
+    """Built-in snapshots hold for exact classes alone, as a subclass may have more state.
+
+    `drawn` says that the observations are pictures of the env.
+    """
+    module, name = type(env).__module__, type(env).__name__
+    if registered := _registered_for(env):
+        return registered
     if "step" in vars(env):
         return None
     if is_ours(env):
         return _OURS
-    if kind.__module__.startswith("gymnasium.envs.mujoco."):
-        return _MUJOCO
-    if kind.__module__.startswith("minigrid.envs.") and "babyai" not in kind.__module__:
+    if module.startswith(("gymnasium.envs.mujoco.", "ale_py.")):
+        return _ALL_IN_THE_ENGINE
+    if module.startswith("minigrid.envs.") and "babyai" not in module:
         return _MINIGRID
-    return _GYMNASIUM.get(kind.__name__) if kind.__module__.startswith("gymnasium.envs.") else None
+    if module.startswith("gymnasium.envs.box2d."):
+        return _BOX2D if name in ("LunarLander", "BipedalWalker") and not drawn else None
+    return _GYMNASIUM.get(name) if module.startswith("gymnasium.envs.") else None
+
+
+def secret_of(env: gym.Env) -> str | None:
+    """What a plan on an env that we know, or on a subclass, sees and the agent should not."""
+    if _registered_for(env):
+        return None
+    names = {kind.__name__ for kind in type(env).__mro__}
+    if "MiniGridEnv" in names:
+        return "the whole grid, and not only the agent's view"
+    if "TaxiEnv" in names and vars(env).get("fickle_passenger"):
+        return "whether the passenger will change their mind"
+    if "BlackjackEnv" in names and find_snapshot(env) is None:
+        return "the dealer's hidden card"
+    return None
 
 
 def is_ours(env: Any) -> bool:
@@ -69,11 +95,12 @@ def is_ours(env: Any) -> bool:
 
 
 def _fields(observe: Callable[[Any], Any], *names: str, **more: Any) -> Snapshot:
-    return Snapshot(functools.partial(_save_fields, names), _restore_fields, observe, "share", **more)
+    return Snapshot(functools.partial(_save_fields, names), _restore_fields, observe, Follow.SHARE, **more)
 
 
 def _save_fields(names: tuple[str, ...], env: Any) -> dict[str, Any]:
-    return {name: value for name, value in vars(env).items() if name in names}
+    values = vars(env)
+    return {name: values[name] for name in names if name in values}
 
 
 def _restore_fields(env: Any, saved: dict[str, Any]) -> None:
@@ -99,10 +126,23 @@ def _restore_ours(env: Any, state: Any) -> None:
     env.simulator._rng.restart(env.np_random.bit_generator.random_raw() >> 1)
 
 
-def _restore_physics(env: Any, data: Any) -> None:
-    import mujoco
+def _our_info(env: Any) -> Mapping[str, Any]:
+    return env.simulator._world.info(env.simulator._state)
 
-    mujoco.mj_copyData(env.data, env.model, data)  # the state alone will not do: rewards read derived positions
+
+def _taxi_info(env: Any) -> Mapping[str, Any]:
+    return {"action_mask": env.action_mask(env.s)}
+
+
+def _save_legs(env: Any) -> tuple[dict[str, Any], list[Any]]:
+    values = _save_fields(("game_over", "prev_shaping", "wind_idx", "torque_idx"), env)
+    return values, [vars(leg).get("ground_contact") for leg in env.legs]
+
+
+def _restore_legs(env: Any, saved: tuple[dict[str, Any], list[Any]]) -> None:
+    vars(env).update(saved[0])
+    for leg, touches in zip(env.legs, saved[1], strict=True):
+        vars(leg)["ground_contact"] = touches
 
 
 def _save_grid(env: Any) -> Any:
@@ -122,14 +162,8 @@ _get_obs = operator.methodcaller("_get_obs")
 _GYMNASIUM = {
     "FrozenLakeEnv": _fields(_cell, "s"),
     "CliffWalkingEnv": _fields(_cell, "s"),
-    "TaxiEnv": _fields(
-        _cell,
-        "s",
-        "fickle_step",
-        hidden="whether the passenger will change their mind",
-        hidden_if="fickle_passenger",
-    ),
-    "BlackjackEnv": Snapshot(lambda env: (tuple(env.player), env.dealer[0]), _restore_hands, _get_obs, "share"),
+    "TaxiEnv": _fields(_cell, "s", "fickle_step", info=_taxi_info),
+    "BlackjackEnv": Snapshot(lambda env: (tuple(env.player), env.dealer[0]), _restore_hands, _get_obs, Follow.SHARE),
     "CartPoleEnv": _fields(_raw_state, "state", "steps_beyond_terminated"),
     "AcrobotEnv": _fields(operator.methodcaller("_get_ob"), "state"),
     "MountainCarEnv": _fields(_raw_state, "state"),
@@ -140,14 +174,10 @@ _OURS = Snapshot(
     operator.attrgetter("simulator._state"),
     _restore_ours,
     operator.attrgetter("simulator.state"),
-    "share",
+    Follow.SHARE,
     {"simulator": operator.methodcaller("clone", 0)},
+    _our_info,
 )
-_MUJOCO = Snapshot(lambda env: copy.copy(env.data), _restore_physics, _get_obs, "share", {"data": copy.copy})
-_MINIGRID = Snapshot(
-    _save_grid,
-    _restore_grid,
-    operator.methodcaller("gen_obs"),
-    "copy",
-    hidden="the whole grid, and not only the agent's view",
-)
+_ALL_IN_THE_ENGINE = _fields(_get_obs)
+_BOX2D = Snapshot(_save_legs, _restore_legs, follow=Follow.COPY)
+_MINIGRID = Snapshot(_save_grid, _restore_grid, operator.methodcaller("gen_obs"), Follow.COPY)

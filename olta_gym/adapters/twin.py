@@ -1,15 +1,21 @@
 """The private twin of somebody else's env, on which an agent plans."""
 
 import contextlib
-import copy
-from typing import Any
+from collections.abc import Hashable
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 
-from olta_gym.adapters.copying import Copier, attributes, first_difference, set_attributes
-from olta_gym.adapters.snapshots import Snapshot
-from olta_gym.adapters.wrappers import layers_of
-from olta_gym.rng import PythonRandom
+from olta_gym.adapters.copying import Copier, Frozen, attributes, first_difference, set_attributes
+from olta_gym.adapters.engines.registry import Engines
+from olta_gym.adapters.features import as_key
+from olta_gym.adapters.generators import TwinNoise
+from olta_gym.adapters.snapshots import Follow, Snapshot
+from olta_gym.adapters.spare import Spare
+from olta_gym.adapters.tables import Tables
+from olta_gym.adapters.wrappers import draws_observations, layers_of
+
+_SETTINGS = (int, float, str, bool, type(None))
 
 
 def refusal(env: gym.Env, cause: str) -> ValueError:
@@ -25,129 +31,180 @@ def refusal(env: gym.Env, cause: str) -> ValueError:
     )
 
 
+class Saved(NamedTuple):
+    """A twin's state: what its snapshot saved, its copied layers, and its engines."""
+
+    inner: Any
+    layers: Frozen | None
+    engines: list[Any]
+
+
 class Twin:
     """Twins of the `kept` layers of `env`, inside out. `top` is the one to step."""
 
-    def __init__(self, env: gym.Env, kept: list[Any], snapshot: Snapshot | None, noise: PythonRandom) -> None:
-        self._live, self._snapshot, self._noise = kept, snapshot, noise
+    def __init__(self, env: gym.Env, kept: list[gym.Env], snapshot: Snapshot | None, noise: TwinNoise) -> None:
+        self._env, self._live, self._snapshot, self._noise = env, kept, snapshot, noise
         self.layers: list[Any] = [object.__new__(type(layer)) for layer in kept]
         self.inner, self.top = self.layers[0], self.layers[-1]
-        self._env = env
+        self.engines, self.tables = Engines(noise.generator, noise.real), Tables()
+        self.spare: Spare | None = None
         self._make_copier()
         self._copied = self.layers[1:] if snapshot else self.layers  # those saved by copying
+        self._saves_engines = snapshot is None or snapshot.follow is not Follow.RESTORE
         self._own: dict[str, Any] | None = None
-        self._engines: set[str] = set()  # the attributes that cannot be copied
-        self._remade: Any = None
 
     def _make_copier(self) -> None:
         twins = {id(one): pair[1] for pair in zip(self._live, self.layers, strict=True) for one in pair}
         for layer in layers_of(self._env)[1:]:  # a wrapper that is left out stands for the next one in
             twins.setdefault(id(layer), twins[id(layer.env)])
-        self._copier = Copier(twins, self._noise)
+        self._copier = Copier(twins, self._noise, self.engines, self.tables)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_copier": None}  # it knows objects by their ids
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        self._make_copier()  # it knows objects by their ids
+        self._make_copier()
 
-    def follow(self) -> Any:
-        """Put the twin in the live env's state, and return that state saved."""
-        whole = not self._snapshot or self._snapshot.follow == "copy"
-        first = 0 if whole else 1
-        self._copy_from_live(first)
-        if self._snapshot and self._snapshot.follow == "share":
-            self._share(self._snapshot)
-        elif self._snapshot and not whole:
-            self._restore_from_live(self._snapshot)
+    @property
+    def tolerance(self) -> float:
+        return max((engine.tolerance for engine in self.engines.all), default=0.0)
+
+    def follow(self, last_action: Any = None) -> Saved:
+        """Put the twin in the live env's state, and return that state saved. `last_action` led there."""
+        snapshot, live = self._snapshot, self._live[0]
+        self.tables.start_again()
+        try:
+            self.engines.mirror(vars(live).values())
+        except Exception as error:
+            raise refusal(live, str(error)) from error
+        if snapshot is None or snapshot.follow is Follow.COPY:
+            self._copy_from_live(0)
+        elif snapshot.follow is Follow.SHARE:
+            self._share(snapshot)
+            self._copy_from_live(1)
+        else:
+            self._restore_from_live(snapshot)
+            self._copy_from_live(1)
+        self.engines.drop_unused()
         self._quieten()
-        return self.save()
+        saved = self.save()
+        if last_action is not None and any(engine.sticky for engine in self.engines.all):
+            self.top.step(last_action)  # only so do we learn what the wrappers make of it
+            self.restore(saved)
+            for engine in self.engines.all:
+                engine.assume_last_action()
+            saved = self.save()
+        return saved
 
-    def save(self) -> Any:
-        inner = self._snapshot and self._snapshot.save(self.inner)
-        return inner, self._copied and self._copier.freeze([attributes(layer) for layer in self._copied])
+    def save(self) -> Saved:
+        return Saved(
+            self._snapshot.save(self.inner) if self._snapshot else None,
+            self._copier.freeze([attributes(layer) for layer in self._copied]) if self._copied else None,
+            [engine.save() for engine in self.engines.all] if self._saves_engines else [],
+        )
 
-    def restore(self, saved: Any) -> None:
+    def restore(self, saved: Saved) -> None:
+        inner, layers, engines = saved
+        if engines:
+            for engine, state in zip(self.engines.all, engines, strict=True):
+                engine.restore(state)
         if self._snapshot:
-            self._snapshot.restore(self.inner, saved[0])
-        if self._copied:
-            for layer, values in zip(self._copied, self._copier.thaw(saved[1]), strict=True):
+            self._snapshot.restore(self.inner, inner)
+        if layers:
+            for layer, values in zip(self._copied, self._copier.thaw(layers), strict=True):
                 set_attributes(layer, values)
 
+    def stop_sharing_a_table(self, saved: Saved) -> None:
+        """Make one more large array writable, and go back to a saved state."""
+        self.tables.stop_sharing_one()
+        self.restore(saved)
+
+    def key(self, saved: Saved) -> Hashable:
+        """Equal only for equal states."""
+        engines = [engine.key(state) for engine, state in zip(self.engines.all, saved.engines, strict=False)]
+        return as_key(saved.inner), saved.layers.data if saved.layers else None, *engines
+
     def _copy_from_live(self, first: int) -> None:
-        for live, twin in zip(self._live[first:], self.layers[first:], strict=True):
-            theirs = attributes(live)
-            try:
-                values = self._copier.thaw(self._copier.freeze(theirs))
-            except Exception as error:
-                raise self._refusal(
-                    live, f"its attribute {self._culprit(theirs)!r} cannot be copied ({error})"
-                ) from error
+        """All at once, so that what a wrapper shares with the env stays shared."""
+        lives, twins = self._live[first:], self.layers[first:]
+        if not lives:
+            return
+        theirs = [attributes(live) for live in lives]
+        try:
+            copies = self._copier.copy_from_env(theirs, share_tables=first > 0 or not self._snapshot)
+        except Exception as error:
+            live = next((one for one in lives if not self._can_copy(attributes(one))), lives[0])
+            name = self._culprit(attributes(live))
+            raise self._refusal(live, f"its attribute {name!r} cannot be copied ({error})") from error
+        for live, twin, originals, values in zip(lives, twins, theirs, copies, strict=True):
             set_attributes(twin, values)
-            for name in theirs if not self._snapshot or twin is not self.inner else ():
-                if place := first_difference(theirs[name], values[name], self._copier, name, set()):
+            if self._snapshot and twin is self.inner:
+                continue
+            for name in originals:
+                if place := first_difference(originals[name], values[name], self._copier, name, set()):
                     raise self._refusal(live, f"a copy of it loses {place}")
 
-    def _refusal(self, layer: Any, cause: str) -> ValueError:
+    def _refusal(self, layer: gym.Env, cause: str) -> ValueError:
         if layer is self._live[0]:
             return refusal(layer, cause)
         return ValueError(
             f"cannot plan through the wrapper {type(layer).__name__}: {cause}; give the agent the env inside"
         )
 
+    def _can_copy(self, value: Any) -> bool:
+        try:
+            self._copier.thaw(self._copier.freeze(value))
+        except Exception:
+            return False
+        return True
+
     def _culprit(self, values: dict[str, Any]) -> str:
-        for name, value in values.items():
-            try:
-                self._copier.thaw(self._copier.freeze(value))
-            except Exception:
+        """The first attribute with which those so far cannot be copied."""
+        names = list(values)
+        for count, name in enumerate(names, 1):
+            if not self._can_copy([values[one] for one in names[:count]]):
                 return name
         return "?"
 
     def _share(self, snapshot: Snapshot) -> None:
-        live = vars(self._live[0])
+        live, values = vars(self._live[0]), vars(self.inner)
         if self._own is None:
             self._own = {name: make(live[name]) for name, make in snapshot.own.items()}
-        vars(self.inner).update(live, **self._own)
+        values.update(live, **self._own)
+        for name, value in live.items() if self.engines.all else ():
+            if not isinstance(value, _SETTINGS) and (counterpart := self.engines.counterpart(value)) is not None:
+                values[name] = counterpart
         if self._own:
-            snapshot.restore(self._quieten(), snapshot.save(self._live[0]))
+            self._quieten()
+            snapshot.restore(self.inner, snapshot.save(self._live[0]))
 
     def _restore_from_live(self, snapshot: Snapshot) -> None:
-        live = self._live[0]
-        theirs = attributes(live)
-        while True:
-            try:
-                copyable = {name: value for name, value in theirs.items() if name not in self._engines}
-                vars(self.inner).update(self._copier.thaw(self._copier.freeze(copyable)))
-                break
-            except Exception:  # an engine, say: take the one that a new env comes with
-                name = self._culprit(copyable)
-                self._remade = self._remade or self._remake(live, name)
-                vars(self.inner)[name] = getattr(self._remade, name)
-                self._engines.add(name)
-        saved = snapshot.save(live)
+        """The env is copied once a decision, not once a simulation, and so it shares no tables."""
+        self._copy_inner()
+        saved = snapshot.save(self._live[0])
         with contextlib.suppress(Exception):  # an engine's own kind of snapshot
             saved = self._copier.thaw(self._copier.freeze(saved))  # in case it holds the live env's arrays
-        snapshot.restore(self._quieten(), saved)
+        snapshot.restore(self.inner, saved)
 
-    def _remake(self, live: gym.Env, name: str) -> Any:
-        env: Any
+    def _copy_inner(self) -> None:
+        live = self._live[0]
+        theirs = attributes(live)
+        if self.spare is None and not self._can_copy(theirs):
+            self.spare = Spare(live, self._can_copy, self._culprit(theirs))
         try:
-            if isinstance(live, gym.utils.EzPickle):
-                env = copy.deepcopy(live)
+            if self.spare:
+                self.spare.fill(self.inner, theirs, self._copier)
             else:
-                env = gym.make(live.spec).unwrapped if live.spec else type(live)()
-            vars(env)["render_mode"] = None
-            env.reset(seed=0)
+                vars(self.inner).update(self._copier.copy_from_env(theirs, share_tables=False))
         except Exception as error:
-            raise ValueError(
-                f"cannot plan on {type(live).__name__}: its attribute {name!r} cannot be copied, and making a "
-                f"second env failed ({error}); register the env and make it with gym.make"
-            ) from error
-        return env
+            raise ValueError(f"cannot plan on {type(live).__name__}: a part cannot be copied ({error})") from error
+        self._quieten()
 
-    def _quieten(self) -> Any:
-        """No window, and none of the real noise."""
-        draws = any(type(layer).__name__ == "AddRenderObservation" for layer in self.layers)
+    def _quieten(self) -> None:
+        """No window, and none of the noise that is yet to come."""
         values = vars(self.inner)
-        if values.get("render_mode") == "human" or (self._snapshot and self._snapshot.observe and not draws):
+        built_in = self._snapshot is not None and self._snapshot.follow is not Follow.RESTORE
+        if values.get("render_mode") == "human" or (built_in and not any(map(draws_observations, self.layers))):
             values["render_mode"] = None
-        values["_np_random"] = self._noise.generator
-        return self.inner
+        values["_np_random"] = self._noise.stand_in(self._live[0]._np_random)

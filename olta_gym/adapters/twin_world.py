@@ -8,44 +8,89 @@ import gymnasium as gym
 import numpy as np
 
 from olta_gym import checks
-from olta_gym.actions import make_actions
-from olta_gym.adapters import wrappers
-from olta_gym.adapters.features import equal, flatten
-from olta_gym.adapters.functions import RandomRollouts, checked_reward, private_copy
-from olta_gym.adapters.twin import Twin
+from olta_gym.actions import ActionBox, ActionList
+from olta_gym.adapters.features import flatten
+from olta_gym.adapters.functions import InterpretedDynamics, checked_reward, private_copy
+from olta_gym.adapters.generators import SharedGenerators
+from olta_gym.adapters.masks import Masks
+from olta_gym.adapters.twin import Saved, Twin
 from olta_gym.model import World
+from olta_gym.rng import PythonRandom
 
-NOW = None  # the state that the twin is in; any other is (observation, saved twin, mask)
+NOW = None  # the state that the twin is in; any other is a `Moment`
 _PLAIN_NUMBERS = {int, float}
 
 
-class TwinDynamics(RandomRollouts):
-    """Simulations run on from where the twin is, so it is restored once an iteration and rarely saved."""
+class Moment:
+    """A state that outlasts further steps. Without `saved`, it can be looked at and not stepped from."""
+
+    __slots__ = ("countdown", "mask", "obs", "saved")
+
+    def __init__(self, obs: Any, saved: Saved | None, mask: int, countdown: int) -> None:
+        self.obs, self.saved, self.mask, self.countdown = obs, saved, mask, countdown
+
+
+class TwinDynamics(InterpretedDynamics):
+    """Simulations run on from where the twin is, so it is restored once an iteration and rarely saved.
+
+    The twin takes the live state only when a decision first steps it.
+    """
 
     #: Whether kept states can be stepped from. Open-loop planners never do that.
     restorable = False
     #: How many of an observation's numbers are features, if not all.
     width: int | None = None
 
-    def __init__(self, twin: Twin, layers: list[Any], actions: Any, fresh_observations: bool) -> None:
-        self.twin, self.actions = twin, actions
-        self.space = layers[-1].observation_space
+    def __init__(
+        self, twin: Twin, actions: ActionList | ActionBox, masks: Masks, shared: SharedGenerators, noise: PythonRandom
+    ) -> None:
+        self.twin, self.actions, self.masks = twin, actions, masks
+        self.masked = masks.owner is not None or masks.reads_obs
+        self.space: gym.Space | None = None
+        #: Whether each observation is a new object, which need not be copied to be kept.
+        self.fresh = False
         self.obs: Any = None
         self.info: Any = {}
-        self._fresh, self._ended = fresh_observations, False
-        self._step, self._to_user = twin.top.step, actions.to_user
-        # Masks made below a wrapper that renames the actions do not fit them.
-        fitting = max((at for at, layer in enumerate(layers) if at and wrappers.renames_actions(layer)), default=0)
-        self.reads_info = bool(actions.count) and not fitting
-        owners = [at for at in range(fitting, len(layers)) if hasattr(layers[at], "action_masks")]
-        self._mask_owner = twin.layers[owners[-1]] if owners and actions.count else None
-        self.masked = self.has_mask_method = self._mask_owner is not None
-        self._action_space = layers[-1].action_space
-        self._known_masks: dict[bytes, int] = {}
+        self._mask, self._countdown = actions.everything, 0
+        self._step: Callable[[Any], Any] = twin.top.step
+        self._restore: Callable[[Any], None] = twin.restore
+        self._to_user = actions.to_user
+        self._taken: list[Any] = []  # the actions since the last restore, while tables are shared
+        self._shared, self._noise = shared, noise
+        self._lent: list[Any] | None = None  # the shared generators' own states, while a decision has them
 
-    def step(self, state: Any, action: Any, rng: Any) -> tuple[Any, float, bool]:
+    def begin(self, present: Moment, last_action: Any) -> None:
+        """A decision starts."""
+        self._present, self._last_action = present, last_action
+
+    def _wake(self) -> None:
+        self._lent = self._shared.states()
+        if self._lent:
+            self._shared.reseed(self._noise.bits())
+        self._present.saved = self.twin.follow(self._last_action)
+        if self.twin.tables:
+            self._step, self._restore = self._step_sharing_tables, self._restore_noting_steps
+        else:
+            self._step, self._restore = self.twin.top.step, self.twin.restore
+
+    def end(self) -> None:
+        if self._lent is not None:
+            self._shared.set_states(self._lent)
+            self._lent = None
+
+    def go_to(self, state: Moment) -> None:
+        if self._lent is None:
+            self._wake()
+        self._restore(state.saved)
+        self._countdown = state.countdown
+
+    def _restore_noting_steps(self, saved: Saved) -> None:
+        self.twin.restore(saved)
+        self._origin, self._taken = saved, []
+
+    def step(self, state: Moment | None, action: Any, rng: Any) -> tuple[None, float, bool]:
         if state is not NOW:
-            self.twin.restore(state[1])
+            self.go_to(state)
         result = self._step(self._to_user(action))
         try:
             self.obs, reward, terminated, truncated, self.info = result
@@ -55,57 +100,51 @@ class TwinDynamics(RandomRollouts):
             ) from None
         if type(reward) not in _PLAIN_NUMBERS or reward - reward:  # NaN and infinity leave NaN
             reward = checked_reward(reward)
-        self._ended = terminated or truncated  # an env that truncates itself may have nowhere to go
-        return NOW, reward, self._ended
+        self._countdown -= 1
+        if terminated or truncated or not self._countdown:
+            return NOW, reward, True
+        if self.masked:
+            self._mask = self.masks.read(self.twin.layers, self.obs, self.info)
+            return NOW, reward, not self._mask
+        return NOW, reward, False
 
-    def keep(self, state: Any) -> Any:
-        obs = self.obs if self._fresh else private_copy(self.obs)
-        if not self.restorable:
-            return obs, None, None
-        return obs, self.twin.save(), self.actions.everything if self._ended else self.mask(NOW)
+    def _step_sharing_tables(self, action: Any) -> Any:
+        """A step that raises may have written to a table. It is then played again, with one table fewer shared."""
+        self._taken.append(action)
+        again = self._taken[-1:]
+        while True:
+            try:
+                return [self.twin.top.step(one) for one in again][-1]
+            except Exception:
+                if not self.twin.tables:
+                    raise
+            self.twin.stop_sharing_a_table(self._origin)
+            again = self._taken
 
-    def mask(self, state: Any) -> int:
-        if not self.masked:
-            return self.actions.everything
-        if state is not NOW:
-            return state[2]
-        mask = self._mask_owner.action_masks if self._mask_owner else self.info.get("action_mask")
-        mask = mask() if callable(mask) else mask
-        return self.actions.everything if mask is None else self.bits(mask)
+    def keep(self, state: Moment | None) -> Moment:
+        obs = self.obs if self.fresh else private_copy(self.obs)
+        return Moment(obs, self.twin.save() if self.restorable else None, self._mask, self._countdown)
 
-    def bits(self, mask: Any) -> int:
-        key = mask.tobytes() + mask.dtype.char.encode() if type(mask) is np.ndarray else None
-        if (bits := self._known_masks.get(key)) is None:  # type: ignore[arg-type]
-            bits = self._narrowed(mask)
-            if key and len(self._known_masks) < 4096:
-                self._known_masks[key] = bits
-        return bits
+    def mask(self, state: Moment | None) -> int:
+        return self._mask if state is NOW else state.mask
 
-    def _narrowed(self, mask: Any) -> int:
-        """A mask covers the env's whole action space, of which the user may have listed a part."""
-        if self.actions.whole or isinstance(self._action_space, gym.spaces.Box):
-            return self.actions.bits(mask)
-        whole: Any = make_actions(self._action_space)
-        bits = whole.bits(mask)
-        return self.actions.bits([bits >> whole.from_user(item) & 1 for item in self.actions.items])
+    def features(self, state: Moment) -> np.ndarray:
+        return flatten(state.obs, self.space)[: self.width]
 
-    def features(self, state: Any) -> np.ndarray:
-        return flatten(state[0], self.space)[: self.width]
+    def visible(self, state: Moment) -> Any:
+        return state.obs
 
-    def simulator_at(self, state: Any) -> Any:
+    def simulator_at(self, state: Moment | None) -> Any:
         """Where the env is one of ours."""
         if state is not NOW:
-            self.twin.restore(state[1])
+            self.go_to(state)
         return self.twin.inner.simulator
-
-    def same(self, first: Any, second: Any) -> bool:
-        return equal(first[0], second[0])
 
 
 class OurTwinDynamics(TwinDynamics):
     """One of our envs under wrappers keeps its own rollout policy."""
 
-    def rollout_action(self, state: Any, rng: Any) -> Any:
+    def rollout_action(self, state: Moment | None, rng: Any) -> Any:
         simulator = self.simulator_at(state)
         return simulator._world.dynamics.rollout_action(simulator._state, rng)
 
@@ -128,8 +167,8 @@ class TwinWorld(World):
     def __init__(self, dynamics: TwinDynamics) -> None:
         self.dynamics, self.actions = dynamics, dynamics.actions
 
-    def observe(self, state: Any) -> Any:
-        return private_copy(self.dynamics.obs if state is NOW else state[0])
+    def observe(self, state: Moment | None) -> Any:
+        return private_copy(self.dynamics.obs if state is NOW else state.obs)
 
     def leaf_values(self) -> Mapping[str, Callable[[], Any]]:
         named = self.ours.leaf_values() if self.ours else {}

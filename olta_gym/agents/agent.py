@@ -1,6 +1,7 @@
 """The agents: a planner, and for OLTA a criterion, behind `act(obs)`."""
 
 import sys
+import warnings
 from typing import Any
 
 import numba
@@ -8,8 +9,9 @@ import numpy as np
 
 from olta_gym import checks, kernel
 from olta_gym.adapters.connect import connect
+from olta_gym.adapters.vectors import is_vector_env, unbatch
 from olta_gym.agents import belief
-from olta_gym.agents.batch import Batch, is_vector_env, unbatch
+from olta_gym.agents.batch import Batch
 from olta_gym.agents.criteria import NO_SUBTREE, Criterion, Verdict, make_criterion
 from olta_gym.agents.planners import find_planner
 from olta_gym.agents.search import Search
@@ -24,6 +26,7 @@ class Agent:
 
     _planner_name: str
     _max_reuse = sys.maxsize
+    _warned_blind = False
 
     def __new__(cls, env: Any = None, *args: Any, **settings: Any) -> Any:
         return Batch(cls, env, args, settings) if is_vector_env(env) else super().__new__(cls)
@@ -36,12 +39,15 @@ class Agent:
         hooks = [given.get(name) for name in ("rollout_policy", "leaf_value", "features")]
         hooked = any(hook is not None and not isinstance(hook, str) for hook in hooks)
         self._hooked = hooked or bool(criterion and criterion._reads_obs)
-        self._link = connect(env, given.pop("actions", None), self._hooked)
+        see_step_limit = checks.flag("see_step_limit", given["see_step_limit"]) if "see_step_limit" in given else None
+        self._link = connect(env, given.pop("actions", None), self._hooked, see_step_limit)
         world = self._link.world
         planner = find_planner(planner, continuous=not world.actions.count)
         for name in settings:
-            if name not in Search.keywords | {"actions", "particles", "prior", *planner.options}:
-                known = sorted({*Search.keywords, "actions", "particles", "prior", "seed", *planner.options})
+            if name not in Search.keywords | {"actions", "particles", "prior", "see_step_limit", *planner.options}:
+                known = sorted(
+                    {*Search.keywords, "actions", "particles", "prior", "seed", "see_step_limit", *planner.options}
+                )
                 raise TypeError(checks.unknown("setting", name, known))
         for name in planner.unused & given.keys():
             raise ValueError(f"this planner has no use for {name}; leave it out, or use oluct")
@@ -82,39 +88,43 @@ class Agent:
         """
         started = kernel.clock()
         link, search = self._link, self._search
-        mask = -1 if info is None else link.mask(info)
-        reading = link.read(obs)
         played = self._action if last_action is None else link.world.actions.from_user(last_action, "last_action")
+        reading, mask, steps = link.read(obs, info, played)
+        if not link.steps_left:  # the env's next step only resets it
+            self.reset()
+            return link.world.actions.first()
         previous, calls = self._root, search.calls
         self._root = self._action = None  # so that the next decision is sound if this one raises
         search.state, search.mask = reading, mask
         if self._bounded:
-            search.open(started)
+            search.open(started if self._decisions else kernel.clock())  # the first includes checking the twin
         try:
-            if link.guarded:
-                link.enter()
-            verdict, root = self._review(previous, played) if self._criterion or self._belief else (_ALWAYS, None)
+            verdict, root = self._review(previous, played, steps)
             if root is None or not verdict.keep:
                 search.depth = 0
                 root = self._planner.plan()
                 self._replans += 1
+                if not self._warned_blind and root.tried != search.world.actions.everything:
+                    self._warn_if_blind(root)
             action = root.action
             if action is None:  # there was no time for one iteration
                 action = self._any_action()
         except numba.TypingError as error:
             raise link.world.explain(error) from error
+        except MemoryError as error:
+            raise MemoryError(
+                "a search took more memory than there is; give a smaller budget, horizon or max_calls"
+            ) from error
         finally:
-            if link.guarded:
-                link.leave()
+            link.leave()
         self._root, self._action, self._verdict, self._cost = root, action, verdict, search.calls - calls
         self._decisions += 1
         self._seconds += kernel.clock() - started
         return link.world.actions.to_user(action)
 
-    def _review(self, previous: Any, played: Any) -> tuple[Verdict, Any]:
+    def _review(self, previous: Any, played: Any, steps: int) -> tuple[Verdict, Any]:
         """Bring the belief up to date, and ask whether what is left of the last tree will do."""
         search = self._search
-        steps = self._link.steps_since(search.state)
         if self._belief:
             if previous is None or steps not in (0, 1):
                 self._belief.begin(search.state)
@@ -130,6 +140,15 @@ class Agent:
             return Verdict(False, "max_reuse: steps since planning", search.depth, self._max_reuse), None
         return self._criterion._review(previous, played, search)
 
+    def _warn_if_blind(self, root: Any) -> None:
+        search = self._search
+        allowed, tried = search.allowed().bit_count(), root.tried.bit_count()
+        limit = next((name for name in ("time_limit", "max_calls") if getattr(search, name)), None)
+        if limit and (root.action is None or 2 * tried < allowed):
+            self._warned_blind = True
+            outcome = f"tried only {tried} of the {allowed} actions" if tried else "had to play an action blind"
+            warnings.warn(f"within {limit}={getattr(search, limit):g} the agent {outcome}; raise it", stacklevel=3)
+
     def _any_action(self) -> Any:
         search = self._search
         if search.world.actions.count:
@@ -138,12 +157,15 @@ class Agent:
 
     def predict(
         self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = False
-    ) -> tuple[np.ndarray, Any]:
+    ) -> tuple[Any, Any]:
         """`act` as stable-baselines3 calls it, on one observation or a batch of one: `(actions, state)`."""
         observations = unbatch(observation, self._link.observation_space, 1)
         if episode_start is not None and np.any(episode_start):
             self.reset()
-        action = np.asarray(self.act(observation if observations is None else observations[0]))
+        action = self.act(observation if observations is None else observations[0])
+        action = action if isinstance(action, dict) else np.asarray(action)
+        if observations is not None and isinstance(action, dict):
+            return np.array([action]), state
         return action if observations is None else action[None], state
 
     @property

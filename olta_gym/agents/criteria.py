@@ -278,7 +278,7 @@ class _Function(Criterion):
     def _judge(self, node: Subtree, search: Search) -> Verdict:
         view = TreeView(node.frozen(), search.world, search.depth, None)
         keep = self._function(view, search.world.observe(search.state))
-        if not isinstance(keep, bool | np.bool_):
+        if not isinstance(keep, bool) and not (isinstance(keep, np.generic) and keep in (0, 1)):
             raise TypeError(f"the criterion {self._name} must return True (keep) or False, got {checks.brief(keep)}")
         return Verdict(bool(keep), f"{self._name}: {'keeps the subtree' if keep else 'objects'}")
 

@@ -107,11 +107,10 @@ class Hierarchical(NamedTuple):
 class SequenceNode:
     """A `Subtree`: the recommended sequence from some step on, with the rollouts that lie near it."""
 
-    tried = 1
-
     def __init__(self, plan: list[Any], runs: list[tuple[Any, Any]], discount: float, step: int = 0) -> None:
         self._plan, self._runs, self._discount, self._step = plan, runs, discount, step
         self.action = plan[step] if step < len(plan) else None
+        self.tried = 0 if self.action is None else 1
 
     @property
     def children(self) -> dict[Any, "SequenceNode"]:

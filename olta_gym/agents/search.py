@@ -10,7 +10,7 @@ import numpy as np
 from olta_gym import checks, jit, kernel
 from olta_gym.adapters.features import flatten
 from olta_gym.adapters.link import Link
-from olta_gym.agents.problem import Problem, Timed, make_leaf, make_policy
+from olta_gym.agents.problem import Problem, Timed, TimedProblem, make_leaf, make_policy
 from olta_gym.rng import make_random
 
 MAX_BUDGET = 1_000_000
@@ -51,7 +51,8 @@ class Search:
         model = Timed(world.dynamics) if self.time_limit and not self.compiled else world.dynamics
         self.angle = -1 if self._features else world.angle
         self.particles: Any = jit.make_rows(believed, world.example, self.compiled) if believed else None
-        self.problem = Problem(model, policy, leaf, self.horizon, self.discount, self.rng, self.noise, self.particles)
+        kind = TimedProblem if isinstance(model, Timed) else Problem
+        self.problem = kind(model, policy, leaf, self.horizon, self.discount, self.rng, self.noise, self.particles)
         self.planner: Any = None
         self.state: Any = None
         self.mask = -1
@@ -73,7 +74,7 @@ class Search:
             self.time_limit = checks.positive("time_limit", settings["time_limit"])
         if "max_calls" in settings:
             self.max_calls = checks.whole("max_calls", settings["max_calls"], 1, _UNLIMITED // 2)
-            self.horizon = min(self.horizon, max(self.max_calls // min(choices, 8) - 2, 0))  # try each action
+            self.horizon = min(self.horizon, max(self.max_calls // choices - 2, 0))  # try each action
         self._features = settings.get("features")
         if self._features is not None and not callable(self._features):
             raise TypeError(f"features must be a function of obs, got {checks.brief(self._features)}")
@@ -90,7 +91,7 @@ class Search:
         if self.time_limit:
             self.deadline = started + self.time_limit
             if isinstance(timed := self.problem.model, Timed):
-                timed.deadline = self.deadline
+                timed.start(self.deadline, self.allowed().bit_count())
 
     def begin_chunk(self) -> float:
         """Note the calls so far, in case an iteration is abandoned, and return the time."""
@@ -131,7 +132,7 @@ class Search:
 
     def allowed(self) -> int:
         """The mask of the current state, narrowed by the one that the user gave."""
-        return self.mask & self.world.dynamics.mask(self.state) or self.mask
+        return self.mask & self.world.dynamics.mask(self.state) or self.mask & self.world.actions.everything
 
     @property
     def exhausted(self) -> bool:
@@ -158,6 +159,6 @@ class Search:
 
     def evaluate(self, state: Any) -> float:
         """The return of a rollout of `horizon` steps, with the leaf value at its end."""
-        value, calls = self.problem._replace(model=self.world.dynamics).evaluate(state)
+        value, calls = Problem(self.world.dynamics, *self.problem[1:]).evaluate(state)
         self.calls += calls
         return value

@@ -7,48 +7,56 @@ import numpy as np
 from numba.extending import overload
 
 from olta_gym import checks
+from olta_gym.adapters.features import equal, flatten
 from olta_gym.agents.planner import FlatNode, TreePlanner
 from olta_gym.agents.problem import Problem
 from olta_gym.agents.search import Search
 from olta_gym.agents.tree import DEPTH, SAMPLES, Tree
 from olta_gym.jit import INLINED, compiled_methods, inline, load
 
-
-def _same(model: Any, first: Any, second: Any) -> bool:
-    return model.same(first, second) if hasattr(model, "same") else first == second
+_TINY = 1e-300
 
 
-@overload(_same, jit_options=INLINED, strict=False)
-def _same_compiled(model: Any, first: Any, second: Any) -> Any:
-    return lambda model, first, second: first == second
-
-
-@inline
-def _outcome_of(model: Any, tree: Tree, arm: int, sample: int, state: Any, reward: float, terminated: bool) -> int:
-    """The arm's outcome with this state, made if it is new."""
-    outcome = tree.first[arm]
-    while outcome and not _same(model, load(tree.states, tree.last[outcome], state), state):
-        outcome = int(tree.extra[outcome])
-    if not outcome:
-        outcome = tree.add_nodes(1)
-        tree.extra[outcome], tree.first[arm] = tree.first[arm], outcome
-        tree.last[outcome], tree.bound[outcome], tree.mean[outcome] = sample, 0.0, 0.0
-        tree.spread[outcome] = terminated
-        tree.extra[arm] += 1
-    tree.bound[outcome] += 1
-    tree.bound[arm] += 1
-    tree.mean[outcome] += (reward - tree.mean[outcome]) / tree.bound[outcome]
-    return outcome
+def _distance(model: Any, first: Any, second: Any) -> float:
+    """Zero for equal states alone."""
+    if isinstance(model, tuple):  # one that can be compiled
+        return _numbers_apart(model, first, second)
+    one, other = model.visible(first), model.visible(second)
+    if equal(one, other):
+        return 0.0
+    one, other = flatten(one, lenient=True), flatten(other, lenient=True)
+    return _TINY + (float(np.square(one - other).sum()) if one.shape == other.shape else 1e300)
 
 
 @inline
-def _old_outcome(tree: Tree, arm: int, rng: Any) -> int:
-    """One of the arm's outcomes, as often as the model gave it."""
-    outcome = tree.first[arm]
-    left = rng.integers(int(tree.bound[arm])) - tree.bound[outcome]
-    while left >= 0:
+def _numbers_apart(model: Any, first: Any, second: Any) -> float:
+    if first == second:
+        return 0.0
+    one, other, total = model.features(first), model.features(second), _TINY
+    for index in range(len(one)):
+        total += (one[index] - other[index]) ** 2
+    return total
+
+
+@overload(_distance, jit_options=INLINED, strict=False)
+def _distance_compiled(model: Any, first: Any, second: Any) -> Any:
+    return lambda model, first, second: _numbers_apart(model, first, second)
+
+
+@inline
+def _outcome_of(model: Any, tree: Tree, arm: int, sample: int, state: Any, may_widen: bool) -> int:
+    """The arm's outcome with this state. If there is none, a new one, or else the nearest."""
+    outcome, nearest, least = tree.first[arm], 0, math.inf
+    while outcome and least > 0.0:
+        distance = _distance(model, load(tree.states, tree.last[outcome], state), state)
+        if distance < least or not nearest:
+            nearest, least = outcome, distance
         outcome = int(tree.extra[outcome])
-        left -= tree.bound[outcome]
+    if nearest and (least == 0.0 or not may_widen):
+        return nearest
+    outcome = tree.add_nodes(1)
+    tree.extra[outcome], tree.first[arm], tree.last[outcome] = tree.first[arm], outcome, sample
+    tree.extra[arm] += 1
     return outcome
 
 
@@ -56,9 +64,8 @@ def _old_outcome(tree: Tree, arm: int, rng: Any) -> int:
 class ClosedLoop(NamedTuple):
     """State nodes have a block of arms, which own the samples, and each arm a linked list of state nodes.
 
-    An arm's `first` heads its list, `extra` is the list's length and `bound` counts its draws from the model.
-    A state node's `extra` is the next in the list, `bound` its own draws, `last` the sample with its state,
-    `mean` the reward into it and `spread` whether it is terminal.
+    An arm's `first` heads its list, and `extra` is the list's length. A state node's `extra` is the next in the
+    list, and `last` the sample with its state.
     """
 
     exploration: float
@@ -78,32 +85,29 @@ class ClosedLoop(NamedTuple):
     def iterate(self, problem: Problem, tree: Tree, state: Any, mask: int) -> int:
         model, choices = problem.model, problem.model.choices()
         weight = 2.0 * self.exploration * (tree.return_range() if self.normalize else 1.0)
-        node, end, calls = 0, tree.sizes[SAMPLES], 0
+        node = 0
+        start = end = tree.sizes[SAMPLES]
         state = problem.start(state)
         while True:
             action, arm, _ = tree.select(node, choices, mask, weight, problem.rng)
             if node:
                 tree.visits[node] += 1
             if tree.first[arm] == 0:
-                tree.extra[arm] = tree.bound[arm] = 0.0
+                tree.extra[arm] = 0.0
             visits = tree.visits[arm] + 1.0
-            if tree.extra[arm] < self.breadth * (math.sqrt(visits) if self.growth == 0.5 else visits**self.growth):
-                state, reward, terminated = model.step(state, action, problem.noise)
-                kept, calls = model.keep(state), calls + 1
-                node = _outcome_of(model, tree, arm, end, kept, reward, terminated)
-            else:
-                node = _old_outcome(tree, arm, problem.rng)
-                state = kept = load(tree.states, tree.last[node], state)
-                reward, terminated = tree.mean[node], tree.spread[node] > 0
+            width = self.breadth * (math.sqrt(visits) if self.growth == 0.5 else visits**self.growth)
+            state, reward, terminated = model.step(state, action, problem.noise)
+            kept = model.keep(state)
+            node = _outcome_of(model, tree, arm, end, kept, tree.extra[arm] < width)
             tree.note(end, arm, kept, reward)
             end += 1
             if terminated or tree.visits[node] == 0:
                 break
             mask = model.mask(state)
         tree.visits[node] += 1
-        value, more = (0.0, 0) if terminated else problem.evaluate(state)
+        value, calls = (0.0, 0) if terminated else problem.evaluate(state)
         tree.back_up(end, value, problem.discount)
-        return calls + more
+        return end - start + calls
 
 
 class StateNode(FlatNode):
@@ -141,12 +145,13 @@ class StateNode(FlatNode):
 class UCTPlanner(TreePlanner):
     """UCT (Kocsis and Szepesvári, 2006), with progressive widening of the outcomes (Couëtoux et al., 2011).
 
-    With `widening=(k, α)`, an action tried n times draws a new outcome from the model while it has fewer than
-    k·n^α, and else revisits an old one. Where states are known to be finitely many there is no such limit.
+    With `widening=(k, α)`, an action tried n times gets a node for a new outcome while it has fewer than k·n^α.
+    Where states are known to be finitely many there is no such limit.
 
-    Departures: like OLUCT, it adds one node an iteration, values it by a rollout, and recommends the highest
-    mean. OLTA reuses the outcome nearest to the real state. On a belief it plans as if it could see the state
-    from the next step on.
+    Departures: every visit samples the model, and an outcome that gets no node goes on through the nearest one's.
+    Replaying old outcomes instead would value a noisy step by its first few samples. Like OLUCT, it adds one node
+    an iteration, values it by a rollout, and recommends the highest mean. OLTA reuses the outcome nearest to the
+    real state. On a belief it plans as if it could see the state from the next step on.
     """
 
     node_type = StateNode
@@ -159,6 +164,4 @@ class UCTPlanner(TreePlanner):
         if widening is not None:
             breadth, growth = checks.vector("widening", widening, 2, "(k, α)")
             breadth, growth = checks.positive("the k of widening", breadth), checks.probability("its α", growth)
-        if breadth < math.inf:
-            search.world.allow_restarts()
         return ClosedLoop(search.exploration, search.normalize, breadth, growth)

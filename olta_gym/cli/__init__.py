@@ -42,12 +42,14 @@ def main(args: Sequence[str] | None = None) -> int:
             message = error.format_message()
         elif isinstance(error, ValueError | TypeError | OSError | RuntimeError | ImportError | gym.error.Error):
             message = str(error)
+        elif isinstance(error, MemoryError):
+            message = f"out of memory: {error}".rstrip(": ")
         else:
             raise
         if os.environ.get("OLTA_TRACEBACK"):
             raise
         print(f"olta: {message}", file=sys.stderr)
-        return 1 if isinstance(error, OSError | RuntimeError) else 2
+        return 1 if isinstance(error, OSError | RuntimeError | MemoryError) else 2
     if status == 130:
         print("olta: interrupted", file=sys.stderr)
     return status or 0

@@ -25,6 +25,7 @@ def map_command(
 
     if draw:
         checks.choice("picture format", draw.suffix.lower(), [".png", ".jpg"])
+        files.check_writable(draw, draw.suffix.lower()[1:])
     if generate:
         if file.exists():
             raise ValueError(f"{file} exists; remove it, or choose another name")
@@ -44,6 +45,6 @@ def map_command(
             f"olta_gym/PTSP{'Discrete' if is_grid else 'Continuous'}-v0", map=layout, render_mode="rgb_array"
         )
         env.reset()
-        with files.atomic(draw) as draft:
+        with files.atomic(draw, draw.suffix.lower()[1:]) as draft:
             Image.fromarray(env.render()).save(draft)  # type: ignore[arg-type]
         print(f"wrote {draw}")

@@ -118,7 +118,18 @@ class WorldEnv(gym.Env):
 
     def _progress(self) -> dict[str, Any]:
         """For agents outside the process of an async vector env."""
-        return {"_episodes": self._episodes, "_steps": self._steps, "_state": self.simulator._state}
+        noise = int(self.simulator._rng.counter[0]), self.np_random.bit_generator.state
+        return {"_episodes": self._episodes, "_steps": self._steps, "_state": self.simulator._state, "noise": noise}
+
+    def _resume(self, progress: dict[str, Any]) -> None:
+        self._episodes, self._steps, self.simulator._state = (
+            progress["_episodes"],
+            progress["_steps"],
+            progress["_state"],
+        )
+        if "noise" in progress:
+            self.simulator._rng.restart(progress["noise"][0])
+            self.np_random.bit_generator.state = progress["noise"][1]
 
     def _show(self) -> Any:
         """Observe the new state, and draw it if a person is watching."""

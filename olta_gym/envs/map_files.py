@@ -12,7 +12,6 @@ from olta_gym import checks, files
 from olta_gym.envs.maps import MAX_SIDE, TOML_VERSION, GridMap, MapError, ShapeMap
 from olta_gym.envs.waypoints import MAX_WAYPOINTS
 
-MAX_FILE_BYTES = 40 * 2**20  # the largest grid, in UTF-16
 _MAX_TOML_CHARACTERS = 2 * 2**20
 _WALLS, _FREE = "@TEOW", ".GSC"
 _SHAPE_KEYS = ["size", "start", "waypoints", "rectangles", "circles", "waypoint_radius", "heading"]
@@ -21,7 +20,7 @@ _SHAPE_KEYS = ["size", "start", "waypoints", "rectangles", "circles", "waypoint_
 def load_map(path: str | os.PathLike[str], *, start: Any = None, waypoints: Any = None) -> GridMap | ShapeMap:
     """Read and check a map file. `start` and `waypoints` replace the file's own."""
     path = Path(path).expanduser()
-    return parse_map(files.read_text(path, MAX_FILE_BYTES), path, start, waypoints)
+    return parse_map(files.read_text(path, files.MAX_MAP_BYTES), path, start, waypoints)
 
 
 def parse_map(text: str, path: Path, start: Any = None, waypoints: Any = None) -> GridMap | ShapeMap:

@@ -37,7 +37,7 @@ class _Map:
         raise NotImplementedError
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        files.write_text(Path(path), self.text())
+        files.write_text(Path(path), self.text(), "map")
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Map) and self._identity() == other._identity()

@@ -8,11 +8,16 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 
 from olta_gym import checks
+from olta_gym.actions import MAX_ACTIONS, enumerate_space
+from olta_gym.adapters.link import NO_ACTION, NativeLink
+from olta_gym.adapters.masks import Masks
+from olta_gym.adapters.wrappers import layers_of
 from olta_gym.agents import agent as agents
 from olta_gym.agents.criteria import BY_NAME
 from olta_gym.agents.view import Stats
+from olta_gym.finite_spaces import size_of
 from olta_gym.registration import ENVS
-from olta_gym.rng import derive_seed
+from olta_gym.rng import PythonRandom, derive_seed, random_bit, seed_for
 
 _PLANNING = {"oluct": agents.OLUCT, "olop": agents.OLOP, "holop": agents.HOLOP, "uct": agents.UCT}
 AGENT_NAMES = [*_PLANNING, "olta", *(f"olta-{name}" for name in BY_NAME), "random"]
@@ -28,6 +33,14 @@ class Episode(NamedTuple):
     truncated: bool
 
 
+def _shortened(name: str) -> str:
+    return name.removeprefix("olta_gym/").removesuffix("-v0")
+
+
+def is_our_name(name: str) -> bool:
+    return _shortened(name) in ENVS
+
+
 def find_env(name: str) -> gym.envs.registration.EnvSpec:
     """From an id, `module:id`, or the short form of one of ours."""
     module, _, name = name.strip().rpartition(":")
@@ -36,9 +49,8 @@ def find_env(name: str) -> gym.envs.registration.EnvSpec:
             __import__(module)
         except ImportError as error:
             raise ValueError(f"cannot import {module!r} for the env {name!r}: {error}") from None
-    short = name.removeprefix("olta_gym/").removesuffix("-v0")
-    if short in ENVS:
-        return gym.spec(f"olta_gym/{short}-v0")
+    if is_our_name(name):
+        return gym.spec(f"olta_gym/{_shortened(name)}-v0")
     if name not in gym.registry:
         others = [one for one in gym.registry if not one.startswith("olta_gym/")]
         hint = checks.nearest(name, [*ENVS, *others])
@@ -56,6 +68,23 @@ def env_defaults(spec: gym.envs.registration.EnvSpec) -> dict[str, Any]:
         return {}
     parameters = inspect.signature(gym.envs.registration.load_env_creator(str(spec.entry_point))).parameters
     return {name: parameter.default for name, parameter in parameters.items()}
+
+
+def spelled_for(spec: gym.envs.registration.EnvSpec, settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Keywords keep their case, unless the env is ours or takes them only in lower case."""
+    if all(name == name.lower() for name in settings):
+        return dict(settings)
+    creator: Any = spec.entry_point
+    creator = gym.envs.registration.load_env_creator(creator) if isinstance(creator, str) else creator
+    known = {*inspect.signature(creator).parameters, *spec.kwargs, "max_episode_steps"} if creator else set()
+    spelled: dict[str, Any] = {}
+    for name, value in settings.items():
+        if spec.namespace == "olta_gym" or (name not in known and name.lower() in known):
+            name = name.lower()
+        if name in spelled:
+            raise ValueError(f"the keyword {name!r} is given twice")
+        spelled[name] = value
+    return spelled
 
 
 def make_env(spec: gym.envs.registration.EnvSpec, settings: Mapping[str, Any]) -> gym.Env:
@@ -100,14 +129,34 @@ def make_agent(name: str, env: gym.Env, settings: Mapping[str, Any]) -> Any:
 
 
 class _RandomAgent:
+    """Uniform over the allowed actions, from a stream that is unrelated to the env's."""
+
     def __init__(self, env: gym.Env) -> None:
-        self._space = copy.deepcopy(env.action_space)
+        self._layers, self._space = layers_of(env), copy.deepcopy(env.action_space)
+        self._listed = enumerate_space(self._space) if size_of(self._space) <= MAX_ACTIONS else None
+        self._masks = Masks(self._layers, self._listed) if self._listed else None
+        self._rng = PythonRandom()
 
     def reset(self, seed: int) -> None:
-        self._space.seed(seed)
+        self._rng.restart(seed_for("random agent", seed))
+        self._space.seed(self._rng.bits())
 
     def act(self, obs: Any, info: Any) -> Any:
-        return self._space.sample(info["action_mask"]) if "action_mask" in info else self._space.sample()
+        if self._listed is None or self._masks is None:
+            return self._space.sample(info["action_mask"]) if "action_mask" in info else self._space.sample()
+        if not (allowed := self._masks.read(self._layers, obs, info)):
+            raise ValueError(NO_ACTION)
+        return self._listed.to_user(random_bit(allowed, self._rng))
+
+
+def plays_as_in_first_release(agent: object) -> bool:
+    """Whether it gives the episodes that it gave in 0.1.0, from the same seeds."""
+    if not isinstance(agent, agents.Agent):
+        return not isinstance(agent, _RandomAgent)
+    is_timed_in_python = agent._search.time_limit and not agent._search.compiled
+    return (
+        isinstance(agent._link, NativeLink) and type(agent._planner).__name__ != "UCTPlanner" and not is_timed_in_python
+    )
 
 
 def episode_seed(study_seed: int, env_key: str, episode: int) -> int:

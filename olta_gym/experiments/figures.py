@@ -33,7 +33,7 @@ def drawing(stem: Path, size: tuple[float, float]) -> Iterator[Figure]:
                 stream := io.BytesIO(), format=kind, dpi=130, metadata={"Date": None} if kind == "svg" else None
             )
             figure.set_layout_engine("none")  # laid out once
-            with files.atomic(stem.with_name(f"{stem.name}.{kind}")) as draft:
+            with files.atomic(stem.with_name(f"{stem.name}.{kind}"), kind) as draft:
                 draft.write_bytes(stream.getvalue())
 
 

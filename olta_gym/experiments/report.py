@@ -61,7 +61,8 @@ def write_report(store: Store) -> Path:
     count = sum(result.episodes for group in groups for result in group.results)
     name = html.escape(store.folder.resolve().name)
     path = store.folder / "report.html"
-    files.write_text(path, _PAGE.format(name=name, count=count, seed=store.seed, sections="\n".join(sections)))
+    page = _PAGE.format(name=name, count=count, seed=store.seed, sections="\n".join(sections))
+    files.write_text(path, page, "report")
     return path
 
 

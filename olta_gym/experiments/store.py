@@ -24,6 +24,7 @@ CREATE TABLE episodes (
     seconds REAL, truncated INTEGER, seed INTEGER, PRIMARY KEY (cell, episode)) WITHOUT ROWID;
 """
 _PAGE = 10_000
+_TABLE = "table of episodes"
 
 
 class StoredCell(NamedTuple):
@@ -58,7 +59,8 @@ class Store:
             raise ValueError(f"{self.folder / FILE} is damaged or is not a study's results ({error})") from None
 
     def _connect(self, name: str, timeout: float) -> sqlite3.Connection:
-        return self._closers.enter_context(contextlib.closing(sqlite3.connect(self.folder / name, timeout)))
+        connection = sqlite3.connect(self.folder / name, timeout=timeout)
+        return self._closers.enter_context(contextlib.closing(connection))
 
     def _open(self, seed: int | None) -> None:
         if seed is None and not (self.folder / FILE).is_file():
@@ -67,6 +69,9 @@ class Store:
             if self.folder.is_file():
                 raise ValueError(f"{self.folder} is a file, and a study needs a folder")
             self.folder.mkdir(parents=True, exist_ok=True)
+            if (self.folder / FILE).is_file() and not (self.folder / FILE).stat().st_mode & 0o222:
+                raise ValueError(f"cannot write {self.folder / FILE}: it is read-only")
+            files.check_writable(self.folder / "episodes.csv", _TABLE)
             self._lock()
         self.db = self._connect(FILE, 120)
         if seed is not None and not self.db.execute("SELECT count(*) FROM sqlite_master").fetchone()[0]:
@@ -118,10 +123,18 @@ class Store:
         with self.db:
             rows = [(*key, olta_gym.__version__) for key in keys]
             self.db.executemany("INSERT OR IGNORE INTO cells VALUES (NULL, ?, ?, ?, ?, ?, NULL)", rows)
+            unplayed = "NOT EXISTS (SELECT 1 FROM episodes WHERE cell = id)"
+            self.db.execute(f"UPDATE cells SET package_version = ? WHERE {unplayed}", (olta_gym.__version__,))
         ids = {
             row[1:]: row[0] for row in self.db.execute("SELECT id, env, env_settings, agent, agent_settings FROM cells")
         }
         return [ids[key] for key in keys]
+
+    def played_by(self, key: tuple[str, str, str, str]) -> tuple[int, str] | None:
+        """If a cell has episodes, its id and the version of the package that played them."""
+        query = """SELECT id, package_version FROM cells WHERE (env, env_settings, agent, agent_settings) = (?, ?, ?, ?)
+            AND EXISTS (SELECT 1 FROM episodes WHERE cell = id)"""
+        return self.db.execute(query, key).fetchone()
 
     def set_optimum(self, cell: int, steps: float) -> None:
         with self.db:
@@ -153,7 +166,7 @@ class Store:
         header += [f"env_{name}" if name in taken else name for name in env_names]
         header += [f"agent_{name}" if name in {*taken, *env_names} else name for name in agent_names]
         path = self.folder / "episodes.csv"
-        with files.atomic(path) as draft, draft.open("w", newline="", encoding="utf-8") as stream:
+        with files.atomic(path, _TABLE) as draft, draft.open("w", newline="", encoding="utf-8") as stream:
             writer = csv.writer(stream)
             writer.writerow(map(_inert, header))
             for cell in cells:

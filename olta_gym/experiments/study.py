@@ -144,7 +144,8 @@ def make_cells(
                 options = _without_olta_settings(options)
             cells.append(Cell(env, source, settings, agent, maker, {} if maker == "random" else options, count))
         if checks.flag("baselines", baselines):
-            cells += baseline_cells(cells[-1])
+            for options in _combinations(agent_axes):
+                cells += baseline_cells(dataclasses.replace(cells[-1], agent_settings=options))
     return list({cell.key: cell for cell in cells}.values())
 
 
@@ -187,7 +188,8 @@ def single_cell(env: str, agent: str, count: int, env_settings: dict[str, Any], 
 
 def _registered(env: str, settings: dict[str, Any]) -> tuple[str, Any, dict[str, Any]]:
     """A map is loaded now, so that it travels to the workers and a study notices when its file has changed."""
-    spec, settings = episodes.find_env(env), dict(settings)
+    spec = episodes.find_env(env)
+    settings = episodes.spelled_for(spec, settings)
     if "map" in episodes.env_defaults(spec) and isinstance(path := settings.get("map"), str | os.PathLike):
         settings["map"] = load_map(path, start=settings.pop("start", None), waypoints=settings.pop("waypoints", None))
     return episodes.short_name(spec), spec, settings
@@ -218,9 +220,9 @@ def _axes(kind: str, settings: Any) -> dict[str, list[Any]]:
         raise TypeError(f"the {kind} settings must be a table of keywords, got {checks.brief(settings)}")
     axes = {}
     for name, value in settings.items():
-        if name in ("seed", "render_mode"):
+        if name.lower() in ("seed", "render_mode"):
             raise ValueError(f"{name} is not an {kind} setting of a study, which sets it by itself")
-        axes[name] = list(value) if _depth(value) > _NESTING.get(name, 0) else [value]
+        axes[name] = list(value) if _depth(value) > _NESTING.get(name.lower(), 0) else [value]
         if not axes[name]:
             raise ValueError(f"{name} must have at least one value")
         objects = {id(one): _plain(one) for one in axes[name] if callable(one) or hasattr(one, "predict")}
@@ -248,7 +250,7 @@ def read_study(path: Path) -> dict[str, Any]:
             checks.choice("key", key, _FILE_KEYS)
             if key in ("env", "agent"):
                 _axes(key, value)
-                key, value = f"{key}_settings", file.lower_case(value)
+                key, value = f"{key}_settings", file.lower_case(value) if key == "agent" else value
             elif key in ("envs", "agents"):
                 _named(key, value)
             elif key in ("episodes", "seed"):
@@ -256,7 +258,10 @@ def read_study(path: Path) -> dict[str, Any]:
             study[key] = value
     if "envs" not in study:
         raise ValueError(f'{path}: the study names no env; add envs = ["TrackDiscrete"]')
-    if maps := study.get("env_settings", {}).get("map"):
-        listed = maps if isinstance(maps, list) else [maps]
-        study["env_settings"]["map"] = [path.parent / os.path.expanduser(str(one)) for one in listed]
+    if all(episodes.is_our_name(name) for _, name in _named("envs", study["envs"])):  # so that flags override them
+        study["env_settings"] = file.lower_case(study.get("env_settings", {}))
+    for key, maps in study.get("env_settings", {}).items():
+        if key.lower() == "map" and maps:
+            listed = maps if isinstance(maps, list) else [maps]
+            study["env_settings"][key] = [path.parent / os.path.expanduser(str(one)) for one in listed]
     return study

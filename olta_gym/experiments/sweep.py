@@ -8,10 +8,12 @@ from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from olta_gym import checks
+import olta_gym
+from olta_gym import checks, files
 from olta_gym.agents.batch import usable_cores
 from olta_gym.envs.optimum import least_expected_steps
 from olta_gym.experiments import workers
+from olta_gym.experiments.episodes import plays_as_in_first_release
 from olta_gym.experiments.progress import progress_bar
 from olta_gym.experiments.store import Store
 from olta_gym.experiments.study import Cell, check_cells, make_cells
@@ -65,6 +67,10 @@ def run_cells(cells: list[Cell], out: Path, seed: int, jobs: int | None, schedul
         workers.Cluster(scheduler) if scheduler else workers.LocalProcesses(jobs) if jobs > 1 else workers.InProcess()
     )
     with contextlib.closing(pool), Store(out, seed) as store:
+        if report:
+            files.check_writable(out / "report.html", "report")
+        for cell in cells:
+            _refuse_to_mix(store, cell)
         ids = dict(zip(cells, store.register([cell.key for cell in cells]), strict=True))
         done = sum(store.finished(ids[cell], cell.episodes) for cell in cells)
         with progress_bar("episodes", sum(cell.episodes for cell in cells), done) as advance:
@@ -81,6 +87,20 @@ def run_cells(cells: list[Cell], out: Path, seed: int, jobs: int | None, schedul
         heading = f"{run.failed:,} episodes failed; the others are saved in {out}, and running again retries these:"
         raise EpisodesFailed("\n  ".join([heading, *run.failures]) + more)
     return path
+
+
+def _refuse_to_mix(store: Store, cell: Cell) -> None:
+    """Episodes are added to those of another version only if the agent still plays as it did."""
+    number, version = store.played_by(cell.key) or (0, olta_gym.__version__)
+    if version == olta_gym.__version__ or store.finished(number, cell.episodes) == cell.episodes:
+        return
+    with cell.make_env() as env:
+        if version == "0.1.0" and plays_as_in_first_release(cell.make_agent(env, 0)):
+            return
+    raise ValueError(
+        f"{store.folder} has episodes of {cell} from olta-gym {version}, and in {olta_gym.__version__} that agent "
+        "may play differently; use another folder, or leave it out"
+    )
 
 
 class _Run:

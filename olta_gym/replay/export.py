@@ -2,6 +2,8 @@
 
 import contextlib
 import math
+import subprocess
+import tempfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import BinaryIO
@@ -23,7 +25,7 @@ _HOLD_MS = 2500
 def export(recordings: Sequence[Recording], path: Path, episode: int = 0, fps: float | None = None) -> None:
     kind = checks.choice("export format", path.suffix.lower(), [".gif", ".png", ".mp4"])
     fps = fps if fps is None else checks.number("fps", fps, 0.1, 50)
-    with files.atomic(path) as draft:
+    with files.atomic(path, kind[1:]) as draft:
         if kind == ".png":
             tall = any(hasattr(recording._world, "map") for recording in recordings)
             size = (
@@ -75,7 +77,7 @@ def write_gif(
         if before is None:
             image.putpalette([*palette.ravel().tolist(), *[0] * 768][:768])
             stream.writelines(GifImagePlugin.getheader(image, info={"loop": 0})[0])
-        duration = _HOLD_MS if number == last else round(1000 / film.fps)
+        duration = _HOLD_MS if number == last else 10 * round(100 / film.fps)  # GIF counts in hundredths
         stream.writelines(pieces := GifImagePlugin.getdata(image, duration=duration, transparency=_CLEAR, disposal=1))
         pieces.clear()  # Pillow keeps the list until the next garbage collection
         before = packed
@@ -101,7 +103,18 @@ def _write_mp4(film: _Film, path: Path) -> None:
         raise ValueError(
             "MP4 needs imageio-ffmpeg; install olta-gym with its extra [video], or export a .gif"
         ) from None
-    with contextlib.closing(imageio_ffmpeg.write_frames(str(path), film.size, fps=film.fps, quality=7)) as writer:
-        writer.send(None)
-        for frame in film.frames():
-            writer.send(frame)
+    source = ["-f", "rawvideo", "-pix_fmt", "rgb24", "-s", "{}x{}".format(*film.size), "-r", f"{film.fps:g}", "-i", "-"]
+    target = ["-vcodec", "libx264", "-pix_fmt", "yuv420p", "-crf", "15", "-y", f"file:{path}"]
+    command = [imageio_ffmpeg.get_ffmpeg_exe(), "-loglevel", "error", *source, *target]
+    # imageio-ffmpeg's own writer ignores the exit status, and some versions of ffmpeg report a full disk only in words.
+    with tempfile.TemporaryFile() as log:
+        ffmpeg = subprocess.Popen(command, stdin=subprocess.PIPE, stderr=log)
+        with contextlib.suppress(BrokenPipeError), ffmpeg:
+            assert ffmpeg.stdin
+            for frame in film.frames():
+                ffmpeg.stdin.write(frame.tobytes())
+        log.seek(0)
+        complaints = log.read().decode(errors="replace").strip().splitlines()
+    if ffmpeg.returncode or complaints:
+        cause = complaints[-1] if complaints else f"ffmpeg ended with status {ffmpeg.returncode}"
+        raise OSError(f"the video could not be written whole, perhaps as the disk is full: {cause}")

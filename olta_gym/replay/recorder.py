@@ -155,7 +155,7 @@ class _File:
 
     def __init__(self, path: Path, header: dict[str, Any]) -> None:
         self._closers = contextlib.ExitStack()
-        draft = self._closers.enter_context(files.atomic(path))
+        draft = self._closers.enter_context(files.atomic(path, "recording"))
         self._zip = self._closers.enter_context(zipfile.ZipFile(draft, "w", zipfile.ZIP_DEFLATED))
         self._header = header
         self.episode: dict[str, Any] | None = None

@@ -1,0 +1,205 @@
+"""A Box2D world, built again from what can be read of the live one.
+
+The solver's warm start and the sleep timers cannot be read, so a restore is close and not exact.
+"""
+
+import types
+from typing import Any, NamedTuple
+
+import Box2D
+
+from olta_gym.adapters.engines.base import Dressed, Engine, Uncopyable
+
+_IN_FLIGHT, _IN_CONTACT = 0.02, 0.25  # errors that two steps in a row have not been seen to pass
+_BODY_SETTINGS = ("type", "linearDamping", "angularDamping", "fixedRotation", "bullet", "gravityScale")
+_CALLBACKS = (Box2D.b2ContactListener, Box2D.b2RayCastCallback, Box2D.b2QueryCallback)
+_NOT_THE_ENVS = {"this", "_b2World__data", "allowSleeping", "moving", "news"}
+
+
+class _State(NamedTuple):
+    bodies: tuple[tuple[Any, ...], ...]  # position, angle, velocity, spin, awake, active
+    motors: tuple[tuple[float, float], ...]  # speed, torque
+    touching: frozenset[tuple[int, int]]  # the addresses of the twin's fixtures
+
+
+def _address(thing: Any) -> int:
+    return int(thing.this)
+
+
+def _describe_shape(shape: Any) -> tuple[type, dict[str, Any]]:
+    if isinstance(shape, Box2D.b2CircleShape):
+        return Box2D.b2CircleShape, {"radius": shape.radius, "pos": tuple(shape.pos)}
+    if isinstance(shape, Box2D.b2ChainShape):
+        return Box2D.b2ChainShape, {"vertices_chain": shape.vertices}
+    return type(shape), {"vertices": shape.vertices}
+
+
+def _describe_fixture(fixture: Any) -> tuple[int, tuple[type, dict[str, Any]], dict[str, Any]]:
+    bits = fixture.filterData
+    settings = {"density": fixture.density, "friction": fixture.friction, "restitution": fixture.restitution}
+    settings |= {"categoryBits": bits.categoryBits, "maskBits": bits.maskBits, "groupIndex": bits.groupIndex}
+    return _address(fixture), _describe_shape(fixture.shape), {**settings, "isSensor": fixture.sensor}
+
+
+def _describe_body(body: Any) -> tuple[int, dict[str, Any], list[Any], float]:
+    settings = {name: getattr(body, name) for name in _BODY_SETTINGS} | {"allowSleep": body.sleepingAllowed}
+    if body.type == Box2D.b2_staticBody:
+        settings |= {"position": tuple(body.position), "angle": body.angle}
+    return _address(body), settings, [_describe_fixture(fixture) for fixture in body.fixtures], body.mass
+
+
+def _describe_joint(joint: Any) -> tuple[int, int, int, dict[str, Any]]:
+    if not isinstance(joint, Box2D.b2RevoluteJoint):
+        raise Uncopyable(f"of Box2D's joints only revolute ones can be copied, and it has a {type(joint).__name__}")
+    settings = {
+        "localAnchorA": tuple(joint.GetLocalAnchorA()),
+        "localAnchorB": tuple(joint.GetLocalAnchorB()),
+        "referenceAngle": joint.GetReferenceAngle(),
+        "enableLimit": joint.limitEnabled,
+        "lowerAngle": joint.lowerLimit,
+        "upperAngle": joint.upperLimit,
+        "enableMotor": joint.motorEnabled,
+        "collideConnected": joint.collideConnected,
+    }
+    return _address(joint), _address(joint.bodyA), _address(joint.bodyB), settings
+
+
+class _World(Box2D.b2World):
+    """Bodies that a simulation makes or destroys are only switched off, so that no saved state points at nothing."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.moving: list[Any] = []
+        #: The pairs of fixtures that a restore found parted, and those that it found newly touching.
+        self.news: tuple[list[Any], list[Any]] | None = None
+
+    def CreateBody(self, *args: Any, **settings: Any) -> Any:
+        body = super().CreateBody(*args, **settings)
+        if body.type != Box2D.b2_staticBody:
+            self.moving.append(body)
+        return body
+
+    def DestroyBody(self, body: Any) -> None:
+        if body not in self.moving:
+            raise Uncopyable("its step destroys a static body of Box2D's")
+        body.active = False
+
+    def Step(self, *args: Any) -> None:
+        """The first step after a restore reports its contacts, and starts from no impulses of another simulation."""
+        if self.news is None:
+            return super().Step(*args)
+        news, self.news, self.warmStarting = self.news, None, False
+        if listener := self.contactListener:
+            for event, pairs in zip((listener.EndContact, listener.BeginContact), news, strict=True):
+                for first, second in pairs:
+                    event(types.SimpleNamespace(fixtureA=first, fixtureB=second))
+        super().Step(*args)
+        self.warmStarting = True
+
+
+class Bodies(Engine):
+    def __init__(self, live: Any, real_noise: bool) -> None:
+        super().__init__(live, real_noise)
+        self._layout: object = None
+        self._twins: dict[int, Any] = {}  # by the address of the live object, or of the twin's
+
+    def mirror(self) -> None:
+        bodies, joints = self.live.bodies, self.live.joints
+        layout = [_describe_body(body) for body in bodies], [_describe_joint(joint) for joint in joints]
+        if layout != self._layout or len(bodies) != self._world.bodyCount:
+            self._build(bodies, *layout)
+        self._world.gravity = self.live.gravity
+        self.tolerance = _IN_CONTACT if self.live.contactCount else _IN_FLIGHT
+        self.restore(self._read(self.live, [body for body in bodies if body.type != Box2D.b2_staticBody], joints))
+
+    def _build(self, live_bodies: list[Any], bodies: list[Any], joints: list[Any]) -> None:
+        self._layout, self._world, self._twins = (bodies, joints), _World(), {}
+        self._world.SetAllowSleeping(self.live.GetAllowSleeping())
+        self._pair(_address(self.live), self._world)
+        for live, (address, settings, fixtures, mass) in zip(live_bodies, bodies, strict=True):
+            body = self._pair(address, self._world.CreateBody(**settings))
+            for fixture_address, (kind, geometry), material in fixtures:
+                self._pair(fixture_address, body.CreateFixture(shape=kind(**geometry), **material))
+            if body.mass != mass:
+                body.massData = live.massData
+        self._joints = []
+        for address, first, second, settings in joints:
+            joint = self._world.CreateRevoluteJoint(bodyA=self._twins[first], bodyB=self._twins[second], **settings)
+            self._joints.append(self._pair(address, joint))
+
+    def _pair(self, address: int, twin: Any) -> Any:
+        self._twins[address] = self._twins[_address(twin)] = twin
+        return twin
+
+    def save(self) -> _State:
+        if self._world.news is not None:
+            return self._restored
+        return self._read(self._world, self._world.moving, self._joints)
+
+    def _read(self, world: Any, bodies: list[Any], joints: list[Any]) -> _State:
+        return _State(
+            tuple(
+                (one.position.tuple, one.angle, one.linearVelocity.tuple, one.angularVelocity, one.awake, one.active)
+                for one in bodies
+            ),
+            tuple((joint.motorSpeed, joint.GetMaxMotorTorque()) for joint in joints),
+            self._touching(world),
+        )
+
+    def _touching(self, world: Any) -> frozenset[tuple[int, int]]:
+        pairs = []
+        for contact in world.contacts if world.contactCount else ():
+            if contact.touching:
+                fixtures = contact.fixtureA, contact.fixtureB
+                first, second = (self._twins.setdefault(_address(fixture), fixture) for fixture in fixtures)
+                pairs.append((_address(first), _address(second)))
+        return frozenset(pairs)
+
+    def restore(self, saved: _State) -> None:
+        world = self._world
+        listener, world.contactListener = world.contactListener, None
+        if world.contactCount or len(world.moving) > len(saved.bodies):
+            for body in world.moving:
+                body.active = False  # which drops its contacts
+        for joint, (speed, torque) in zip(self._joints, saved.motors, strict=True):
+            joint.motorSpeed, joint.maxMotorTorque = speed, torque
+        for body, (position, angle, velocity, spin, awake, active) in zip(world.moving, saved.bodies, strict=False):
+            body.transform = position, angle
+            body.awake = False  # which clears its forces and its sleep timer
+            body.active, body.awake = active, awake
+            if awake:
+                body.linearVelocity, body.angularVelocity = velocity, spin
+        world.contactManager.FindNewContacts()
+        Box2D.b2World.Step(world, 0.0, 0, 0)  # finds what touches, and moves nothing
+        world.contactListener = listener
+        touching, self._restored = self._touching(world), saved
+        world.news = self._fixtures(saved.touching - touching), self._fixtures(touching - saved.touching)
+
+    def _fixtures(self, pairs: frozenset[tuple[int, int]]) -> list[tuple[Any, Any]]:
+        return [(self._twins[first], self._twins[second]) for first, second in sorted(pairs)]
+
+    def counterpart(self, value: Any) -> object | None:
+        if isinstance(value, Box2D.b2Vec2):
+            return value.copy()
+        if isinstance(value, _CALLBACKS) and _address(value) not in self._twins:
+            twin = object.__new__(type(value))
+            next(kind for kind in _CALLBACKS if isinstance(value, kind)).__init__(twin)
+            self._pair(_address(value), twin)
+        if not isinstance(value, (Box2D.b2World, Box2D.b2Body, Box2D.b2Fixture, Box2D.b2Joint, *_CALLBACKS)):
+            return value if isinstance(value, Box2D.b2FixtureDef | Box2D.b2Shape) else None
+        twin = self._twins.get(_address(value))
+        if twin is None and isinstance(value, Box2D.b2Body) and value in self._world.moving:
+            twin = value
+        if twin is None:
+            return None
+        attributes = {name: one for name, one in vars(value).items() if name not in _NOT_THE_ENVS}
+        if isinstance(value, Box2D.b2World):
+            attributes["contactListener"] = value.contactListener
+            attributes["labelled"] = [part for part in _parts(value) if part.userData is not None]
+        elif not isinstance(value, _CALLBACKS) and value.userData is not None:
+            attributes["userData"] = value.userData
+        return Dressed(twin, attributes)
+
+
+def _parts(world: Any) -> list[Any]:
+    return [part for body in world.bodies for part in (body, *body.fixtures)]

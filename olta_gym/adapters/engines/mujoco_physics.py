@@ -1,0 +1,141 @@
+"""MuJoCo's model and data, the arrays that view them, and Gymnasium's renderer."""
+
+import bisect
+import copy
+import re
+from collections.abc import Hashable
+from typing import Any
+
+import mujoco
+import numpy as np
+
+from olta_gym.adapters.engines.base import Engine
+
+_NAMED_VIEW = re.compile(r"_Mj(?:Model|Data)(\w+)Views")  # what `data.body("torso")` returns
+_ACCESSORS = {"camera": "cam", "equality": "eq", "keyframe": "key", "material": "mat", "texture": "tex"}
+
+
+def _arrays(struct: Any) -> dict[str, np.ndarray]:
+    """The arrays that stay where they are. Those of contacts move, and each step computes them anew."""
+    found = {name: getattr(struct, name) for name in dir(struct) if not name.startswith("_")}
+    return {
+        name: value
+        for name, value in found.items()
+        if isinstance(value, np.ndarray) and value.size and value is getattr(struct, name)
+    }
+
+
+class _Struct(Engine):
+    def __init__(self, live: Any, real_noise: bool) -> None:
+        super().__init__(live, real_noise)
+        self.twin = copy.copy(live)
+        self._index()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._index()
+
+    def _index(self) -> None:
+        theirs, ours = self._fields(self.live), self._fields(self.twin)
+        self._pairs = [(theirs[name], ours[name]) for name in theirs]
+        self._blocks = {array.ctypes.data: pair[1] for pair in self._pairs for array in pair}
+        self._addresses = sorted(self._blocks)
+
+    def _fields(self, struct: Any) -> dict[str, np.ndarray]:
+        return _arrays(struct)
+
+    def counterpart(self, value: Any) -> object | None:
+        if value is self.live or value is self.twin:
+            return self.twin
+        if isinstance(value, np.ndarray):
+            return self._same_view(value)
+        if kind := _NAMED_VIEW.fullmatch(type(value).__name__):
+            name = kind[1].lower() if hasattr(self.twin, kind[1].lower()) else _ACCESSORS[kind[1].lower()]
+            if any(self._same_view(array) is not None for array in _arrays(value).values()):
+                return getattr(self.twin, name)(value.id)
+        return None
+
+    def _same_view(self, view: np.ndarray) -> np.ndarray | None:
+        start = self._addresses[bisect.bisect_right(self._addresses, view.ctypes.data) - 1]
+        offset, block = view.ctypes.data - start, self._blocks[start]
+        if not 0 <= offset < block.nbytes:
+            return None
+        return np.ndarray(view.shape, view.dtype, block, offset, view.strides)
+
+
+class Data(_Struct):
+    def mirror(self) -> None:
+        self.restore(self.live)
+
+    def save(self) -> Any:
+        return copy.copy(self.twin)
+
+    def restore(self, saved: Any) -> None:
+        """The state alone will not do: rewards read positions that were derived from it."""
+        if hasattr(mujoco, "mj_copyData"):
+            mujoco.mj_copyData(self.twin, self.live.model, saved)
+            return
+        for name, array in _arrays(self.twin).items():  # older versions, more slowly
+            array[...] = getattr(saved, name)
+        self.twin.time = saved.time
+
+    def key(self, saved: Any) -> Hashable:
+        return saved.qpos.tobytes(), saved.qvel.tobytes(), saved.act.tobytes()
+
+
+class Parameters(_Struct):
+    """The model. Only the arrays that have been seen to change are saved with a state."""
+
+    def _index(self) -> None:
+        super()._index()
+        self._options = [name for name in dir(self.live.opt) if isinstance(getattr(self.live.opt, name), int | float)]
+        self._changing: list[np.ndarray] = []
+
+    def _fields(self, struct: Any) -> dict[str, np.ndarray]:
+        return _arrays(struct) | {f"opt.{name}": array for name, array in _arrays(struct.opt).items()}
+
+    def mirror(self) -> None:
+        for theirs, ours in self._pairs:
+            if theirs.tobytes() != ours.tobytes():
+                ours[...] = theirs
+                if not any(ours is array for array in self._changing):
+                    self._changing.append(ours)
+        for name in self._options:
+            setattr(self.twin.opt, name, getattr(self.live.opt, name))
+
+    def save(self) -> list[np.ndarray]:
+        return [array.copy() for array in self._changing]
+
+    def restore(self, saved: list[np.ndarray]) -> None:
+        for array, values in zip(self._changing, saved, strict=False):
+            array[...] = values
+
+    def key(self, saved: list[np.ndarray]) -> Hashable:
+        return tuple(array.tobytes() for array in saved)
+
+    def counterpart(self, value: Any) -> object | None:
+        if value is self.live.opt or value is self.twin.opt:
+            return self.twin.opt
+        return super().counterpart(value)
+
+
+class Renderer:
+    """Draws the twin with the live `MujocoRenderer`, since a second OpenGL context would disturb the first."""
+
+    def __init__(self, live: Any, model: Any, data: Any) -> None:
+        self._live, self.model, self.data = live, model, data
+
+    def render(self, *args: Any, **keywords: Any) -> Any:
+        model, data = self._live.model, self._live.data
+        self._point_at(self.model, self.data)
+        try:
+            return self._live.render(*args, **keywords)
+        finally:
+            self._point_at(model, data)
+
+    def _point_at(self, model: Any, data: Any) -> None:
+        for holder in (self._live, *self._live._viewers.values()):
+            holder.model, holder.data = model, data
+
+    def close(self) -> None:
+        pass
