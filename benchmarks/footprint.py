@@ -11,7 +11,8 @@ import psutil
 from timing import make, model_call, observations, ratio, table, timed
 
 from olta_gym import OLTA, OLUCT, Recorder, load_recording, sweep
-from olta_gym.envs.drawing import pygame
+from olta_gym.agents.agent import insides
+from olta_gym.envs.drawing.paint import pygame
 from olta_gym.experiments.episodes import play
 from olta_gym.replay.viewer import Viewer
 
@@ -43,7 +44,7 @@ def start(folder):
     small, large = (OLUCT(env, budget=budget, seed=0) for budget in (3000, 30_000))
     slowdown = ratio(*(model_call(one, [env.reset()[0]]) for one in (large, small)), 7)
     print(f"at ten times the budget, a model call takes {slowdown:.2f}x")
-    trees = [agent._planner.flat.tree for agent in (large, small)]
+    trees = [insides(agent).planner.flat.tree for agent in (large, small)]
     each = [sum(array.nbytes for array in tree) / tree.sizes[1] for tree in trees]
     print(f"and the tree holds {each[0]:.0f} bytes for each stored state, against {each[1]:.0f}")
 

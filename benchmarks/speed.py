@@ -9,9 +9,9 @@ import numpy as np
 from timing import draw, make, model_call, observations, ratio, table, timed
 
 from olta_gym import HOLOP, OLOP, OLTA, OLUCT, UCT, Model, generate_map
+from olta_gym.compiled.jit import inline
+from olta_gym.compiled.kernel import Kernel
 from olta_gym.experiments.episodes import play
-from olta_gym.jit import inline
-from olta_gym.kernel import Kernel
 from olta_gym.registration import ENVS
 
 
@@ -36,7 +36,7 @@ def search():
     for name in ENVS:
         env, seen = make(name), sample(name)
         agent = OLUCT(env, seed=0)
-        ours, world = model_call(agent, seen), env.unwrapped._world
+        ours, world = model_call(agent, seen), env.unwrapped.world
         kernel, states = Kernel(bare_steps, world.dynamics, world.make_rng()), [world.parse(obs) for obs in seen[:15]]
         bare = timed(lambda kernel=kernel, states=states: 5000 * len([kernel.call(s, 5000) for s in states]))
         others = [ratio(model_call(kind(env, seed=0), seen), ours, 21) for kind in (OLOP, UCT)]

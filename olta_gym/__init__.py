@@ -12,13 +12,13 @@ if TYPE_CHECKING:
     from olta_gym.adapters.functions import Model
     from olta_gym.adapters.snapshots import register_snapshot
     from olta_gym.agents.agent import HOLOP, OLOP, OLTA, OLUCT, UCT
-    from olta_gym.agents.node import Node
-    from olta_gym.envs.generator import generate_map
-    from olta_gym.envs.map_files import load_map
-    from olta_gym.envs.maps import GridMap, ShapeMap
+    from olta_gym.envs.maps.formats import load_map
+    from olta_gym.envs.maps.generator import generate_map
+    from olta_gym.envs.maps.layouts import GridMap, ShapeMap
     from olta_gym.experiments.sweep import sweep
+    from olta_gym.planners.users import Node
+    from olta_gym.replay.opening import load_recording
     from olta_gym.replay.recorder import Recorder
-    from olta_gym.replay.recording import load_recording
 
 __version__ = "0.2.0"
 __all__ = [
@@ -42,13 +42,13 @@ _MODULES = {
     "adapters.functions": ["Model"],
     "adapters.snapshots": ["register_snapshot"],
     "agents.agent": ["HOLOP", "OLOP", "OLTA", "OLUCT", "UCT"],
-    "agents.node": ["Node"],
-    "envs.generator": ["generate_map"],
-    "envs.map_files": ["load_map"],
-    "envs.maps": ["GridMap", "ShapeMap"],
+    "planners.users": ["Node"],
+    "envs.maps.generator": ["generate_map"],
+    "envs.maps.formats": ["load_map"],
+    "envs.maps.layouts": ["GridMap", "ShapeMap"],
     "experiments.sweep": ["sweep"],
     "replay.recorder": ["Recorder"],
-    "replay.recording": ["load_recording"],
+    "replay.opening": ["load_recording"],
 }
 
 

@@ -24,6 +24,7 @@ class ActionList:
         self.count = len(self.items)
         self.everything = (1 << self.count) - 1  # the mask that allows them all
         self._integers = {item: index for index, item in enumerate(self.items) if type(item) is int}
+        self.are_indices = list(self._integers) == list(range(self.count))
         if len(self._integers) == self.count:
             self.to_user = self.items.__getitem__  # type: ignore[method-assign,assignment]
 

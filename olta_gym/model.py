@@ -2,43 +2,65 @@
 
 import copy
 from collections.abc import Callable, Mapping
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
 from olta_gym.actions import ActionBox, ActionList
-from olta_gym.jit import inline
-from olta_gym.kernel import Kernel
-from olta_gym.rng import PythonRandom, make_random, seed_for
+from olta_gym.compiled.jit import inline
+from olta_gym.compiled.kernel import Kernel
+from olta_gym.compiled.rng import PythonRandom, Random, make_random, seed_for
+
+#: A value that no method changes. Compiled, it is a number or a tuple of numbers of one type.
+State: TypeAlias = Any
+#: An index, or a tuple of floats where actions are continuous.
+Action: TypeAlias = Any
+#: Many states: a list, or compiled an array with a row for each.
+Rows: TypeAlias = Any
+Noise: TypeAlias = Random | PythonRandom
 
 
 class Dynamics(Protocol):
-    """The rules, as the search calls them. A NamedTuple with `jit.compiled_methods` runs compiled.
-
-    A state is a value that no method changes; compiled, it is a number or a tuple of numbers of one type.
-    An action is an index, or a tuple of floats where actions are continuous.
-    """
+    """The rules, as the search calls them. A NamedTuple with `jit.compiled_methods` runs compiled."""
 
     def choices(self) -> int:
         """The number of actions."""
 
-    def mask(self, state: Any) -> int:
+    def mask(self, state: State) -> int:
         """Bit i is set if action i is allowed. A step into a state with none ends the episode."""
 
-    def step(self, state: Any, action: Any, rng: Any) -> tuple[Any, float, bool]:
+    def step(self, state: State, action: Action, rng: Any) -> tuple[State, float, bool]:
         """Sample the next state, the reward, and whether the episode ends."""
 
-    def keep(self, state: Any) -> Any:
+    def keep(self, state: State) -> State:
         """The state that `step` just returned, in a form that outlasts further steps."""
 
-    def rollout_action(self, state: Any, rng: Any) -> Any:
+    def rollout_action(self, state: State, rng: Any) -> Action:
         """The default policy."""
 
-    def features(self, state: Any) -> Any:
+    def features(self, state: State) -> Any:
         """The numbers that criteria compare."""
 
-    def observation(self, state: Any, out: np.ndarray) -> Any:
+    def observation(self, state: State, out: np.ndarray) -> Any:
         """The state as users see it. An array is written to `out`."""
+
+
+class Policy(Protocol):
+    @property
+    def choose(self) -> Callable[[Dynamics, State, Noise], Action]:
+        """The next action of a rollout."""
+
+
+class Leaf(Protocol):
+    def estimate(self, model: Any, state: State, rng: Noise) -> float:
+        """The return from a state on."""
+
+
+class NamedLeaf(NamedTuple):
+    """An estimate that `leaf_value=` accepts by name, and the settings that suit it."""
+
+    make: Callable[[], Leaf]
+    settings: Mapping[str, Any]
 
 
 class Sensor(Protocol):
@@ -76,6 +98,8 @@ class World:
     angle = -1
     #: Whether a masked action must never be simulated. In our envs it is only pointless.
     strict_masks = False
+    #: Whether simulations end where a `TimeLimit` would end the episode.
+    sees_step_limit = False
     #: Whether states come from a finite set.
     discrete = False
     sensor: Sensor | None = None
@@ -87,17 +111,16 @@ class World:
     #: Rules of a world that can be compiled draw from `rng.Random`, also when they run interpreted.
     compilable = True
 
-    def parse(self, obs: Any, name: str = "obs") -> Any:
+    def parse(self, obs: Any, name: str = "obs") -> State:
         """The state that an observation stands for. This is the door to compiled code: check everything."""
         raise NotImplementedError
 
-    def observe(self, state: Any) -> Any:
+    def observe(self, state: State) -> Any:
         if self.observes_integers:
             return int(state)
         return self.dynamics.observation(state, np.empty(self.observation_size))
 
-    def leaf_values(self) -> Mapping[str, Callable[[], Any]]:
-        """Makers of the estimates that `leaf_value=` accepts by name."""
+    def leaf_values(self) -> Mapping[str, NamedLeaf]:
         return {}
 
     def allow_restarts(self) -> None:
@@ -107,7 +130,7 @@ class World:
         """What to raise when Numba cannot compile the search."""
         return TypeError("Numba cannot compile a function that you gave, as it says above")
 
-    def make_rng(self) -> Any:
+    def make_rng(self) -> Noise:
         return make_random() if self.compilable else PythonRandom()
 
 
@@ -124,37 +147,37 @@ class Simulator:
     """
 
     def __init__(self, world: World, state: Any, seed: int | None = None) -> None:
-        self._world = world
-        self._state = state
-        self._rng = make_random(seed_for("simulator", seed))
-        self._kernel = Kernel(_transition, world.dynamics, self._rng)
+        self.world = world
+        self.raw_state = state
+        self.rng = make_random(seed_for("simulator", seed))
+        self._kernel = Kernel(_transition, world.dynamics, self.rng)
 
     @property
     def state(self) -> Any:
         """The state, in the form of an observation without noise."""
-        return self._world.observe(self._state)
+        return self.world.observe(self.raw_state)
 
     @state.setter
-    def state(self, state: Any) -> None:
-        self._state = self._world.parse(state, "state")
+    def state(self, state: State) -> None:
+        self.raw_state = self.world.parse(state, "state")
 
     def step(self, action: Any) -> tuple[Any, float, bool]:
         """Sample one transition: `(obs, reward, terminated)`."""
-        reward, terminated, _ = self._advance(action)
+        reward, terminated, _ = self.advance(action)
         return self.state, reward, terminated
 
     def clone(self, seed: int | None = None) -> "Simulator":
         """A simulator in the same state, with noise of its own."""
-        return Simulator(self._world, self._state, seed)
+        return Simulator(self.world, self.raw_state, seed)
 
     def __copy__(self) -> "Simulator":
         return copy.deepcopy(self)
 
-    def _advance(self, action: Any) -> tuple[float, bool, dict[str, Any]]:
+    def advance(self, action: Any) -> tuple[float, bool, dict[str, Any]]:
         """The reward, whether the episode ended, and what happened."""
-        actions = self._world.actions
-        applied, outcome = self._kernel.call(self._state, intended := actions.from_user(action))
-        self._state, reward, terminated, crashed = outcome
+        actions = self.world.actions
+        applied, outcome = self._kernel.call(self.raw_state, intended := actions.from_user(action))
+        self.raw_state, reward, terminated, crashed = outcome
         events = {
             "applied_action": actions.to_user(applied),
             "misstepped": applied != intended,

@@ -7,6 +7,22 @@ class UsualLimit(int):
     """A step limit that nobody chose, and that a large map may therefore raise."""
 
 
+def fit_limit(env: gym.Env) -> gym.Env:
+    """`gym.make` calls this as the last of an env's wrappers. It gives a large map its own limit, and adds no layer."""
+    if not isinstance(env, gym.wrappers.TimeLimit) or not isinstance(
+        env.spec and env.spec.max_episode_steps, UsualLimit
+    ):
+        return env
+    return gym.wrappers.TimeLimit(env.env, env.get_wrapper_attr("world").step_limit)
+
+
+class _OnlyForSingleEnvs(tuple):
+    """`gym.make_vec` refuses a native vector env if it counts any wrappers. Ours fit their own limit."""
+
+    def __len__(self) -> int:
+        return 0
+
+
 #: Each env's module and step limit.
 ENVS = {
     "TrackDiscrete": ("track", 1_000),
@@ -14,6 +30,7 @@ ENVS = {
     "PTSPDiscrete": ("ptsp_discrete", UsualLimit(1_000)),
     "PTSPContinuous": ("ptsp_continuous", UsualLimit(1_000)),
 }
+_FIT_LIMIT = gym.envs.registration.WrapperSpec("fit_limit", f"{__name__}:fit_limit", {})
 
 
 def register() -> None:
@@ -23,4 +40,5 @@ def register() -> None:
             entry_point=f"olta_gym.envs.{module}:{name}",
             vector_entry_point=f"olta_gym.envs.vector:{name}Vector",
             max_episode_steps=limit,
+            additional_wrappers=_OnlyForSingleEnvs([_FIT_LIMIT] if isinstance(limit, UsualLimit) else []),
         )

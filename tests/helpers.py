@@ -9,6 +9,7 @@ from gymnasium import spaces
 
 from olta_gym import OLTA
 from olta_gym.adapters.features import flatten
+from olta_gym.agents.agent import insides
 from olta_gym.experiments.episodes import play
 
 ROOT = Path(__file__).parent.parent
@@ -74,6 +75,10 @@ def episodes(env, agent, count):
         agent.reset(seed)
         rows.append(play(env, agent, seed))
     return np.array(rows, float)
+
+
+def is_compiled(agent):
+    return insides(agent).planner.simulation.compiled
 
 
 def logging_agent(env):

@@ -1,14 +1,19 @@
+import dataclasses
+import inspect
 import json
 import math
 import pickle
+import pydoc
 import time
 
+import gymnasium as gym
 import numba
 import numpy as np
 import pytest
-from helpers import make, python, trace
+from helpers import is_compiled, make, python, trace
 
 from olta_gym import OLTA, OLUCT, Model
+from olta_gym.planners.settings import Settings
 from olta_gym.registration import ENVS
 
 
@@ -38,7 +43,7 @@ def test_a_python_hook_and_a_compiled_one_give_the_built_in_policys_decisions():
         OLTA(env, budget=20, horizon=8, rollout_policy=hook, seed=1) for hook in (None, straight, numba.njit(straight))
     ]
     assert trace(env, agents[0], 10) == trace(env, agents[1], 10) == trace(env, agents[2], 10)
-    assert [agent._search.compiled for agent in agents] == [True, False, True]
+    assert [is_compiled(agent) for agent in agents] == [True, False, True]
 
 
 def test_a_python_hook_may_use_numpys_methods():
@@ -248,3 +253,33 @@ def test_a_hook_cannot_send_the_search_out_of_bounds(compiled):
     policy = numba.njit(lambda obs: 9) if compiled else lambda obs: 9
     with pytest.raises(ValueError, match="rollout_policy"):
         OLUCT(make("TrackDiscrete", length=20), rollout_policy=policy).act(10)
+
+
+@pytest.mark.parametrize("kind", [OLTA, OLUCT])
+def test_help_shows_every_keyword_with_its_type_and_meaning(kind):
+    text, parameters = pydoc.plain(pydoc.render_doc(kind)), inspect.signature(kind).parameters
+    assert "budget: int | None = None" in text and "**" not in str(inspect.signature(kind))
+    assert all(f"\n    {name}: " in kind.__doc__ for name in parameters.keys() - {"env"})
+    assert parameters.keys() - {"env", "threads"} <= {field.name for field in dataclasses.fields(Settings)}
+
+
+def test_settings_show_what_is_in_force_and_are_fixed():
+    agent = OLTA(make("PTSPDiscrete"), "sdsd", horizon=7)
+    settings = agent.settings
+    assert (settings.planner, settings.budget, settings.horizon, settings.max_calls) == ("oluct", 200, 7, None)
+    assert repr(agent) == "OLTA(planner='oluct', criterion='sdsd:1.5', horizon=7)"
+    assert OLTA(make("PTSPDiscrete"), planner="olop").settings.exploration is None
+    for target in (agent, settings, OLTA(gym.make_vec("olta_gym/TrackDiscrete-v0", 2))):
+        with pytest.raises(AttributeError, match="budget"):
+            target.budget = 5
+
+
+def test_free_decisions_are_those_with_no_model_call(olta):
+    env, costs = make("TrackContinuous"), []
+    agent, (obs, _) = OLTA(env, seed=0), env.reset(seed=0)
+    for _ in range(22):
+        obs = env.step(agent.act(obs))[0]
+        costs.append(agent.last_decision.model_calls)
+    assert 0 < agent.stats.free_decisions == costs.count(0) < 22 - agent.stats.replans
+    figures = json.loads(olta("run", "TrackContinuous", "--agent", "olta-periodic:2", "--json")[1])
+    assert figures["free_rate"] == pytest.approx(1 - figures["replan_rate"])

@@ -7,9 +7,10 @@ from scipy import sparse, stats
 from scipy.sparse import csgraph
 
 from olta_gym import OLTA, OLUCT, generate_map
-from olta_gym.agents import recycling
-from olta_gym.envs import route
+from olta_gym.agents.agent import insides
+from olta_gym.envs.maps import route
 from olta_gym.envs.optimum import least_expected_steps
+from olta_gym.planners.tree import recycling
 
 
 @pytest.mark.parametrize(("name", "count"), [("TrackDiscrete", 3000), ("TrackContinuous", 150), ("PTSPDiscrete", 60)])
@@ -34,7 +35,7 @@ def test_the_recycled_tree_is_the_branch_that_really_came():
     agent = OLTA(env, "auto:1", budget=400, horizon=30, seed=0)
     advised = agent.act(env.reset(options={"state": 14})[0])
     other = agent.tree.child(1 - advised)
-    agent._search.call_limit = agent._search.calls  # no top-up
+    insides(agent).planner.account.call_limit = agent.stats.model_calls  # no top-up
     agent.act(env.step(1 - advised)[0])  # as after a misstep: the agent is not told
     assert sorted(leaves(agent.tree)) == sorted(leaves(other)) != []
 
@@ -54,7 +55,7 @@ def test_the_dial_runs_from_cautious_to_thrifty():
 
 def test_the_users_settings_win_and_a_conjunction_keeps_the_preset():
     env = make("PTSPDiscrete")
-    assert OLTA(env, exploration=3)._search.exploration == 3
+    assert OLTA(env, exploration=3).settings.exploration == 3
     assert trace(env, OLTA(env, seed=0), 5) != trace(env, OLTA(env, "plain", seed=0), 5)
     for criterion in ("auto & periodic:1", "periodic:1 & auto"):
         assert trace(env, OLTA(env, criterion, seed=0), 20) == trace(env, OLTA(env, max_reuse=0, seed=0), 20)
@@ -67,7 +68,7 @@ def test_the_route_is_the_shortest_tour():
     start, *targets = (cells.tolist().index(list(cell)) for cell in (layout.start, *layout.waypoints))
     shortest = min(steps[(start, *order[:-1]), order].sum() for order in itertools.permutations(targets))
     env = make("PTSPDiscrete", map=layout, misstep=0)
-    world = env.unwrapped._world
+    world = env.unwrapped.world
     assert route.discrete_route(layout).estimate(None, world.start, None) == -shortest
     assert episodes(env, OLTA(env, leaf_value="route"), 1)[0, 0] <= shortest + 2
 

@@ -6,8 +6,9 @@ from helpers import episodes, make, trace
 from scipy import stats
 
 from olta_gym import OLTA, Model
-from olta_gym.agents import criteria, statistics
-from olta_gym.kernel import Kernel
+from olta_gym.agents import criteria
+from olta_gym.compiled.kernel import Kernel
+from olta_gym.planners import statistics
 
 
 def unwrapped(samples, state, angle):

@@ -11,7 +11,7 @@ from helpers import make
 from scipy import stats
 
 from olta_gym import GridMap, ShapeMap, generate_map
-from olta_gym.envs import drawing
+from olta_gym.envs.drawing import paint as drawing
 from olta_gym.envs.optimum import least_expected_steps
 
 OPEN = ShapeMap([20, 20], [10, 10], [[1, 1]])
@@ -129,7 +129,7 @@ def test_the_vehicle_is_never_in_a_wall(kind):
     envs.reset(seed=0)
     envs.action_space.seed(0)
     points = np.vstack([envs.step(envs.action_space.sample())[0][:, :2] for _ in range(1000)])
-    assert points.min() >= 0 and not in_wall(envs._world.map, points, 0.025).any()
+    assert points.min() >= 0 and not in_wall(envs.world.map, points, 0.025).any()
 
 
 @pytest.mark.parametrize("kind", [None, "shapes", "grid"])

@@ -4,6 +4,7 @@ import math
 import gymnasium as gym
 import numpy as np
 import pytest
+from helpers import is_compiled
 
 from olta_gym import OLTA, OLUCT, Model
 
@@ -23,7 +24,7 @@ def drive(agent, state=(3.0, 0.0), steps=30):
 @pytest.mark.parametrize("compiled", [False, True])
 def test_a_model_is_controlled(compiled):
     agent = OLTA(Model(cart, [-1.0, 0.0, 1.0], compiled=compiled), budget=200, horizon=8, seed=0)
-    assert abs(drive(agent)[0]) < 0.6 and agent._search.compiled == compiled
+    assert abs(drive(agent)[0]) < 0.6 and is_compiled(agent) == compiled
 
 
 def test_a_compiled_model_may_use_arrays_integers_and_a_mask():

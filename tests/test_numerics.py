@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 from scipy import optimize, special, stats
 
-from olta_gym.agents.olop import kl_upper_bound
-from olta_gym.angles import cos_sin, wrap
+from olta_gym.compiled.angles import cos_sin, wrap
+from olta_gym.compiled.jit import inline
+from olta_gym.compiled.kernel import Kernel
+from olta_gym.compiled.rng import make_random, random_bit
 from olta_gym.experiments import estimates
-from olta_gym.jit import inline
-from olta_gym.kernel import Kernel
-from olta_gym.rng import make_random, random_bit
+from olta_gym.planners.tree.olop import kl_upper_bound
 
 
 @inline

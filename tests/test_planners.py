@@ -3,7 +3,7 @@ import itertools
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import episodes, make, python
+from helpers import episodes, is_compiled, make, python
 
 from olta_gym import HOLOP, OLOP, OLTA, OLUCT, UCT, Model, Node
 
@@ -136,7 +136,7 @@ def test_olta_picks_holop_for_a_box_and_plays_on_its_plan():
 def test_holop_steers_the_ptsp_compiled():
     env = make("PTSPContinuous", continuous_actions=True, misstep=0)
     agent = OLTA(env, leaf_value="route")
-    assert agent._search.compiled and episodes(env, agent, 3)[:, 0].max() < 400
+    assert is_compiled(agent) and episodes(env, agent, 3)[:, 0].max() < 400
 
 
 def one_step_lookahead(search, state):
@@ -165,13 +165,19 @@ def test_a_criterion_that_needs_what_the_planner_lacks_is_refused():
         return Node()
 
     no_states.provides = ["returns"]
-    with pytest.raises(ValueError, match="sdsd needs sampled states"):
+    with pytest.raises(ValueError, match="sdsd:1 needs sampled states"):
         OLTA(make("TrackDiscrete"), "rdv & sdsd", planner=no_states)
 
 
 def test_a_planner_that_is_not_used_is_not_even_imported():
     code = "import sys, helpers, olta_gym; olta_gym.OLUCT(helpers.make('TrackDiscrete')).act(2); print(*sys.modules)"
-    unused = {"olta_gym.agents.olop", "olta_gym.agents.holop", "olta_gym.agents.uct", "pygame", "matplotlib"}
+    unused = {
+        "olta_gym.planners.tree.olop",
+        "olta_gym.planners.tree.holop",
+        "olta_gym.planners.tree.uct",
+        "pygame",
+        "matplotlib",
+    }
     assert not unused & set(python("-c", code).split())
 
 

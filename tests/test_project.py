@@ -1,6 +1,7 @@
 """The docs' code and the example scripts run, imports point one way, and the package installs elsewhere."""
 
 import ast
+import graphlib
 import json
 import os
 import re
@@ -14,7 +15,7 @@ from helpers import ROOT, python
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SCRIPTS = sorted([*(ROOT / "envs").glob("*.py"), *(ROOT / "agents").glob("*.py")])
-LAYERS = {"envs": 1, "adapters": 1, "agents": 2, "experiments": 3, "replay": 3, "cli": 4}
+LAYERS = {"envs": 1, "adapters": 1, "planners": 2, "agents": 3, "experiments": 4, "replay": 4, "cli": 5}
 
 
 @pytest.mark.parametrize(
@@ -56,7 +57,7 @@ def test_imports_point_one_way():
                 assert other == own or other not in LAYERS or LAYERS[other] < LAYERS.get(own, 0), (
                     f"{path}: {node.module}"
                 )
-                assert (own, other) != ("agents", "envs"), path
+                assert other != "envs" or own not in ("planners", "agents"), path
 
 
 def test_an_edited_model_is_compiled_again_and_no_cache_folder_is_no_harm(tmp_path):
@@ -68,8 +69,8 @@ def test_an_edited_model_is_compiled_again_and_no_cache_folder_is_no_harm(tmp_pa
     source = tmp_path / "olta_gym/envs/track.py"
     source.write_text(source.read_text().replace("2.0 * action - 1.0", "4.0 * action - 2.0"))
     assert python("-c", code, cwd=tmp_path) == "12\n"
-    shutil.rmtree(tmp_path / "olta_gym/__pycache__", ignore_errors=True)
-    (blocked := tmp_path / "olta_gym/__pycache__").touch()  # a file, so that no folder can be made there
+    shutil.rmtree(tmp_path / "olta_gym/compiled/__pycache__", ignore_errors=True)
+    (blocked := tmp_path / "olta_gym/compiled/__pycache__").touch()  # a file, so that no folder can be made there
     assert (
         python("-c", code, cwd=tmp_path, HOME=str(blocked), XDG_CACHE_HOME=str(blocked), NUMBA_CACHE_DIR=str(blocked))
         == "12\n"
@@ -88,3 +89,52 @@ def test_it_installs_and_runs_elsewhere(source, tmp_path):
     command = [tmp_path / "venv/bin/olta", "run", "PTSPDiscrete", "--episodes", "2", "--json"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, check=True, env={"PATH": os.defpath})
     assert json.loads(done.stdout)["return"] == 6 and list(tmp_path.glob("venv/lib/*/site-packages/olta_gym/py.typed"))
+
+
+def modules():
+    for path in (ROOT / "olta_gym").rglob("*.py"):
+        yield (
+            ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"),
+            ast.parse(path.read_text()),
+        )
+
+
+def test_no_imports_form_a_circle_and_numba_stays_in_its_folder():
+    trees, needs = dict(modules()), {}
+    for name, tree in trees.items():
+        needs[name] = set()
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Import):
+                needs[name] |= {alias.name for alias in node.names}
+            elif isinstance(node, ast.ImportFrom):
+                inner = {f"{node.module}.{alias.name}" for alias in node.names}
+                needs[name] |= inner & trees.keys() or {node.module}
+        assert ".compiled" in name or not {one.split(".")[0] for one in needs[name]} & {"numba", "llvmlite"}, name
+    needs["olta_gym"] = set()  # it loads its names when they are first used
+    graphlib.TopologicalSorter(needs).prepare()
+
+
+def test_no_module_reads_anothers_private_names():
+    def private(tree, wanted):
+        names = {node.attr for node in ast.walk(tree) if isinstance(node, ast.Attribute) and wanted(node)}
+        return {name for name in names if name.startswith("_") and not name.startswith("__")}
+
+    trees = dict(modules())
+    own = {
+        name: private(tree, lambda node: ast.unparse(node.value) == "self")
+        | {node.name for node in ast.walk(tree) if isinstance(node, ast.FunctionDef)}
+        | {node.id for node in ast.walk(tree) if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)}
+        for name, tree in trees.items()
+    }
+    other_peoples = {"_observations", "_replace"}
+    for name, tree in trees.items():
+        read = private(tree, lambda node: ast.unparse(node.value) not in ("self", "super()")) - own[name]
+        assert not read & set().union(*own.values()) - other_peoples, name
+
+
+def test_mypy_accepts_the_readmes_example_and_refuses_a_misspelt_setting(tmp_path):
+    example = re.search(r"```python\n(.*?)```", PAGES[0].read_text(), re.S)[1]
+    (tmp_path / "user.py").write_text(example + "OLTA(env, budgt=3)\nOLTA(env, horizon='far')\n")
+    command = [sys.executable, "-m", "mypy", "--follow-imports=silent", tmp_path / "user.py"]
+    errors = re.findall(r"error: (.*)", subprocess.run(command, cwd=ROOT, capture_output=True, text=True).stdout)
+    assert len(errors) == 2 and '"budgt"' in errors[0] and '"horizon"' in errors[1]

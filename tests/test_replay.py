@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from PIL import Image, ImageSequence
 
 from olta_gym import OLTA, OLUCT, Recorder, load_recording
-from olta_gym.envs import drawing
-from olta_gym.envs.drawing import pygame
+from olta_gym.envs.drawing import paint as drawing
+from olta_gym.envs.drawing.paint import pygame
 from olta_gym.replay import stage
 from olta_gym.replay.board import Board
 from olta_gym.replay.export import _Film

@@ -5,16 +5,14 @@ import numbers
 import weakref
 from typing import Any, NamedTuple
 
-import numba
 import numpy as np
-from numba.extending import overload
-from numba.np.unsafe.ndarray import to_fixed_tuple
 
-from olta_gym import checks, jit
+from olta_gym import checks
 from olta_gym.actions import ActionBox
 from olta_gym.adapters.functions import FunctionWorld, Model, checked_reward
-from olta_gym.jit import compiled_methods, inline, load
-from olta_gym.rng import random_bit
+from olta_gym.compiled import users
+from olta_gym.compiled.jit import compiled_methods, inline, load
+from olta_gym.compiled.rng import random_bit
 
 MAX_ACTIONS = 63  # a mask is one machine word
 MAX_STATE = 256
@@ -52,7 +50,7 @@ class CompiledWorld(FunctionWorld):
     def explain(self, error: Exception) -> Exception:
         """Numba's complaints about a function run to pages. Plain Python can often say what is wrong."""
         action = self.actions.first()
-        step = getattr(self._model.step, "py_func", self._model.step)
+        step = users.plain(self._model.step)
         result = step(self.example, action, np.random.default_rng(0))
         if not isinstance(result, tuple) or len(result) != 3:
             return ValueError(f"the model must return (next_state, reward, terminated), got {checks.brief(result)}")
@@ -74,62 +72,11 @@ def _table(actions: Any) -> Any:
     return tuple(map(tuple, items.tolist()) if items.ndim == 2 else items.tolist()), False
 
 
-@overload(float, strict=False)
-def _float_of_bool(value: Any) -> Any:
-    """Numba lacks `float(True)`, and a reward of `float(done)` is what people write."""
-    return (lambda value: 1.0 if value else 0.0) if isinstance(value, numba.types.Boolean) else None
-
-
-def _as_floats(value: Any, like: Any) -> Any:
-    """A state in the form of `like`."""
-    if not isinstance(like, tuple):
-        return float(value)
-    if len(value) != len(like):
-        raise ValueError("the model's next state must have as many numbers as its state")
-    return tuple(map(float, value))
-
-
-@overload(_as_floats, jit_options={"_nrt": True}, strict=False)
-def _as_floats_compiled(value: Any, like: Any) -> Any:
-    if not isinstance(like, numba.types.BaseTuple):
-        return lambda value, like: float(value)
-    size = len(like)
-    if isinstance(value, numba.types.BaseTuple):
-        return (lambda value, like: _each_as_float(value)) if len(value) == size else None
-
-    def from_array(value: Any, like: Any) -> Any:
-        if len(value) != size:
-            raise ValueError("the model's next state must have as many numbers as its state")
-        return to_fixed_tuple(np.asarray(value).astype(np.float64), size)
-
-    return from_array
-
-
-def _each_as_float(values: Any) -> Any:
-    return tuple(map(float, values))
-
-
-@overload(_each_as_float, strict=False)
-def _each_as_float_compiled(values: Any) -> Any:
-    if len(values) == 1:
-        return lambda values: (float(values[0]),)
-    return lambda values: (float(values[0]),) + _each_as_float(values[1:])  # noqa: RUF005
-
-
-def _as_tuple(state: Any) -> Any:
-    return state if isinstance(state, tuple) else (state,)
-
-
-@overload(_as_tuple, jit_options=jit.INLINED, strict=False)
-def _as_tuple_compiled(state: Any) -> Any:
-    return (lambda state: state) if isinstance(state, numba.types.BaseTuple) else (lambda state: (state,))
-
-
 def _dynamics_class(step: Any, mask: Any, table: Any) -> Any:
     items, is_box = table
     count = 0 if is_box else len(items)
     everything = (1 << count) - 1 or 1
-    users_step, users_mask = jit.users_function(step), mask and jit.users_function(mask)
+    users_step, users_mask = users.compile_function(step), mask and users.compile_function(mask)
     rows, like = np.array(items), items[0]
 
     if is_box:
@@ -138,15 +85,15 @@ def _dynamics_class(step: Any, mask: Any, table: Any) -> Any:
     else:
         to_user = inline(lambda action: load(rows, action, like))
 
-    @jit.users_function
+    @users.compile_function
     def checked_step(state: Any, action: Any, rng: Any) -> Any:
         following, reward, terminated = users_step(state, to_user(action), rng)
         if not math.isfinite(float(reward)):
             raise ValueError("the model's reward must be a finite number, got NaN or infinity")
-        following = _as_floats(following, state)
+        following = users.as_floats(following, state)
         return following, float(reward), bool(terminated) or allowed(following) == 0
 
-    @jit.users_function
+    @users.compile_function
     def checked_mask(state: Any) -> int:
         flags, bits = users_mask(state), 0
         if len(flags) != count:
@@ -177,7 +124,7 @@ def _dynamics_class(step: Any, mask: Any, table: Any) -> Any:
             return draw(self, state, rng)
 
         def features(self, state: Any) -> Any:
-            return _as_tuple(state)
+            return users.as_tuple(state)
 
         def observation(self, state: Any, out: np.ndarray) -> Any:
             return state

@@ -20,7 +20,7 @@ def connect(env: Any, actions: Any, hooked: bool, see_step_limit: bool | None) -
     if any(cls.__module__.partition(".")[0] == "gym" for cls in type(env).__mro__):
         raise TypeError(f"{type(env).__name__} is an env of the old gym package; port it to gymnasium, or use shimmy")
     if isinstance(env, Simulator) and actions is None:
-        return Link(env._world)
+        return Link(env.world)
     if isinstance(env, Model):
         model = env if actions is None else dataclasses.replace(env, actions=actions)
     elif callable(env) and not isinstance(env, type):
@@ -46,7 +46,7 @@ def _connect_env(env: gym.Env, actions: Any, hooked: bool, see_step_limit: bool 
     simulator = vars(inner).get("simulator")
     if see_step_limit is None:
         see_step_limit = not isinstance(simulator, Simulator)
-    if isinstance(simulator, Simulator) and simulator._world.sensor:
+    if isinstance(simulator, Simulator) and simulator.world.sensor:
         if see_step_limit:
             raise ValueError("with observation_noise the agent cannot see the step limit; leave see_step_limit out")
         if active or actions is not None or not is_ours(inner):

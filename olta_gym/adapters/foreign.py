@@ -21,8 +21,8 @@ from olta_gym.adapters.snapshots import Follow, find_snapshot, is_ours, secret_o
 from olta_gym.adapters.twin import Twin, refusal
 from olta_gym.adapters.twin_world import Moment, OurTwinDynamics, TwinDynamics, TwinWorld
 from olta_gym.adapters.witness import Witness
+from olta_gym.compiled.rng import PythonRandom
 from olta_gym.model import World
-from olta_gym.rng import PythonRandom
 
 _TRIAL_STEPS = 8
 _CHECKED_STEPS = {0, *(4**power for power in range(16))}  # of an episode
@@ -30,6 +30,8 @@ _CHECKED_STEPS = {0, *(4**power for power in range(16))}  # of an episode
 
 class ForeignLink(Link):
     """`listed` is the user's `actions=`. With `hooked`, the user's functions are to see observations as wrapped."""
+
+    noise: PythonRandom
 
     def __init__(self, env: gym.Env, listed: Any, hooked: bool, see_step_limit: bool) -> None:
         layers = wrappers.layers_of(env)
@@ -48,6 +50,7 @@ class ForeignLink(Link):
         self._shared = SharedGenerators([] if is_known else self._kept)
         self.noise = PythonRandom()
         self.world = self._make_world(env, listed)
+        self.world.sees_step_limit = see_step_limit
         self._dynamics: TwinDynamics = self.world.dynamics
         self._dynamics.fresh = is_known
         self._witness: Witness | None = Witness(env, self._kept, snapshot, self._shared)
@@ -69,7 +72,7 @@ class ForeignLink(Link):
         world = TwinWorld(dynamics)
         world.discrete = isinstance(dynamics.space, gym.spaces.Discrete)
         if ours:
-            theirs = world.ours = self._inner.simulator._world
+            theirs = world.ours = self._inner.simulator.world
             rescaled = not all(map(wrappers.changes_only_observations, kept[1:]))
             world.defaults = {**theirs.defaults, "normalize": rescaled}
             if self._stripped or self._obs_is_inner:

@@ -12,8 +12,8 @@ import numpy as np
 from olta_gym import checks
 from olta_gym.actions import ActionBox, ActionList, make_actions
 from olta_gym.adapters.features import flatten
+from olta_gym.compiled.rng import random_bit
 from olta_gym.model import World
-from olta_gym.rng import random_bit
 
 _UNCHANGING = {int, float, bool, str, bytes, type(None), np.float64, np.float32, np.int64}
 _NONE_YET = object()

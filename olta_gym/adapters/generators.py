@@ -8,7 +8,7 @@ from typing import Any, Protocol, TypeAlias
 import numpy as np
 
 from olta_gym.adapters.features import equal
-from olta_gym.rng import PythonRandom, Random
+from olta_gym.compiled.rng import PythonRandom, Random
 
 Generator: TypeAlias = np.random.Generator | np.random.RandomState | np.random.BitGenerator | random.Random
 
@@ -141,6 +141,9 @@ class SharedGenerators:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return SharedGenerators, (self._layers,)  # the generators of the process that loads it
+
+    def __bool__(self) -> bool:
+        return bool(self._generators)
 
     def states(self) -> list[Any]:
         return [_state_of(one) for one in self._generators]

@@ -60,7 +60,7 @@ class NativeLink(Link):
     """To one of our envs. With `from_env`, observations were changed on the way and the env has the state."""
 
     def __init__(self, env: Any, observation_space: Any, from_env: bool) -> None:
-        super().__init__(env.simulator._world)
+        super().__init__(env.simulator.world)
         self._env, self.observation_space = env, observation_space
         self._episodes = self._steps = -1
         self._state: Any = None
@@ -71,20 +71,20 @@ class NativeLink(Link):
 
     def _read_env(self, obs: Any) -> Any:
         checks.refuse_reset_pair(obs)
-        if not self._env._episodes:
+        if not self._env.episodes:
             raise ValueError(NEVER_RESET)
-        place = self._env._episodes, self._env._steps, self._env.simulator._state
+        place = self._env.episodes, self._env.steps, self._env.simulator.raw_state
         before, self._seen = self._seen, (place, flatten(obs, lenient=True))
         if before and before[0] == place and not equal(before[1], self._seen[1]):
             self._seen = before
             raise ValueError(ANOTHER_ENV)
-        return self._env.simulator._state
+        return self._env.simulator.raw_state
 
     def read(self, obs: Any, info: Any, played: Any) -> Reading:
         mask = -1 if info is None else self._info_mask(info)
         state, env = self._parse(obs), self._env
-        steps = env._steps - self._steps if env._episodes == self._episodes else -1
+        steps = env.steps - self._steps if env.episodes == self._episodes else -1
         # An agent that was pickled, or plays a twin of its env, sees new observations on a stopped clock.
         self._detached = steps == 0 and (self._detached or state != self._state)
-        self._episodes, self._steps, self._state = env._episodes, env._steps, state
+        self._episodes, self._steps, self._state = env.episodes, env.steps, state
         return state, mask, 1 if self._detached else steps

@@ -32,7 +32,8 @@ class Snapshot(NamedTuple):
     info: Callable[[Any], Mapping[str, Any]] | None = None
 
 
-_registered: dict[type, Snapshot] = {}
+#: The users' snapshots, which a sweep sends to its workers.
+registered: dict[type, Snapshot] = {}
 
 
 def register_snapshot(env_class: type, *, save: Callable[[Any], Any], restore: Callable[[Any, Any], None]) -> None:
@@ -46,11 +47,11 @@ def register_snapshot(env_class: type, *, save: Callable[[Any], Any], restore: C
         raise TypeError(f"env_class must be a class such as type(env.unwrapped), got {checks.brief(env_class)}")
     checks.takes("save", save, "env")
     checks.takes("restore", restore, "env", "saved")
-    _registered[env_class] = Snapshot(save, restore)
+    registered[env_class] = Snapshot(save, restore)
 
 
 def _registered_for(env: gym.Env) -> Snapshot | None:
-    return next((_registered[base] for base in type(env).__mro__ if base in _registered), None)
+    return next((registered[base] for base in type(env).__mro__ if base in registered), None)
 
 
 def find_snapshot(env: gym.Env, drawn: bool = False) -> Snapshot | None:
@@ -59,8 +60,8 @@ def find_snapshot(env: gym.Env, drawn: bool = False) -> Snapshot | None:
     `drawn` says that the observations are pictures of the env.
     """
     module, name = type(env).__module__, type(env).__name__
-    if registered := _registered_for(env):
-        return registered
+    if users := _registered_for(env):
+        return users
     if "step" in vars(env):
         return None
     if is_ours(env):
@@ -122,12 +123,12 @@ def _restore_hands(env: Any, saved: tuple[Any, Any]) -> None:
 
 
 def _restore_ours(env: Any, state: Any) -> None:
-    env.simulator._state = state
-    env.simulator._rng.restart(env.np_random.bit_generator.random_raw() >> 1)
+    env.simulator.raw_state = state
+    env.simulator.rng.restart(env.np_random.bit_generator.random_raw() >> 1)
 
 
 def _our_info(env: Any) -> Mapping[str, Any]:
-    return env.simulator._world.info(env.simulator._state)
+    return env.simulator.world.info(env.simulator.raw_state)
 
 
 def _taxi_info(env: Any) -> Mapping[str, Any]:
@@ -171,7 +172,7 @@ _GYMNASIUM = {
     "PendulumEnv": _fields(_get_obs, "state"),
 }
 _OURS = Snapshot(
-    operator.attrgetter("simulator._state"),
+    operator.attrgetter("simulator.raw_state"),
     _restore_ours,
     operator.attrgetter("simulator.state"),
     Follow.SHARE,

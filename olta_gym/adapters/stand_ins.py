@@ -1,7 +1,7 @@
 """Envs in this process that are kept in the states of sub-envs which live elsewhere."""
 
 import pickle
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import gymnasium as gym
 from gymnasium.vector import AutoresetMode
@@ -32,15 +32,20 @@ class StandIns:
         raise NotImplementedError
 
 
+@runtime_checkable
+class _Ours(Protocol):
+    def stand_in(self) -> gym.Env: ...
+
+
 class OurVector(StandIns):
     def __init__(self, vector: Any) -> None:
         self._vector = vector
-        self.envs = [vector._stand_in() for _ in range(vector.num_envs)]
+        self.envs = [vector.stand_in() for _ in range(vector.num_envs)]
 
     def pull(self, played: list[Any] | None, observations: list[Any]) -> list[bool]:
-        for env, progress in zip(self.envs, self._vector._progress(), strict=True):
-            env._resume(progress)
-        return self._vector._autoreset_envs.tolist()
+        for env, progress in zip(self.envs, self._vector.progress(), strict=True):
+            env.resume(progress)
+        return self._vector.ended.tolist()
 
 
 class CartPoleVector(StandIns):
@@ -75,8 +80,8 @@ class Workers(StandIns):
         if any(holders.keys() != self._holders[0].keys() for holders in self._holders):
             raise refusal(vector, ", as its sub-envs have different wrappers")
         self._ours = is_ours(self.envs[0].unwrapped)
-        for env, world in zip(self.envs, vector.get_attr("_world"), strict=True) if self._ours else ():
-            vars(env.unwrapped).update(_world=world, simulator=Simulator(world, world.start))  # its map may differ
+        for env, world in zip(self.envs, vector.get_attr("world"), strict=True) if self._ours else ():
+            vars(env.unwrapped).update(world=world, simulator=Simulator(world, world.start))  # its map may differ
         self._ended = [False] * len(self.envs)
 
     def _prepare(self, env: gym.Env) -> dict[str, list[Any]]:
@@ -129,11 +134,11 @@ class Workers(StandIns):
         return describe_difference(obs, shown, 1e-5) is None  # or else the loop has reset it
 
     def _states(self) -> Any:
-        return self._vector.call("_progress") if self._ours else self._vector.get_attr("unwrapped")
+        return self._vector.call("progress") if self._ours else self._vector.get_attr("unwrapped")
 
     def _take(self, bare: Any, state: Any) -> None:
         if self._ours:
-            bare._resume(state)
+            bare.resume(state)
             return
         generator, values = bare._np_random, dict(vars(state))
         if generator is not None and values.get("_np_random") is not None:
@@ -167,7 +172,7 @@ def _can_be_sent(env: gym.Env) -> bool:
 
 
 def make_stand_ins(vector: Any) -> StandIns:
-    if hasattr(vector, "_stand_in"):
+    if isinstance(vector, _Ours):
         return OurVector(vector)
     if isinstance(vector, gym.vector.AsyncVectorEnv):
         return Workers(vector)

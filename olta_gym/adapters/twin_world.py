@@ -14,8 +14,8 @@ from olta_gym.adapters.functions import InterpretedDynamics, checked_reward, pri
 from olta_gym.adapters.generators import SharedGenerators
 from olta_gym.adapters.masks import Masks
 from olta_gym.adapters.twin import Saved, Twin
-from olta_gym.model import World
-from olta_gym.rng import PythonRandom
+from olta_gym.compiled.rng import PythonRandom
+from olta_gym.model import Leaf, NamedLeaf, World
 
 NOW = None  # the state that the twin is in; any other is a `Moment`
 _PLAIN_NUMBERS = {int, float}
@@ -62,11 +62,11 @@ class TwinDynamics(InterpretedDynamics):
     def begin(self, present: Moment, last_action: Any) -> None:
         """A decision starts."""
         self._present, self._last_action = present, last_action
+        self._seed = self._noise.bits() if self._shared else 0
 
     def _wake(self) -> None:
         self._lent = self._shared.states()
-        if self._lent:
-            self._shared.reseed(self._noise.bits())
+        self._shared.reseed(self._seed)
         self._present.saved = self.twin.follow(self._last_action)
         if self.twin.tables:
             self._step, self._restore = self._step_sharing_tables, self._restore_noting_steps
@@ -146,18 +146,17 @@ class OurTwinDynamics(TwinDynamics):
 
     def rollout_action(self, state: Moment | None, rng: Any) -> Any:
         simulator = self.simulator_at(state)
-        return simulator._world.dynamics.rollout_action(simulator._state, rng)
+        return simulator.world.dynamics.rollout_action(simulator.raw_state, rng)
 
 
 class _OurLeaf:
     """And its named leaf values."""
 
-    def __init__(self, make: Callable[[], Any]) -> None:
+    def __init__(self, make: Callable[[], Leaf]) -> None:
         self._leaf = make()
-        self._preset = self._leaf._preset
 
     def estimate(self, model: Any, state: Any, rng: Any) -> float:
-        return self._leaf.estimate(None, model.simulator_at(state)._state, rng)
+        return self._leaf.estimate(None, model.simulator_at(state).raw_state, rng)
 
 
 class TwinWorld(World):
@@ -167,12 +166,16 @@ class TwinWorld(World):
     def __init__(self, dynamics: TwinDynamics) -> None:
         self.dynamics, self.actions = dynamics, dynamics.actions
 
+    @property
+    def strict_masks(self) -> bool:  # type: ignore[override]
+        return self.dynamics.masked
+
     def observe(self, state: Moment | None) -> Any:
         return private_copy(self.dynamics.obs if state is NOW else state.obs)
 
-    def leaf_values(self) -> Mapping[str, Callable[[], Any]]:
+    def leaf_values(self) -> Mapping[str, NamedLeaf]:
         named = self.ours.leaf_values() if self.ours else {}
-        return {name: functools.partial(_OurLeaf, make) for name, make in named.items()}
+        return {name: NamedLeaf(functools.partial(_OurLeaf, leaf.make), leaf.settings) for name, leaf in named.items()}
 
     def allow_restarts(self) -> None:
         self.dynamics.restorable = True

@@ -68,7 +68,7 @@ class SubEnvs:
         self._keeps_batch = self._is_sb3 or isinstance(
             self._inner, gym.vector.SyncVectorEnv | gym.vector.AsyncVectorEnv
         )
-        if self.changer and not self._keeps_batch and is_ours(bare) and bare.simulator._world.sensor:
+        if self.changer and not self._keeps_batch and is_ours(bare) and bare.simulator.world.sensor:
             raise ValueError(f"cannot reach the observations under {self.changer}; {_WRAP_EACH}")
 
     def look(self, obs: Any, info: Any, played: list[Any] | None) -> list[SubEnvView]:

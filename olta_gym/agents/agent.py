@@ -1,159 +1,221 @@
 """The agents: a planner, and for OLTA a criterion, behind `act(obs)`."""
 
-import sys
+import inspect
 import warnings
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
 
-import numba
+import gymnasium as gym
 import numpy as np
 
-from olta_gym import checks, kernel
+from olta_gym import checks
 from olta_gym.adapters.connect import connect
+from olta_gym.adapters.link import Link
 from olta_gym.adapters.vectors import is_vector_env, unbatch
 from olta_gym.agents import belief
-from olta_gym.agents.batch import Batch
-from olta_gym.agents.criteria import NO_SUBTREE, Criterion, Verdict, make_criterion
-from olta_gym.agents.planners import find_planner
-from olta_gym.agents.search import Search
+from olta_gym.agents.batch import Batch, Member
+from olta_gym.agents.criteria import ALWAYS, NO_SUBTREE, Criterion, CriterionLike, Verdict, make_criterion
+from olta_gym.agents.resolving import resolve
 from olta_gym.agents.view import Decision, Stats, TreeView, best_plan
-from olta_gym.rng import random_bit, seed_for
+from olta_gym.compiled import jit
+from olta_gym.compiled.kernel import clock
+from olta_gym.compiled.rng import random_bit, seed_for
+from olta_gym.model import Action, State
+from olta_gym.planners.account import Account
+from olta_gym.planners.catalog import find_planner
+from olta_gym.planners.contract import Plan, Planner, Remedy, Situation
+from olta_gym.planners.settings import Hook, Predictor, Settings
+from olta_gym.planners.simulation import Simulation
+from olta_gym.planners.users import PlanningFunction
 
-_ALWAYS = Verdict(False, "plans at every step")
+_KEYWORDS = """
+    `env` is a Gymnasium env, a vector env, a `Model`, or a function `(state, action, rng)`. A setting that is
+    None takes its default, which on our envs is the paper's. `agent.settings` shows what is in force.
+
+    budget: The iterations of a tree search. For olop, graph, beam and cem, the model calls of a search.
+    horizon: The steps of a rollout. For graph, beam and cem, the depth of the plan.
+    discount: What a reward is worth for each step that it is away, from 0 to 1.
+    exploration: Cp, the weight of the bonus for actions that have seldom been tried.
+    normalize: Whether Cp counts in units of the range of the returns seen.
+    paired: Whether the n-th simulations of all first actions meet the same noise.
+    max_calls: The most model calls for one decision.
+    time_limit: The most seconds for one decision.
+    see_step_limit: Whether simulations end where `TimeLimit` would end the episode. On, except on our envs.
+    rollout_policy: A function of `obs` or of `(obs, rng)`, or an object with `predict`, that plays the rollouts.
+    leaf_value: A function of the same form that values the state where a simulation stops, or "route".
+    features: A function of `obs` that gives the numbers by which states are compared.
+    actions: The actions to plan over: a list, or for a function also a count or a space.
+    particles: The size of the belief, where the state is hidden.
+    prior: The first belief: a function of `rng`, or a list of states.
+    reward_range: For olop, the lowest and the highest reward of one step.
+    bounds: For olop, "kl" or "hoeffding".
+    widening: For uct, (k, α): an action tried n times has up to k·n^α outcomes.
+    threads: For a vector env, the threads on which compiled searches run.
+    seed: Of the agent's own random stream.
+    """
 
 
-class Agent:
-    """All that the agents share. The settings are described in docs/agents.md."""
+class _Factory:
+    """Apart from `Agent`, so that `help` and editors show the signature of `__init__`."""
+
+    def __new__(cls, env: Any = None, *args: Any, **keywords: Any) -> Any:
+        parameters = inspect.signature(cls.__init__).parameters if keywords else {}
+        if all(parameter.kind != parameter.VAR_KEYWORD for parameter in parameters.values()):
+            for name in keywords.keys() - parameters.keys():
+                raise TypeError(checks.unknown("setting", name, sorted(parameters.keys() - {"self", "env"})))
+        if not is_vector_env(env):
+            return super().__new__(cls)
+        threads, seed = keywords.pop("threads", None), keywords.pop("seed", None)
+        return Batch(env, lambda sub_env: _member(cls(sub_env, *args, **keywords)), threads, seed)  # type: ignore[call-arg,arg-type]
+
+
+class Agent(_Factory):
+    """All that the agents share."""
 
     _planner_name: str
-    _max_reuse = sys.maxsize
-    _warned_blind = False
 
-    def __new__(cls, env: Any = None, *args: Any, **settings: Any) -> Any:
-        return Batch(cls, env, args, settings) if is_vector_env(env) else super().__new__(cls)
+    def __init_subclass__(cls) -> None:
+        if cls.__module__ == __name__:
+            cls.__doc__ = f"{cls.__doc__}\n{_KEYWORDS}"
 
-    def __init__(self, env: Any, *, seed: int | None = None, **settings: Any) -> None:
-        self._set_up(env, self._planner_name, None, seed, settings)
+    def __init__(
+        self,
+        env: object,
+        *,
+        budget: int | None = None,
+        horizon: int | None = None,
+        discount: float | None = None,
+        exploration: float | None = None,
+        normalize: bool | None = None,
+        paired: bool | None = None,
+        max_calls: int | None = None,
+        time_limit: float | None = None,
+        see_step_limit: bool | None = None,
+        rollout_policy: Hook | Predictor | None = None,
+        leaf_value: Hook | str | None = None,
+        features: Hook | None = None,
+        actions: Iterable[Any] | int | gym.Space | None = None,
+        particles: int | None = None,
+        prior: Callable[[np.random.Generator], Any] | Sequence[Any] | np.ndarray | None = None,
+        reward_range: tuple[float, float] | None = None,
+        bounds: str | None = None,
+        widening: tuple[float, float] | None = None,
+        threads: int | None = None,
+        seed: int | None = None,
+    ) -> None:
+        self._set_up(env, self._planner_name, None, _given(locals()))
 
-    def _set_up(self, env: Any, planner: Any, criterion: Criterion | None, seed: int | None, settings: Any) -> None:
-        given = {name: value for name, value in settings.items() if value is not None}
+    def _set_up(self, env: object, planner: Any, criterion: Criterion | None, given: dict[str, Any]) -> None:
+        if "threads" in given:
+            raise TypeError("threads is a setting of an agent on a vector env")
+        if "see_step_limit" in given:
+            checks.flag("see_step_limit", given["see_step_limit"])
         hooks = [given.get(name) for name in ("rollout_policy", "leaf_value", "features")]
-        hooked = any(hook is not None and not isinstance(hook, str) for hook in hooks)
-        self._hooked = hooked or bool(criterion and criterion._reads_obs)
-        see_step_limit = checks.flag("see_step_limit", given["see_step_limit"]) if "see_step_limit" in given else None
-        self._link = connect(env, given.pop("actions", None), self._hooked, see_step_limit)
-        world = self._link.world
-        planner = find_planner(planner, continuous=not world.actions.count)
-        for name in settings:
-            if name not in Search.keywords | {"actions", "particles", "prior", "see_step_limit", *planner.options}:
-                known = sorted(
-                    {*Search.keywords, "actions", "particles", "prior", "seed", "see_step_limit", *planner.options}
-                )
-                raise TypeError(checks.unknown("setting", name, known))
-        for name in planner.unused & given.keys():
-            raise ValueError(f"this planner has no use for {name}; leave it out, or use oluct")
-        if criterion and (lacking := criterion._needs - planner.provides):
-            raise ValueError(f"the criterion {criterion} needs sampled {min(lacking)}, which this planner lacks")
-        believed = checks.whole("particles", given.get("particles", belief.PARTICLES), 1, belief.MAX_PARTICLES)
-        if not world.sensor and {"particles", "prior"} & given.keys():
-            raise ValueError("particles and prior need a hidden state: observation_noise, or a model's likelihood")
-        prior = belief.find_prior(world, given.get("prior")) if world.sensor else None
-        self._search = Search(self._link, given, planner, criterion, believed * bool(world.sensor))
-        self._planner = self._search.planner = planner(
-            self._search, **{k: given[k] for k in planner.options if k in given}
-        )
-        self._criterion = criterion and criterion._bind(self._search)
-        self._belief = belief.Belief(self._search, prior) if world.sensor else None
-        self._bounded = bool(self._search.max_calls or self._search.time_limit)
-        self._decisions = self._replans = 0
+        has_hook = any(hook is not None and not isinstance(hook, str) for hook in hooks)
+        self._hooked = has_hook or (criterion is not None and criterion.reads_obs)
+        self._link = connect(env, given.get("actions"), self._hooked, given.get("see_step_limit"))
+        world, self._account = self._link.world, Account()
+        entry = find_planner(planner or ("oluct" if world.actions.count else "holop"), world)
+        self._criterion = criterion.with_thresholds(world.thresholds) if criterion else None
+        settings = resolve(given, entry, self._criterion, world)
+        prior = belief.find_prior(world, settings.prior) if world.sensor else None
+        self._simulation = Simulation(world, self._link.noise, settings)
+        self._planner = entry.make(settings, self._simulation, self._account)
+        self._belief = belief.Belief(self._simulation, self._account, settings, prior) if world.sensor else None
+        self._given = given
+        self._decisions = self._replans = self._free_decisions = 0
         self._seconds = 0.0
-        self._reseed(seed)
-        self.reset()
-
-    def _reseed(self, seed: int | None) -> None:
-        self._search.rng.restart(seed_for("agent", seed))
-        self._search.noise.restart(self._search.rng.bits())
+        self._has_warned = False
+        self._simulation.reseed(seed_for("agent", settings.seed))
+        self._drop_plan()
 
     def reset(self, seed: int | None = None) -> None:
-        """Drop the tree and the belief. With a seed, go on as a new agent with that seed would."""
+        """Drop the plan and the belief. With a seed, forget all, and go on as a new agent with that seed would."""
         if seed is not None:
-            self._reseed(seed)
-        self._root: Any = None
-        self._action: Any = None
+            self._simulation.reseed(seed_for("agent", seed))
+            self._planner.forget()
+        self._drop_plan()
 
-    def act(self, obs: Any, info: Any = None, *, last_action: Any = None) -> Any:
+    def _drop_plan(self) -> None:
+        self._plan: Plan | None = None
+        self._action: Action = None
+
+    def act(self, obs: Any, info: Mapping[str, Any] | None = None, *, last_action: Any = None) -> Any:
         """The action to play now.
 
         `info` is for envs that give their action mask only there. `last_action` is the action that the loop
         played, if it was not the one advised.
         """
-        started = kernel.clock()
-        link, search = self._link, self._search
+        started, calls, link = clock(), self._account.calls, self._link
         played = self._action if last_action is None else link.world.actions.from_user(last_action, "last_action")
-        reading, mask, steps = link.read(obs, info, played)
+        state, mask, steps = link.read(obs, info, played)
+        last_plan, self._plan, self._action = self._plan, None, None  # the next decision is sound if this one raises
         if not link.steps_left:  # the env's next step only resets it
-            self.reset()
             return link.world.actions.first()
-        previous, calls = self._root, search.calls
-        self._root = self._action = None  # so that the next decision is sound if this one raises
-        search.state, search.mask = reading, mask
-        if self._bounded:
-            search.open(started if self._decisions else kernel.clock())  # the first includes checking the twin
+        settings = self._planner.settings
+        if settings.max_calls or settings.time_limit:
+            # The first decision's time limit leaves out the check of the twin.
+            self._account.open(settings.max_calls, settings.time_limit, started if self._decisions else clock())
         try:
-            verdict, root = self._review(previous, played, steps)
-            if root is None or not verdict.keep:
-                search.depth = 0
-                root = self._planner.plan()
-                self._replans += 1
-                if not self._warned_blind and root.tried != search.world.actions.everything:
-                    self._warn_if_blind(root)
-            action = root.action
-            if action is None:  # there was no time for one iteration
-                action = self._any_action()
-        except numba.TypingError as error:
+            if self._belief:
+                state = self._belief.follow(state, played, steps if last_plan else -1)
+            if steps != 1:
+                last_plan = None
+            allowed = mask & link.world.dynamics.mask(state) or mask & link.world.actions.everything
+            now = Situation(state, allowed, link.steps_left, self._now.depth + 1 if last_plan else 0)
+            plan = self._decide(last_plan, played, now)
+            action = plan.action if plan.action is not None else self._any_action(now)
+        except jit.CompileError as error:
             raise link.world.explain(error) from error
         except MemoryError as error:
-            raise MemoryError(
-                "a search took more memory than there is; give a smaller budget, horizon or max_calls"
-            ) from error
+            raise MemoryError("a search took more memory than there is; give a smaller budget or max_calls") from error
         finally:
             link.leave()
-        self._root, self._action, self._verdict, self._cost = root, action, verdict, search.calls - calls
+        self._plan, self._action, self._cost = plan, action, self._account.calls - calls
         self._decisions += 1
-        self._seconds += kernel.clock() - started
+        self._free_decisions += not self._cost
+        self._seconds += clock() - started
         return link.world.actions.to_user(action)
 
-    def _review(self, previous: Any, played: Any, steps: int) -> tuple[Verdict, Any]:
-        """Bring the belief up to date, and ask whether what is left of the last tree will do."""
-        search = self._search
-        if self._belief:
-            if previous is None or steps not in (0, 1):
-                self._belief.begin(search.state)
-            elif steps:
-                self._belief.update(played, search.state)
-            search.state = self._belief.centre()
-        if not self._criterion:
-            return _ALWAYS, None
-        if previous is None or steps != 1:
-            return NO_SUBTREE, None
-        search.depth += 1
-        if search.depth > self._max_reuse:
-            return Verdict(False, "max_reuse: steps since planning", search.depth, self._max_reuse), None
-        return self._criterion._review(previous, played, search)
+    def _decide(self, last_plan: Plan | None, played: Action, now: Situation) -> Plan:
+        """Algorithm 2 of the paper."""
+        planner, criterion = self._planner, self._criterion
+        kept = planner.carry(last_plan, played, now) if last_plan and criterion else None
+        self._verdict, self._now = self._judge(kept, now), now
+        if kept and self._verdict.remedy is Remedy.NONE:
+            return kept
+        if kept and self._verdict.remedy is Remedy.IMPROVE:
+            return planner.improve(kept, now)
+        self._now = now = Situation(now.state, now.allowed, now.steps_left, 0)
+        plan = planner.plan(now)
+        self._replans += 1
+        if plan.tried != now.allowed and not self._has_warned:
+            self._warn_if_blind(plan, now)
+        return plan
 
-    def _warn_if_blind(self, root: Any) -> None:
-        search = self._search
-        allowed, tried = search.allowed().bit_count(), root.tried.bit_count()
-        limit = next((name for name in ("time_limit", "max_calls") if getattr(search, name)), None)
-        if limit and (root.action is None or 2 * tried < allowed):
-            self._warned_blind = True
+    def _judge(self, kept: Plan | None, now: Situation) -> Verdict:
+        if self._criterion is None:
+            return ALWAYS
+        most = self._planner.settings.max_reuse
+        if most is not None and now.depth > most:
+            return Verdict(Remedy.REPLAN, "max_reuse: steps since planning", now.depth, most)
+        return self._criterion.judge(kept, now, self._planner) if kept else NO_SUBTREE
+
+    def _warn_if_blind(self, plan: Plan, now: Situation) -> None:
+        settings, allowed, tried = self.settings, now.allowed.bit_count(), plan.tried.bit_count()
+        limits = {"time_limit": settings.time_limit, "max_calls": settings.max_calls}
+        named = " and ".join(f"{name}={value:g}" for name, value in limits.items() if value)
+        if named and (plan.action is None or 2 * tried < allowed):
+            self._has_warned = True
             outcome = f"tried only {tried} of the {allowed} actions" if tried else "had to play an action blind"
-            warnings.warn(f"within {limit}={getattr(search, limit):g} the agent {outcome}; raise it", stacklevel=3)
+            warnings.warn(f"within {named} the agent {outcome}; allow it more", stacklevel=4)
 
-    def _any_action(self) -> Any:
-        search = self._search
-        if search.world.actions.count:
-            return random_bit(search.allowed(), search.rng)
-        return search.world.dynamics.rollout_action(search.state, search.noise)
+    def _any_action(self, now: Situation) -> Action:
+        """For when there was no room for one simulation."""
+        simulation = self._simulation
+        if simulation.world.actions.count:
+            return random_bit(now.allowed, simulation.rng)
+        return simulation.world.dynamics.rollout_action(now.state, simulation.noise)
 
     def predict(
         self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = False
@@ -162,62 +224,67 @@ class Agent:
         observations = unbatch(observation, self._link.observation_space, 1)
         if episode_start is not None and np.any(episode_start):
             self.reset()
-        action = self.act(observation if observations is None else observations[0])
-        action = action if isinstance(action, dict) else np.asarray(action)
-        if observations is not None and isinstance(action, dict):
-            return np.array([action]), state
-        return action if observations is None else action[None], state
+        if observations is not None:
+            return np.array([self.act(observations[0])]), state
+        action = self.act(observation)
+        return action if isinstance(action, dict) else np.asarray(action), state
+
+    @property
+    def settings(self) -> Settings:
+        """What is in force. To change a setting, make a new agent."""
+        return self._planner.settings
 
     @property
     def stats(self) -> Stats:
-        return Stats(self._decisions, self._replans, self._search.calls, self._seconds)
+        return Stats(self._decisions, self._replans, self._account.calls, self._seconds, self._free_decisions)
 
     @property
-    def last_decision(self) -> Decision | None:
+    def last_decision(self) -> Decision:
         """None before the first decision and after `reset`."""
-        if self._root is None:
-            return None
+        if self._plan is None:
+            return None  # type: ignore[return-value]  # typed for its use after `act`
         world, verdict = self._link.world, self._verdict
         action = world.actions.to_user(self._action)
-        plan = best_plan(self._root, world) or [action]
         return Decision(
-            action,
-            verdict.keep,
-            verdict.reason(),
-            plan,
-            self._cost,
-            verdict.statistic,
-            verdict.threshold,
-            verdict.topped_up,
+            action=action,
+            reused=verdict.remedy is not Remedy.REPLAN,
+            reason=verdict.reason(),
+            plan=best_plan(self._plan, world) or [action],
+            model_calls=self._cost,
+            statistic=verdict.statistic,
+            threshold=verdict.threshold,
+            topped_up=verdict.remedy is Remedy.IMPROVE,
         )
 
     @property
-    def tree(self) -> TreeView | None:
-        """The node at which the last action was chosen."""
-        search = self._search
-        return self._root and TreeView(self._root.frozen(), search.world, search.depth, search.state)
+    def tree(self) -> TreeView:
+        """The node at which the last action was chosen. None before the first decision and after `reset`."""
+        if self._plan is None:
+            return None  # type: ignore[return-value]
+        return TreeView(self._plan.frozen(), self._link.world, self._now.depth, self._now.state)
 
     @property
     def belief(self) -> np.ndarray | None:
         """The particles, each in the form of an observation without noise; None where the state is known."""
-        if self._belief is None or self._root is None:
+        if self._belief is None or self._plan is None:
             return None
-        return np.array([self._link.world.observe(state) for state in self._search.believed_states()])
+        return np.array([self._link.world.observe(state) for state in self._simulation.believed_states()])
+
+    def __repr__(self) -> str:
+        shown = {"planner": self.settings.planner, "criterion": self.settings.criterion}
+        shown |= self._given
+        pairs = [f"{name}={checks.brief(value)}" for name, value in shown.items() if value is not None]
+        return f"{type(self).__name__}({', '.join(pairs)})"
 
 
 class OLUCT(Agent):
-    """Open-loop UCT, planning anew at every step (Lecarpentier et al., 2018).
-
-    `env` is a Gymnasium env, a vector env or a `Model`. The main settings are `budget` (iterations), `horizon`
-    (of a rollout), `exploration`, `discount`, `rollout_policy`, `leaf_value`, `max_calls`, `time_limit`,
-    `actions` and `seed`. On our envs they default to the paper's.
-    """
+    """Open-loop UCT, planning anew at every step (Lecarpentier et al., 2018)."""
 
     _planner_name = "oluct"
 
 
 class OLOP(Agent):
-    """Open-loop optimistic planning at every step. It adds the settings `reward_range` and `bounds`."""
+    """Open-loop optimistic planning at every step."""
 
     _planner_name = "olop"
 
@@ -229,30 +296,89 @@ class HOLOP(Agent):
 
 
 class UCT(Agent):
-    """Closed-loop UCT at every step. It adds the setting `widening`."""
+    """Closed-loop UCT at every step."""
 
     _planner_name = "uct"
 
 
 class OLTA(Agent):
-    """Keeps the subtree under the action that it played, and plans anew only when its criterion objects.
+    """Keeps what is left of its last plan, and searches again only when its criterion objects.
 
-    `criterion` is a name such as "sdsd" or "sdsd:1.5", an object from `olta_gym.agents.criteria`, `a & b`, or a
-    function `(tree, obs)` that returns True to keep the subtree. `planner` is "oluct", "olop", "holop", "uct" or
-    a function `(search, state)` that returns a `Node`; by default the first or the third, as the actions need.
-    At most `max_reuse` decisions in a row reuse the tree. The other settings are those of `OLUCT`.
-    """
+    criterion: A name such as "sdsd" or "sdsd:1.5", an object from `olta_gym.agents.criteria`, `a & b`, or a
+        function `(tree, obs)` that returns True to keep the plan.
+    planner: "oluct", "olop", "holop", "uct", or a function `(search, state)` that returns a `Node`.
+    max_reuse: The most decisions in a row that may reuse a plan."""
 
     def __init__(
         self,
-        env: Any,
-        criterion: Any = "auto",
+        env: object,
+        criterion: CriterionLike = "auto",
         *,
-        planner: Any = None,
+        planner: str | PlanningFunction | type[Agent] | None = None,
         max_reuse: int | None = None,
+        budget: int | None = None,
+        horizon: int | None = None,
+        discount: float | None = None,
+        exploration: float | None = None,
+        normalize: bool | None = None,
+        paired: bool | None = None,
+        max_calls: int | None = None,
+        time_limit: float | None = None,
+        see_step_limit: bool | None = None,
+        rollout_policy: Hook | Predictor | None = None,
+        leaf_value: Hook | str | None = None,
+        features: Hook | None = None,
+        actions: Iterable[Any] | int | gym.Space | None = None,
+        particles: int | None = None,
+        prior: Callable[[np.random.Generator], Any] | Sequence[Any] | np.ndarray | None = None,
+        reward_range: tuple[float, float] | None = None,
+        bounds: str | None = None,
+        widening: tuple[float, float] | None = None,
+        threads: int | None = None,
         seed: int | None = None,
-        **settings: Any,
     ) -> None:
-        if max_reuse is not None:
-            self._max_reuse = checks.whole("max_reuse", max_reuse)
-        self._set_up(env, planner, make_criterion(criterion), seed, settings)
+        given = _given(locals())
+        if isinstance(planner, type) and issubclass(planner, Agent):  # an agent's class stands for its planner
+            planner = planner._planner_name
+        self._set_up(env, planner, make_criterion(criterion), given)
+
+
+def _given(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """The settings among the arguments of an `__init__` that are not left at None."""
+    others = ("self", "env", "criterion", "planner")
+    return {name: value for name, value in arguments.items() if value is not None and name not in others}
+
+
+class _Fixed:
+    """Stands where a setting would be an attribute, so that assigning to it is not ignored in silence."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    def __get__(self, agent: object, kind: type) -> None:
+        raise AttributeError(f"{self._name} is a setting; read agent.settings.{self._name}")
+
+    def __set__(self, agent: object, value: object) -> None:
+        raise AttributeError(f"an agent's settings are fixed; make a new one with {self._name}={checks.brief(value)}")
+
+
+for _name in inspect.signature(OLTA.__init__).parameters.keys() - {"self", "env"}:
+    setattr(Agent, _name, _Fixed(_name))
+    setattr(Batch, _name, _Fixed(_name))
+
+
+class Insides(NamedTuple):
+    """What the rest of the package may see of an agent."""
+
+    link: Link
+    planner: Planner
+    plan: Plan | None
+    state: State
+
+
+def insides(agent: Agent) -> Insides:
+    return Insides(agent._link, agent._planner, agent._plan, agent._now.state if agent._plan else None)
+
+
+def _member(agent: Agent) -> Member:
+    return Member(agent, agent._link.world.actions.first(), agent._simulation.compiled, agent._hooked)

@@ -2,8 +2,9 @@
 
 import dataclasses
 import os
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
@@ -11,7 +12,8 @@ import numpy as np
 from olta_gym import checks
 from olta_gym.adapters.vectors import SubEnvs, unbatch
 from olta_gym.agents.view import Stats
-from olta_gym.rng import derive_seed
+from olta_gym.compiled.rng import derive_seed
+from olta_gym.planners.settings import Settings
 
 _WORTH_A_THREAD = 20e-6  # seconds for each decision
 
@@ -20,27 +22,37 @@ def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+class Member(NamedTuple):
+    """The agent of one sub-env."""
+
+    agent: Any
+    idle_action: Any  # for a step that ignores its action
+    is_compiled: bool
+    has_hooks: bool
+
+
 class Batch:
     """What an agent's class returns for a vector env. `agents` holds an agent for each sub-env.
 
     Compiled searches run on `threads` threads, by default one for each core. That changes no decision.
     """
 
-    def __init__(self, cls: type, env: Any, args: tuple[Any, ...], settings: dict[str, Any]) -> None:
-        threads = settings.pop("threads", None)
+    def __init__(self, env: Any, make: Callable[[gym.Env], Member], threads: int | None, seed: int | None) -> None:
         self._threads = usable_cores() if threads is None else checks.whole("threads", threads, 1, 1024)
         self._subs = SubEnvs(env)
-        seed = settings.pop("seed", None)
-        self.agents = [cls(sub, *args, **settings) for sub in self._subs.envs]
-        if self._subs.changer and self.agents[0]._hooked:
+        members = [make(sub_env) for sub_env in self._subs.envs]
+        self.agents = [member.agent for member in members]
+        self._idle_action, self._is_compiled = members[0].idle_action, members[0].is_compiled
+        if self._subs.changer and members[0].has_hooks:
             raise ValueError(
                 f"your functions cannot see observations as {self._subs.changer} changes them; take it off, and wrap "
                 "each sub-env"
             )
         self._action_space = self._subs.envs[0].action_space
         self._advised: list[Any] | None = None
-        self.reset(seed)
+        self._was_idle = [True] * len(members)
         self._pool: ThreadPoolExecutor | None = None
+        self.reset(seed)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_pool": None}
@@ -58,7 +70,7 @@ class Batch:
             if not isinstance(last_action, list | tuple | np.ndarray) or len(last_action) != count:
                 raise ValueError(f"last_action must be a batch of {count} actions, got {checks.brief(last_action)}")
             told = list(last_action)
-        views = self._subs.look(obs, info, self._advised and (told or self._advised))
+        views = self._subs.look(obs, info, told if told and self._advised else self._advised)
         self._advised = None
         actions: list[Any] = [None] * count
         work = iter(range(count))
@@ -69,14 +81,14 @@ class Batch:
                 if view.is_new:
                     agent.reset()
                 if view.is_idle:
-                    actions[index] = agent._link.world.actions.first()
+                    actions[index] = self._idle_action
                 else:
-                    played = None if told is None or agent._root is None else told[index]
+                    played = None if told is None or view.is_new or self._was_idle[index] else told[index]
                     actions[index] = agent.act(view.obs, view.info, last_action=played)
 
-        first = self.agents[0]
+        first = self.agents[0].stats
         helpers = min(self._threads, count) - 1
-        if not first._search.compiled or first._seconds <= _WORTH_A_THREAD * first._decisions:
+        if not self._is_compiled or first.seconds <= _WORTH_A_THREAD * first.decisions:
             helpers = 0
         if helpers and self._pool is None:
             self._pool = ThreadPoolExecutor(helpers)
@@ -86,7 +98,7 @@ class Batch:
         finally:
             for job in jobs:
                 job.result()
-        self._advised = actions
+        self._advised, self._was_idle = actions, [view.is_idle for view in views]
         if self._action_space.shape is not None:
             return np.array(actions)
         utils: Any = gym.vector.utils
@@ -99,6 +111,14 @@ class Batch:
         for index in np.flatnonzero(episode_start):
             self.agents[index].reset()
         return self.act(observation), state
+
+    @property
+    def settings(self) -> Settings:
+        """Those of the first sub-env's agent."""
+        return self.agents[0].settings
+
+    def __repr__(self) -> str:
+        return f"<{len(self.agents)} × {self.agents[0]!r}>"
 
     @property
     def stats(self) -> Stats:

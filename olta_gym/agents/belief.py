@@ -1,24 +1,25 @@
 """A particle belief over a hidden state."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 import numpy as np
 
-from olta_gym import checks, jit
-from olta_gym.agents import statistics
-from olta_gym.agents.search import Search
-from olta_gym.jit import inline, load, store
-from olta_gym.kernel import Kernel
-from olta_gym.model import World
+from olta_gym import checks
+from olta_gym.compiled import jit
+from olta_gym.compiled.jit import inline, load, store
+from olta_gym.compiled.kernel import Kernel
+from olta_gym.model import Action, Dynamics, Noise, Rows, State, World
+from olta_gym.planners import statistics
+from olta_gym.planners.account import Account
+from olta_gym.planners.settings import Settings
+from olta_gym.planners.simulation import Simulation
 
-PARTICLES = 300
-MAX_PARTICLES = 1_000_000
 _PRIOR_DRAWS = 10  # for each particle, since the first observation rules most of them out
 
 
 @inline
-def _move_all(model: Any, particles: Any, ended: np.ndarray, rng: Any, like: Any, action: Any) -> None:
+def _move_all(model: Dynamics, particles: Rows, ended: np.ndarray, rng: Noise, like: State, action: Action) -> None:
     for row in range(len(particles)):
         state, _, ended[row] = model.step(load(particles, row, like), action, rng)
         store(particles, row, model.keep(state))
@@ -32,7 +33,7 @@ def find_prior(world: World, prior: Any) -> Callable[..., Any] | None:
             raise ValueError("a model with a likelihood needs prior=: a function of rng that returns a state")
         return None
     if not callable(prior):
-        if isinstance(prior, str) or not hasattr(prior, "__len__") or not len(prior):
+        if isinstance(prior, str) or not isinstance(prior, Collection) or not len(prior):
             raise TypeError(f"prior must be a function of rng or a list of states, got {checks.brief(prior)}")
         prior = _OneOf(list(prior))
     checks.takes("prior", prior, "rng")
@@ -48,70 +49,85 @@ class _OneOf(list):
 class Belief:
     """A bootstrap filter (Gordon, Salmond and Smith, 1993) with systematic resampling.
 
-    Its particles live in the search, which starts each simulation from one of them. Moving one is a model call.
+    Its particles live in the `Simulation`, and each simulated run starts from one. Moving one is a model call.
     """
 
-    def __init__(self, search: Search, prior: Callable[..., Any] | None) -> None:
-        self._search, self._prior = search, prior
-        if search.max_calls and search.max_calls <= len(search.particles):
+    def __init__(
+        self, simulation: Simulation, account: Account, settings: Settings, prior: Callable[..., Any] | None
+    ) -> None:
+        self._simulation, self._account, self._prior = simulation, account, prior
+        if settings.max_calls and settings.max_calls <= len(simulation.particles):
             raise ValueError(
-                f"max_calls must be above the {len(search.particles)} calls that moving the particles takes"
+                f"max_calls must be above the {len(simulation.particles)} calls that moving the particles takes"
             )
-        self._sensor: Any = search.world.sensor
-        self._ended = np.zeros(len(search.particles), bool)
+        self._sensor: Any = simulation.world.sensor
+        self._ended = np.zeros(len(simulation.particles), bool)
         self._unwrap = Kernel(statistics.unwrap)
         self._move = Kernel(
-            _move_all, search.world.dynamics, search.particles, self._ended, search.noise, compiled=search.compiled
+            _move_all,
+            simulation.world.dynamics,
+            simulation.particles,
+            self._ended,
+            simulation.noise,
+            compiled=simulation.compiled,
         )
 
-    def begin(self, reading: Any) -> None:
+    def follow(self, reading: Any, played: Action, steps: int) -> State:
+        """Take in an observation that came after so many steps, and return the state that stands for the belief."""
+        if steps == 1:
+            self._update(played, reading)
+        elif steps:
+            self._begin(reading)
+        return self._centre()
+
+    def _begin(self, reading: Any) -> None:
         rng = self._generator()
         if self._prior is None or not self._from_prior(reading, rng):
             self._recover(reading, rng)
 
-    def update(self, action: Any, reading: Any) -> None:
-        particles, rng = self._search.particles, self._generator()
+    def _update(self, action: Action, reading: Any) -> None:
+        particles, rng = self._simulation.particles, self._generator()
         self._move.call(load(particles, 0, None), action)
-        self._search.calls += len(particles)
+        self._account.calls += len(particles)
         fits = self._sensor.log_likelihood(reading, particles)
         fits[self._ended] = -np.inf  # the episode goes on
         if not self._resample(particles, fits, rng):
             self._recover(reading, rng)
 
-    def centre(self) -> Any:
-        """The particle nearest to the mean, which stands for the belief where one state is needed."""
-        rows = self._search.belief_features()
+    def _centre(self) -> State:
+        """The particle nearest to the mean."""
+        rows = self._simulation.belief_features()
         rows = np.vstack([rows, rows[:1]])
-        self._unwrap.call(rows, self._search.angle)
+        self._unwrap.call(rows, self._simulation.angle)
         offsets = rows[:-1] - rows[:-1].mean(axis=0)
         nearest = np.square(offsets / np.maximum(offsets.std(axis=0), 1e-12)).sum(axis=1).argmin()
-        return load(self._search.particles, int(nearest), None)
+        return load(self._simulation.particles, int(nearest), None)
 
     def _generator(self) -> np.random.Generator:
-        return np.random.default_rng(self._search.rng.bits())
+        return np.random.default_rng(self._simulation.rng.bits())
 
     def _from_prior(self, reading: Any, rng: np.random.Generator) -> bool:
-        search, count = self._search, len(self._search.particles) * _PRIOR_DRAWS
-        states = jit.make_rows(count, search.world.example, search.compiled)
+        simulation, count = self._simulation, len(self._simulation.particles) * _PRIOR_DRAWS
+        states = jit.make_rows(count, simulation.world.example, simulation.compiled)
         for row in range(count):
-            states[row] = search.world.parse(self._prior(rng), "a state from prior")  # type: ignore[misc]
+            states[row] = simulation.world.parse(self._prior(rng), "a state from prior")  # type: ignore[misc]
         return self._resample(states, self._sensor.log_likelihood(reading, states), rng)
 
     def _recover(self, reading: Any, rng: np.random.Generator) -> None:
         """Start again from this observation. If even the prior cannot explain it, leave it out."""
-        particles = self._search.particles
+        particles = self._simulation.particles
         if (rows := self._sensor.guess(reading, len(particles), rng)) is not None:
-            particles[:] = rows if self._search.compiled else [load(rows, row, None) for row in range(len(rows))]
+            particles[:] = rows if self._simulation.compiled else [load(rows, row, None) for row in range(len(rows))]
         elif not self._from_prior(reading, rng):
             for row in range(len(particles)):
-                particles[row] = self._search.world.parse(self._prior(rng))  # type: ignore[misc]
+                particles[row] = self._simulation.world.parse(self._prior(rng))  # type: ignore[misc]
 
     def _resample(self, states: Any, fits: np.ndarray, rng: np.random.Generator) -> bool:
         if fits.max() <= self._sensor.hopeless:
             return False
-        particles = self._search.particles
+        particles = self._simulation.particles
         mass = np.cumsum(np.exp(fits - fits.max()))
         chosen = np.searchsorted(mass, (np.arange(len(particles)) + rng.random()) * mass[-1] / len(particles))
         chosen = np.minimum(chosen, len(states) - 1)
-        particles[:] = states[chosen] if self._search.compiled else [states[row] for row in chosen]
+        particles[:] = states[chosen] if self._simulation.compiled else [states[row] for row in chosen]
         return True

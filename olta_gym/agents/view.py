@@ -7,18 +7,22 @@ from typing import Any
 import numpy as np
 
 from olta_gym import checks
-from olta_gym.agents.node import Subtree
-from olta_gym.model import World
+from olta_gym.model import State, World
+from olta_gym.planners.contract import Plan
 
 
 @dataclasses.dataclass(frozen=True)
 class Stats:
-    """Totals since the agent was made. `seconds` is the time spent in `act`, less any compiling."""
+    """Totals since the agent was made. `seconds` is the time spent in `act`, less any compiling.
+
+    `free_decisions` made no model call.
+    """
 
     decisions: int = 0
     replans: int = 0
     model_calls: int = 0
     seconds: float = 0.0
+    free_decisions: int = 0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,7 +43,7 @@ class Decision:
     topped_up: bool = False
 
 
-def best_plan(node: Subtree | None, world: World) -> list[Any]:
+def best_plan(node: Plan | None, world: World) -> list[Any]:
     plan = []
     while node is not None and node.action is not None:
         plan.append(world.actions.to_user(node.action))
@@ -55,12 +59,12 @@ class TreeView:
     actions since the search. With continuous actions, `actions` holds the recommended one alone.
     """
 
-    def __init__(self, node: Subtree, world: World, depth: int, start: Any) -> None:
+    def __init__(self, node: Plan, world: World, depth: int, start: State) -> None:
         self.depth = depth
         self._node, self._world, self._start = node, world, start
 
     @functools.cached_property
-    def _children(self) -> dict[Any, Subtree | None]:
+    def _children(self) -> dict[Any, Plan | None]:
         children = self._node.children
         return {key: children.get(key) for key in range(self._world.actions.count) or children}
 

@@ -20,14 +20,15 @@ def _cell(*args: Any) -> Any:
     return single_cell(*args)
 
 
-def _play(cell: Any, seed: int, render: bool = False, record: Path | None = None) -> list[Any]:
+def _play(cell: Any, seed: int, render: bool = False, record: Path | None = None) -> tuple[list[Any], int]:
+    """The episodes, and how many of their decisions made no model call."""
     from olta_gym.experiments.episodes import play
     from olta_gym.experiments.progress import progress_bar
 
     checks.whole("seed", seed)
     mode = None
     if render:
-        from olta_gym.envs.drawing import require_display
+        from olta_gym.envs.drawing.paint import require_display
 
         require_display("use --record FILE.olta, then olta replay FILE.olta --export out.gif")
         mode = "human"
@@ -47,7 +48,7 @@ def _play(cell: Any, seed: int, render: bool = False, record: Path | None = None
             agent.reset(cell.seed(seed, number))
             results.append(play(env, agent, cell.seed(seed, number)))
             advance(1)
-    return results
+    return results, agent.stats.free_decisions
 
 
 def run(
@@ -74,9 +75,14 @@ def run(
     with contextlib.redirect_stdout(sys.stderr):  # other people's envs print
         agent_settings = settings(agent_args, budget=budget, planner=planner, leaf_value=leaf_value)
         cell = _cell(env, agent, episodes, settings(env_args, misstep=misstep, map=map_file), agent_settings)
-        steps, returns, calls, replans, seconds, truncated = zip(*_play(cell, seed, render, record), strict=True)
+        results, free = _play(cell, seed, render, record)
+    steps, returns, calls, replans, seconds, truncated = zip(*results, strict=True)
     means = {"steps": mean(steps), "return": mean(returns), "model_calls": mean(calls), "seconds": mean(seconds)}
-    shares = {"replan_rate": sum(replans) / sum(steps), "truncated": sum(truncated) / episodes}
+    shares = {
+        "free_rate": free / sum(steps),
+        "replan_rate": sum(replans) / sum(steps),
+        "truncated": sum(truncated) / episodes,
+    }
     if as_json:
         about = {
             "env": cell.env,
@@ -103,7 +109,7 @@ def replay(
     """Show recordings in a window, or export them."""
     from olta_gym.replay import export as exporting
     from olta_gym.replay import viewer
-    from olta_gym.replay.recording import load_recording
+    from olta_gym.replay.opening import load_recording
 
     recordings = [load_recording(file) for file in files]
     if export:
@@ -136,7 +142,7 @@ def demo(out: Annotated[Path, Option(help="The folder for the pictures.")] = Pat
     out.mkdir(parents=True, exist_ok=True)
     rows: list[Any] = [("q = 0.1", "episodes", "steps: OLUCT", "OLTA", "model calls: OLUCT", "OLTA", "OLTA's share")]
     for env, count in [("TrackDiscrete", 2000), ("TrackContinuous", 100), ("PTSPDiscrete", 50), ("PTSPContinuous", 12)]:
-        both = [list(zip(*_play(_cell(env, agent, count, {}, {}), 0), strict=True)) for agent in ("oluct", "olta")]
+        both = [list(zip(*_play(_cell(env, agent, count, {}, {}), 0)[0], strict=True)) for agent in ("oluct", "olta")]
         calls = [f"{mean(one[2]).value:,.0f}" for one in both]
         rows.append((env, count, *(mean(one[0]) for one in both), *calls, f"{ratio(both[1][2], both[0][2]).value:.0%}"))
     print_table(rows)

@@ -1,6 +1,5 @@
 """The Gymnasium shell that all four environments share."""
 
-import inspect
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,7 +8,6 @@ import numpy as np
 
 from olta_gym import checks
 from olta_gym.model import Simulator, World
-from olta_gym.registration import UsualLimit
 
 PAPER_EXPLORATION = {"exploration": 0.7, "normalize": False}
 
@@ -24,6 +22,10 @@ class EnvWorld(World):
     start: Any
     settings: dict[str, Any]
     action_names: tuple[str, ...]
+    #: The map of a PTSP. A track has none, and is drawn against time.
+    map: Any = None
+    #: Whether `olta play` goes on stepping while no key is down.
+    rolls = False
     quick = True
     reward_range = (0.0, 1.0)
     step_limit = 1000
@@ -43,6 +45,10 @@ class EnvWorld(World):
         """For one state, or for the columns of a table of them."""
         return {}
 
+    def key_action(self, arrow: str) -> Any:
+        """What an arrow key does in `olta play`: "left", "right", "up" or "down"."""
+        raise NotImplementedError
+
     def box(self, low: list[float], high: list[float]) -> gym.spaces.Box:
         """An observation space, widened so that the observation noise is never cut off."""
         margin = 40 * self.observation_noise * (np.arange(len(low)) < self.noisy)
@@ -58,7 +64,7 @@ def setting(name: str) -> Any:
     def refuse(env: "WorldEnv", value: Any) -> None:
         raise AttributeError(f"{name} is fixed; make a new env with gym.make(..., {name}={value!r})")
 
-    return property(lambda env: env._world.settings[name], refuse)
+    return property(lambda env: env.world.settings[name], refuse)
 
 
 class WorldEnv(gym.Env):
@@ -74,9 +80,9 @@ class WorldEnv(gym.Env):
         self.render_mode = render_mode
         self.observation_space, self.action_space = world.spaces()
         self.simulator = Simulator(world, world.start)
-        self._world = world
-        self._episodes = 0
-        self._steps = 0
+        self.world = world
+        self.episodes = 0
+        self.steps = 0
         self._trail: list[Any] = []
         self._screen: Any = None
 
@@ -85,30 +91,28 @@ class WorldEnv(gym.Env):
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict]:
         """Start an episode, from `options["state"]` if that is given."""
-        start = start_state(self._world, options)
+        start = start_state(self.world, options)
         super().reset(seed=None if seed is None else checks.whole("seed", seed))
-        if not self._episodes and self.spec and self._world.step_limit > EnvWorld.step_limit:
-            _extend_time_limit(self, self._world.step_limit)
-        self.simulator._rng.restart(self.np_random.bit_generator.random_raw() >> 1)
-        self.simulator._state = start
-        self._episodes += 1
-        self._steps = 0
+        self.simulator.rng.restart(self.np_random.bit_generator.random_raw() >> 1)
+        self.simulator.raw_state = start
+        self.episodes += 1
+        self.steps = 0
         self._trail = []
-        return self._show(), self._world.info(start)
+        return self._show(), self.world.info(start)
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
-        reward, terminated, events = self.simulator._advance(action)
-        self._steps += 1
-        return self._show(), reward, terminated, False, events | self._world.info(self.simulator._state)
+        reward, terminated, events = self.simulator.advance(action)
+        self.steps += 1
+        return self._show(), reward, terminated, False, events | self.world.info(self.simulator.raw_state)
 
     def render(self) -> Any:
         if self.render_mode is None:
             gym.logger.warn('nothing is drawn: make the env with render_mode="rgb_array" or "human"')
             return None
         if self._screen is None:
-            from olta_gym.envs.screen import Screen
+            from olta_gym.envs.drawing.screen import Screen
 
-            self._screen = Screen(self._world, self.render_mode == "human", self.metadata["render_fps"])
+            self._screen = Screen(self.world, self.render_mode == "human", self.metadata["render_fps"])
         return self._screen.show(self._trail or [self.simulator.state])
 
     def close(self) -> None:
@@ -116,19 +120,19 @@ class WorldEnv(gym.Env):
             self._screen.close()
             self._screen = None
 
-    def _progress(self) -> dict[str, Any]:
+    def progress(self) -> dict[str, Any]:
         """For agents outside the process of an async vector env."""
-        noise = int(self.simulator._rng.counter[0]), self.np_random.bit_generator.state
-        return {"_episodes": self._episodes, "_steps": self._steps, "_state": self.simulator._state, "noise": noise}
+        noise = int(self.simulator.rng.counter[0]), self.np_random.bit_generator.state
+        return {"episodes": self.episodes, "steps": self.steps, "state": self.simulator.raw_state, "noise": noise}
 
-    def _resume(self, progress: dict[str, Any]) -> None:
-        self._episodes, self._steps, self.simulator._state = (
-            progress["_episodes"],
-            progress["_steps"],
-            progress["_state"],
+    def resume(self, progress: dict[str, Any]) -> None:
+        self.episodes, self.steps, self.simulator.raw_state = (
+            progress["episodes"],
+            progress["steps"],
+            progress["state"],
         )
         if "noise" in progress:
-            self.simulator._rng.restart(progress["noise"][0])
+            self.simulator.rng.restart(progress["noise"][0])
             self.np_random.bit_generator.state = progress["noise"][1]
 
     def _show(self) -> Any:
@@ -138,8 +142,8 @@ class WorldEnv(gym.Env):
             self._trail.append(self.simulator.state)
             if self.render_mode == "human":
                 self.render()
-        if noise := self._world.observation_noise:
-            obs[: self._world.noisy] += self.np_random.normal(0, noise, self._world.noisy)
+        if noise := self.world.observation_noise:
+            obs[: self.world.noisy] += self.np_random.normal(0, noise, self.world.noisy)
         return obs
 
 
@@ -152,19 +156,3 @@ def start_state(world: EnvWorld, options: Any) -> Any:
     for key in options:
         checks.choice("reset option", key, ["state"])
     return world.parse(options["state"], "state") if "state" in options else world.start
-
-
-def _extend_time_limit(env: gym.Env, steps: int) -> None:
-    """Give a large map its own step limit, unless the user chose one.
-
-    Gymnasium registers one limit for each id, and tells an env nothing of its wrappers. They are our
-    callers during `reset`, which is the one way to reach them.
-    """
-    frame = inspect.currentframe()
-    while frame is not None:
-        caller = frame.f_locals.get("self") if frame.f_code.co_name == "reset" else None
-        if isinstance(caller, gym.Wrapper) and caller.unwrapped is env:
-            caller._cached_spec = None
-            if isinstance(vars(caller).get("_max_episode_steps"), UsualLimit):
-                caller._max_episode_steps = steps  # type: ignore[attr-defined]
-        frame = frame.f_back

@@ -3,7 +3,7 @@
 from typing import Any
 
 from olta_gym import checks
-from olta_gym.jit import inline
+from olta_gym.compiled.jit import inline
 
 
 def misstep_rate(misstep: Any, includes_intended: Any, choices: int) -> float:

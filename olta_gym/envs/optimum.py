@@ -6,6 +6,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from olta_gym.envs.base import WorldEnv
 from olta_gym.envs.misstep import misstep_rate
 from olta_gym.envs.ptsp_discrete import DiscretePTSPWorld
 from olta_gym.envs.track import DiscreteTrackWorld
@@ -16,7 +17,7 @@ _MAX_WORK = 10**9  # updates of a state's value
 
 def least_expected_steps(env: gym.Env) -> float:
     """From the usual start, with no step limit. Raises ValueError for an env that is continuous or too large."""
-    world: Any = getattr(env.unwrapped, "_world", None)
+    world: Any = env.unwrapped.world if isinstance(env.unwrapped, WorldEnv) else None
     if not isinstance(world, DiscreteTrackWorld | DiscretePTSPWorld):
         raise ValueError("the exact optimum is known for TrackDiscrete and PTSPDiscrete alone")
     choices, settings = world.actions.count, world.settings

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import gymnasium as gym
@@ -10,16 +10,18 @@ import numpy as np
 
 from olta_gym import checks
 from olta_gym.actions import ActionBox, ActionList
-from olta_gym.angles import cos_sin, wrap
-from olta_gym.envs import waypoints
+from olta_gym.compiled.angles import cos_sin, wrap
+from olta_gym.compiled.jit import compiled_methods, inline
+from olta_gym.compiled.kernel import Kernel
 from olta_gym.envs.base import PAPER_EXPLORATION, EnvWorld, WorldEnv, setting
-from olta_gym.envs.map_files import as_map
-from olta_gym.envs.maps import CELL_SIZE, GridMap
+from olta_gym.envs.maps import waypoints
+from olta_gym.envs.maps.formats import as_map
+from olta_gym.envs.maps.layouts import CELL_SIZE, GridMap
+from olta_gym.envs.maps.route import ROUTE_SETTINGS, continuous_route
+from olta_gym.envs.maps.walls import Walls
 from olta_gym.envs.misstep import as_threshold, misstep_rate, slipped
 from olta_gym.envs.sensor import GaussianSensor
-from olta_gym.envs.walls import Walls
-from olta_gym.jit import compiled_methods, inline
-from olta_gym.kernel import Kernel
+from olta_gym.model import Leaf, NamedLeaf
 
 State = tuple[float, float, float, float, float, float]  # x, y, θ, v, the waypoints left
 TURN = math.radians(20)
@@ -135,6 +137,7 @@ class ContinuousPTSPWorld(EnvWorld):
     feature_count = 4
     angle = 2
     noisy = 4
+    rolls = True
     defaults = {"budget": 300, "horizon": 50, "discount": 0.99, **PAPER_EXPLORATION}
     usual_calls = 16_000
     thresholds = {"wasserstein": 0.15, "sdv": 0.02, "sdsd": 1.0, "rdv": 0.1}
@@ -186,14 +189,17 @@ class ContinuousPTSPWorld(EnvWorld):
     def is_free(self, points: np.ndarray) -> np.ndarray:
         return np.array([self._holds(x, y) for x, y in points[:, :2].tolist()])
 
-    def leaf_values(self) -> Mapping[str, Callable[[], Any]]:
-        return {"route": lambda: self._route}
+    def key_action(self, arrow: str) -> Any:
+        turn = {"left": 1, "right": -1}.get(arrow, 0)
+        return 1 - turn if self.actions.count else np.array([turn * TURN])
+
+    def leaf_values(self) -> Mapping[str, NamedLeaf]:
+        return {"route": NamedLeaf(lambda: self._route, ROUTE_SETTINGS)}
 
     @functools.cached_property
-    def _route(self) -> Any:
-        from olta_gym.envs.route import continuous_route
-
-        return continuous_route(self)
+    def _route(self) -> Leaf:
+        points = np.vstack([self.start[:2], self.targets])
+        return continuous_route(self.map.lattice(self.cell_size), self.walls, points, START_SPEED)
 
     def _holds(self, x: float, y: float) -> bool:
         return 0 <= x <= self._high[0] and 0 <= y <= self._high[1] and not self._in_wall.call(x, y)

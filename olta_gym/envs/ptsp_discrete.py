@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import gymnasium as gym
@@ -10,12 +10,14 @@ import numpy as np
 
 from olta_gym import checks
 from olta_gym.actions import ActionList
-from olta_gym.envs import waypoints
+from olta_gym.compiled.jit import compiled_methods, natural
 from olta_gym.envs.base import PAPER_EXPLORATION, EnvWorld, WorldEnv, setting
-from olta_gym.envs.map_files import as_map
-from olta_gym.envs.maps import GridMap
+from olta_gym.envs.maps import waypoints
+from olta_gym.envs.maps.formats import as_map
+from olta_gym.envs.maps.layouts import GridMap
+from olta_gym.envs.maps.route import ROUTE_SETTINGS, discrete_route
 from olta_gym.envs.misstep import as_threshold, misstep_rate, slipped
-from olta_gym.jit import compiled_methods, natural
+from olta_gym.model import Leaf, NamedLeaf
 
 State = tuple[int, int, int, int]  # cell (i * height + j), last action applied, the waypoints left
 _HEADINGS = (0.0, -math.pi / 2, -math.pi, math.pi / 2)
@@ -114,13 +116,14 @@ class DiscretePTSPWorld(EnvWorld):
             raise ValueError(f"{name} must have v = 1 and θ a multiple of π/2, got v = {speed:g}, θ = {heading:g}")
         return (i * self._height + j, -round(quarters) & 3, *waypoints.pack(visited, name))
 
-    def leaf_values(self) -> Mapping[str, Callable[[], Any]]:
-        return {"route": lambda: self._route}
+    def key_action(self, arrow: str) -> int:
+        return self.action_names.index(arrow)
+
+    def leaf_values(self) -> Mapping[str, NamedLeaf]:
+        return {"route": NamedLeaf(lambda: self._route, ROUTE_SETTINGS)}
 
     @functools.cached_property
-    def _route(self) -> Any:
-        from olta_gym.envs.route import discrete_route
-
+    def _route(self) -> Leaf:
         return discrete_route(self.map)
 
 

@@ -8,10 +8,10 @@ import numpy as np
 
 from olta_gym import checks
 from olta_gym.actions import ActionList
+from olta_gym.compiled.jit import compiled_methods
 from olta_gym.envs.base import PAPER_EXPLORATION, EnvWorld, WorldEnv, setting
 from olta_gym.envs.misstep import as_threshold, misstep_rate, slipped
 from olta_gym.envs.sensor import GaussianSensor
-from olta_gym.jit import compiled_methods
 
 MAX_LENGTH = 1_000_000
 
@@ -74,6 +74,9 @@ class _Track(EnvWorld):
         self.settings = {**settings, "length": length}
         self.length = length
         self.dynamics = TrackDynamics(float(length), noise, as_threshold(rate), rate > 0.5)
+
+    def key_action(self, arrow: str) -> int:
+        return 1 if arrow in ("right", "up") else 0  # the picture has position upward
 
 
 class DiscreteTrackWorld(_Track):

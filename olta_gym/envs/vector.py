@@ -8,14 +8,14 @@ import numpy as np
 from gymnasium.vector import AutoresetMode
 
 from olta_gym import checks
+from olta_gym.compiled.jit import inline, load, make_rows, store
+from olta_gym.compiled.kernel import Kernel
+from olta_gym.compiled.rng import make_random
 from olta_gym.envs.base import WorldEnv, start_state
 from olta_gym.envs.ptsp_continuous import PTSPContinuous
 from olta_gym.envs.ptsp_discrete import PTSPDiscrete
 from olta_gym.envs.track import TrackContinuous, TrackDiscrete
-from olta_gym.jit import inline, load, make_rows, store
-from olta_gym.kernel import Kernel
 from olta_gym.registration import UsualLimit
-from olta_gym.rng import make_random
 
 MAX_ENVS = 2**22
 
@@ -51,7 +51,7 @@ class WorldVectorEnv(gym.vector.VectorEnv):
     ) -> None:
         self.num_envs = checks.whole("num_envs", num_envs, 1, MAX_ENVS)
         self._env: WorldEnv = self._single(**settings)
-        self._world = world = self._env._world
+        self.world = world = self._env.world
         if self._env.render_mode == "human":
             raise ValueError('a vector env has no window; use render_mode="rgb_array"')
         self.render_mode = self._env.render_mode
@@ -68,7 +68,7 @@ class WorldVectorEnv(gym.vector.VectorEnv):
         self._states = make_rows(self.num_envs, world.start, compiled=True)
         self._states[:] = world.start
         self._episodes, self._steps = np.zeros(self.num_envs, np.int64), np.zeros(self.num_envs, np.int64)
-        self._autoreset_envs = np.zeros(self.num_envs, bool)
+        self.ended = np.zeros(self.num_envs, bool)
         self._rng = make_random()
         like_action = 0 if world.actions.count else (0.0,)
         self._step_all = Kernel(_step_all, world.dynamics, self._states, self._rng, world.start, like_action)
@@ -80,7 +80,7 @@ class WorldVectorEnv(gym.vector.VectorEnv):
         chosen = np.asarray(options.pop("reset_mask", np.ones(self.num_envs, bool)))
         if chosen.shape != (self.num_envs,) or chosen.dtype != bool:
             raise ValueError(f"reset_mask must be {self.num_envs} booleans, got {checks.brief(chosen)}")
-        start = start_state(self._world, options)
+        start = start_state(self.world, options)
         if seed is not None:
             self.np_random = np.random.default_rng([checks.whole("seed", one) for one in np.ravel(seed).tolist()])
         self._rng.restart(self.np_random.bit_generator.random_raw() >> 1)
@@ -88,17 +88,17 @@ class WorldVectorEnv(gym.vector.VectorEnv):
         return self._observe(), self._info(chosen)
 
     def step(self, actions: Any) -> tuple[Any, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
-        applied, waiting = self._check(actions), self._autoreset_envs
+        applied, waiting = self._check(actions), self.ended
         if self.autoreset_mode == AutoresetMode.DISABLED and waiting.any():
             raise ValueError('some sub-envs have ended; call reset(options={"reset_mask": ...}) first')
         rewards, terminated, crashed = (np.zeros(self.num_envs, kind) for kind in (float, bool, bool))
         self._step_all.call(applied, (waiting, rewards, terminated, crashed))
         self._steps += 1
         stepped = ~waiting
-        self._restart(waiting, self._world.start)
+        self._restart(waiting, self.world.start)
         truncated = self._steps >= self._limit
         ended = terminated | truncated
-        self._autoreset_envs = ended.copy()
+        self.ended = ended.copy()
         misstepped = (applied != np.asarray(actions)).reshape(self.num_envs)
         moves = {"applied_action": applied, "misstepped": misstepped, "crashed": crashed}
         final: dict[str, Any] = {}
@@ -108,7 +108,7 @@ class WorldVectorEnv(gym.vector.VectorEnv):
                 last[env] = observations[env]
             final = _marked({"final_obs": last, "final_info": self._info(ended) | _marked(moves, ended)}, ended)
             stepped = ~ended
-            self._restart(ended, self._world.start)
+            self._restart(ended, self.world.start)
         info = self._info(np.ones(self.num_envs, bool)) | _marked(moves, stepped) | final
         return self._observe(), rewards, terminated, truncated, info
 
@@ -116,14 +116,14 @@ class WorldVectorEnv(gym.vector.VectorEnv):
         """A frame for each sub-env, without trails."""
         frames = []
         for env in range(self.num_envs):
-            self._env.simulator._state = load(self._states, env, None)
+            self._env.simulator.raw_state = load(self._states, env, None)
             frames.append(self._env.render())
         return tuple(frames)
 
     def _check(self, actions: Any) -> np.ndarray:
         if not self._episodes.any():
             raise gym.error.ResetNeeded("call reset before step")
-        actions, allowed = np.asarray(actions), self._world.actions
+        actions, allowed = np.asarray(actions), self.world.actions
         low, high = (0, allowed.count - 1) if allowed.count else (allowed.low[0] * 1.000001, allowed.high[0] * 1.000001)
         fits = actions.shape == self.action_space.shape and actions.dtype.kind in ("iu" if allowed.count else "iuf")
         if not (fits and low <= actions.min() and actions.max() <= high):
@@ -138,10 +138,10 @@ class WorldVectorEnv(gym.vector.VectorEnv):
             self._states[envs] = start
             self._episodes[envs] += 1
             self._steps[envs] = 0
-            self._autoreset_envs[envs] = False
+            self.ended[envs] = False
 
     def _observe(self) -> np.ndarray:
-        world = self._world
+        world = self.world
         observations = np.empty((self.num_envs, world.observation_size))
         self._observe_all.call(observations)
         if world.observation_noise:
@@ -151,18 +151,18 @@ class WorldVectorEnv(gym.vector.VectorEnv):
         return observations[:, 0].astype(np.int64) if world.observes_integers else observations
 
     def _info(self, chosen: np.ndarray) -> dict[str, Any]:
-        return _marked(self._world.info(self._states.T), chosen)
+        return _marked(self.world.info(self._states.T), chosen)
 
-    def _stand_in(self) -> WorldEnv:
+    def stand_in(self) -> WorldEnv:
         """A single env for an agent to take for one of the sub-envs."""
         return copy.deepcopy(self._env)
 
-    def _progress(self) -> list[dict[str, Any]]:
+    def progress(self) -> list[dict[str, Any]]:
         return [
             {
-                "_episodes": int(self._episodes[env]),
-                "_steps": int(self._steps[env]),
-                "_state": load(self._states, env, None),
+                "episodes": int(self._episodes[env]),
+                "steps": int(self._steps[env]),
+                "state": load(self._states, env, None),
             }
             for env in range(self.num_envs)
         ]

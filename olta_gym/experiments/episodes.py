@@ -15,9 +15,9 @@ from olta_gym.adapters.wrappers import layers_of
 from olta_gym.agents import agent as agents
 from olta_gym.agents.criteria import BY_NAME
 from olta_gym.agents.view import Stats
+from olta_gym.compiled.rng import PythonRandom, derive_seed, random_bit, seed_for
 from olta_gym.finite_spaces import size_of
 from olta_gym.registration import ENVS
-from olta_gym.rng import PythonRandom, derive_seed, random_bit, seed_for
 
 _PLANNING = {"oluct": agents.OLUCT, "olop": agents.OLOP, "holop": agents.HOLOP, "uct": agents.UCT}
 AGENT_NAMES = [*_PLANNING, "olta", *(f"olta-{name}" for name in BY_NAME), "random"]
@@ -136,12 +136,14 @@ class _RandomAgent:
         self._listed = enumerate_space(self._space) if size_of(self._space) <= MAX_ACTIONS else None
         self._masks = Masks(self._layers, self._listed) if self._listed else None
         self._rng = PythonRandom()
+        self.stats = Stats()
 
     def reset(self, seed: int) -> None:
         self._rng.restart(seed_for("random agent", seed))
         self._space.seed(self._rng.bits())
 
     def act(self, obs: Any, info: Any) -> Any:
+        self.stats = Stats(decisions=self.stats.decisions + 1, free_decisions=self.stats.decisions + 1)
         if self._listed is None or self._masks is None:
             return self._space.sample(info["action_mask"]) if "action_mask" in info else self._space.sample()
         if not (allowed := self._masks.read(self._layers, obs, info)):
@@ -153,10 +155,9 @@ def plays_as_in_first_release(agent: object) -> bool:
     """Whether it gives the episodes that it gave in 0.1.0, from the same seeds."""
     if not isinstance(agent, agents.Agent):
         return not isinstance(agent, _RandomAgent)
-    is_timed_in_python = agent._search.time_limit and not agent._search.compiled
-    return (
-        isinstance(agent._link, NativeLink) and type(agent._planner).__name__ != "UCTPlanner" and not is_timed_in_python
-    )
+    link, planner, *_ = agents.insides(agent)
+    is_timed_in_python = agent.settings.time_limit and not planner.simulation.compiled
+    return isinstance(link, NativeLink) and agent.settings.planner != "uct" and not is_timed_in_python
 
 
 def episode_seed(study_seed: int, env_key: str, episode: int) -> int:
@@ -169,7 +170,7 @@ def play(env: gym.Env, agent: Any, seed: int) -> Episode:
     before = getattr(agent, "stats", None) or Stats()
     obs, info = env.reset(seed=seed)
     # Our envs' masks are known to our agents, and reading them again takes as long as a small search.
-    wants_info = not isinstance(agent, agents.Agent) or not agent._link.world.quick
+    wants_info = not isinstance(agent, agents.Agent) or not agents.insides(agent).link.world.quick
     if not isinstance(agent, agents.Agent) and len(inspect.signature(agent.act).parameters) < 2:
         wants_info = False
     steps, total, ended = 0, 0.0, False

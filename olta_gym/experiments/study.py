@@ -16,8 +16,8 @@ import numpy as np
 
 from olta_gym import checks, files
 from olta_gym.agents.criteria import Criterion
-from olta_gym.envs.map_files import load_map
-from olta_gym.envs.maps import GridMap, ShapeMap
+from olta_gym.envs.maps.formats import load_map
+from olta_gym.envs.maps.layouts import GridMap, ShapeMap
 from olta_gym.experiments import episodes
 
 FILE_VERSION = 1
@@ -104,7 +104,7 @@ def _plain(value: Any) -> Any:
     if isinstance(value, Mapping):
         return {str(key): _plain(item) for key, item in value.items()}
     if isinstance(value, GridMap | ShapeMap):
-        return f"{value.name} #{hashlib.sha256(repr(value._identity()).encode()).hexdigest()[:8]}"
+        return f"{value.name} #{hashlib.sha256(repr(value.identity()).encode()).hexdigest()[:8]}"
     if isinstance(value, Criterion | os.PathLike):
         return str(value)
     if isinstance(value, functools.partial):
@@ -160,7 +160,7 @@ def baseline_cells(cell: Cell) -> list[Cell]:
     try:
         budget = episodes.make_agent(
             "oluct", cell.make_env(), {**options, "budget": cell.agent_settings.get("budget")}
-        )._search.budget
+        ).settings.budget
     except ValueError as error:
         raise ValueError(f"the baselines are runs of oluct: {error}") from None
     names = ["oluct", *(f"oluct:{max(budget // share, 1)}" for share in (2, 4)), "olta-periodic:2", "olta-periodic:4"]

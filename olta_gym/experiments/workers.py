@@ -18,8 +18,8 @@ from typing import Any, NamedTuple
 
 import cloudpickle
 
-from olta_gym import kernel
 from olta_gym.adapters import snapshots
+from olta_gym.compiled import kernel
 from olta_gym.experiments.episodes import play
 from olta_gym.experiments.study import Cell
 
@@ -37,7 +37,7 @@ class WorkerDied(Exception):
 
 
 def pack(cell: Cell) -> bytes:
-    return cloudpickle.dumps((cell, snapshots._registered))
+    return cloudpickle.dumps((cell, snapshots.registered))
 
 
 def run_episodes(packed: bytes | Cell, study_seed: int, numbers: list[int]) -> Outcome:
@@ -45,7 +45,7 @@ def run_episodes(packed: bytes | Cell, study_seed: int, numbers: list[int]) -> O
     started = kernel.clock()
     if getattr(_last, "packed", None) != packed:
         cell, registered = (packed, {}) if isinstance(packed, Cell) else pickle.loads(packed)
-        snapshots._registered.update(registered)
+        snapshots.registered.update(registered)
         _last.packed, _last.cell, _last.pair = packed, cell, None
     cell, rows, failures = _last.cell, [], []
     reusable = cell.reusable

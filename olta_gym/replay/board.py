@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from olta_gym.envs import drawing as draw
-from olta_gym.envs.drawing import pygame
+from olta_gym.envs.drawing import paint as draw
+from olta_gym.envs.drawing.paint import pygame
 from olta_gym.replay import panel, stage
-from olta_gym.replay.recording import Recording
+from olta_gym.replay.recording import RecordingFile
 
 MAX_RECORDINGS = 6
 
@@ -17,7 +17,7 @@ class Board:
     """Laid out for one size and one episode. A `still` has the worlds and the legend alone."""
 
     def __init__(
-        self, recordings: Sequence[Recording], episode: int, size: tuple[int, int], still: bool = False
+        self, recordings: Sequence[RecordingFile], episode: int, size: tuple[int, int], still: bool = False
     ) -> None:
         count = len(recordings)
         if count > MAX_RECORDINGS:
@@ -47,9 +47,9 @@ class Board:
                 world.height = max(world.height - round(panel.HEIGHT * unit), 20)
                 beside.top, beside.height = world.bottom, round(panel.HEIGHT * unit)
             shown: Any = stage.FilmStage(recording, episode, unit)
-            if recording._world:
+            if recording.world:
                 shown = stage.Stage(recording, one, world.size, self.length, unit)
-            self.columns.append((shown, world, panel.Panel(one, recording._world, most_calls, unit), beside))
+            self.columns.append((shown, world, panel.Panel(one, recording.world, most_calls, unit), beside))
         self._backdrop = self._draw_backdrop(size)
 
     def paint(self, surface: pygame.Surface, now: int, overlays: Set[str], status: str = "") -> None:
@@ -113,13 +113,13 @@ class Board:
         return surface
 
     def _draw_legend(self, surface: pygame.Surface, overlays: Set[str]) -> None:
-        worlds = [recording._world for recording in self._recordings if recording._world]
+        worlds = [recording.world for recording in self._recordings if recording.world]
         entries: list[tuple[str, str, Any]] = [("replanned", "line", stage.REPLANNED), ("reused", "line", stage.REUSED)]
         if self._tops_up:
             entries.insert(1, ("topped up", "line", stage.TOPPED_UP))
         if worlds:
             entries += [("misstep", "mark", None)]
-            if any(hasattr(world, "map") for world in worlds):
+            if any(world.map for world in worlds):
                 entries += [("crash", "mark", None), ("waypoint", "disc", draw.GREEN), ("visited", "ring", draw.GREEN)]
             extras = {"plan": ("plan", "dots", stage.PLAN), "cloud": ("predicted", "dots", stage.CLOUD)}
             extras["tree"] = ("tree", "line", stage.BRANCH)

@@ -12,22 +12,22 @@ import numpy as np
 from PIL import GifImagePlugin, Image
 
 from olta_gym import checks, files
-from olta_gym.envs import drawing as draw
-from olta_gym.envs.drawing import pygame
+from olta_gym.envs.drawing import paint as draw
+from olta_gym.envs.drawing.paint import pygame
 from olta_gym.replay.board import Board
-from olta_gym.replay.recording import Recording
+from olta_gym.replay.recording import RecordingFile
 from olta_gym.replay.stage import OVERLAYS
 
 _CLEAR = 255  # the palette index of a pixel that stays as it was
 _HOLD_MS = 2500
 
 
-def export(recordings: Sequence[Recording], path: Path, episode: int = 0, fps: float | None = None) -> None:
+def export(recordings: Sequence[RecordingFile], path: Path, episode: int = 0, fps: float | None = None) -> None:
     kind = checks.choice("export format", path.suffix.lower(), [".gif", ".png", ".mp4"])
     fps = fps if fps is None else checks.number("fps", fps, 0.1, 50)
     with files.atomic(path, kind[1:]) as draft:
         if kind == ".png":
-            tall = any(hasattr(recording._world, "map") for recording in recordings)
+            tall = any(recording.world and recording.world.map for recording in recordings)
             size = (
                 (1200 if len(recordings) == 1 else 900 * len(recordings)),
                 (1280 if len(recordings) == 1 else 1020) if tall else 800,
@@ -43,7 +43,7 @@ def export(recordings: Sequence[Recording], path: Path, episode: int = 0, fps: f
 
 
 class _Film:
-    def __init__(self, recordings: Sequence[Recording], episode: int, fps: float | None) -> None:
+    def __init__(self, recordings: Sequence[RecordingFile], episode: int, fps: float | None) -> None:
         self.size = max(416 * len(recordings), 848), 640 if len(recordings) > 1 else 560
         self.board, self._surface = Board(recordings, episode, self.size), pygame.Surface(self.size)
         self.fps = fps or min(max(self.board.length / 8, 1.5), 20)
@@ -55,7 +55,7 @@ class _Film:
 
 
 def write_gif(
-    recordings: Sequence[Recording],
+    recordings: Sequence[RecordingFile],
     stream: BinaryIO,
     episode: int,
     fps: float | None = None,

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from olta_gym.envs import drawing as draw
-from olta_gym.envs.drawing import pygame
+from olta_gym.envs.drawing import paint as draw
+from olta_gym.envs.drawing.paint import pygame
 from olta_gym.replay.recording import Episode, Step
 from olta_gym.replay.stage import CLOUD, REPLANNED, REUSED, draw_cloud, verdict
 

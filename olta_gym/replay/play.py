@@ -4,19 +4,17 @@ from typing import Any
 
 import gymnasium as gym
 
-from olta_gym.envs import drawing as draw
-from olta_gym.envs.drawing import pygame
+from olta_gym.envs.drawing import paint as draw
+from olta_gym.envs.drawing.paint import pygame
 
 _ARROWS = {pygame.K_LEFT: "left", pygame.K_RIGHT: "right", pygame.K_UP: "up", pygame.K_DOWN: "down"}
-_TRACK = {"left": 0, "down": 0, "right": 1, "up": 1}  # the picture has position upward
 _STEPS_A_SECOND = 8
 
 
 def steer(env: gym.Env, seed: int | None) -> None:
     """Arrows act, R starts again, Q quits. The continuous PTSP rolls on by itself from the first key."""
     draw.require_display("olta play needs one")
-    world = env.unwrapped._world  # type: ignore[attr-defined]
-    rolls = hasattr(world, "map") and not world.discrete
+    world = env.unwrapped.world  # type: ignore[attr-defined]
     env.reset(seed=seed)
     window = pygame.display.set_mode(_picture(env).get_size())
     pygame.display.set_caption("olta play")
@@ -33,29 +31,20 @@ def steer(env: gym.Env, seed: int | None) -> None:
                     env.reset()
                     steps, total, ended = 0, 0.0, False
                 arrows += [_ARROWS[key]] if key in _ARROWS else []
-            if rolls and (steps or arrows):
+            if world.rolls and (steps or arrows):
                 held = [name for key, name in _ARROWS.items() if pygame.key.get_pressed()[key]]
                 arrows = (held + arrows + ["up"])[:1]
             for arrow in arrows:
                 if not ended:
-                    _, reward, terminated, truncated, _ = env.step(_action(world, arrow))
+                    _, reward, terminated, truncated, _ = env.step(world.key_action(arrow))
                     steps, total, ended = steps + 1, total + float(reward), terminated or truncated
             window.blit(_picture(env), (0, 0))
             words = f"{steps} steps, return {total:g}  ·  {'the end  ·  ' * ended}arrows steer, R restarts, Q quits"
             draw.text(window, words, 13, midbottom=(window.get_width() / 2, window.get_height() - 6))
             pygame.display.flip()
-            clock.tick(_STEPS_A_SECOND if rolls else 30)
+            clock.tick(_STEPS_A_SECOND if world.rolls else 30)
     finally:
         pygame.display.quit()
-
-
-def _action(world: Any, arrow: str) -> Any:
-    if not hasattr(world, "map"):
-        return _TRACK[arrow]
-    if world.discrete:
-        return world.action_names.index(arrow)
-    turn = {"left": 1, "right": -1}.get(arrow, 0)
-    return 1 - turn if world.actions.count else turn * world.actions.high
 
 
 def _picture(env: gym.Env) -> pygame.Surface:

@@ -19,13 +19,14 @@ import olta_gym
 from olta_gym import checks, files
 from olta_gym.adapters.features import flatten
 from olta_gym.adapters.wrappers import layers_of
-from olta_gym.agents.agent import Agent
+from olta_gym.agents.agent import Agent, insides
 from olta_gym.envs.base import WorldEnv
-from olta_gym.envs.maps import GridMap
+from olta_gym.envs.maps.layouts import GridMap
 from olta_gym.registration import ENVS
 from olta_gym.replay import recording
 
 _MAX_PREDICTED, _MAX_BELIEF, _MAX_BRANCHES, _MAX_PLAN, _MAX_NUMBERS = 40, 60, 40, 60, 256
+_STORED_SETTINGS = ("budget", "discount", "exploration", "horizon", "max_calls", "normalize", "paired", "time_limit")
 _NO_DECISION: dict[str, Any] = {
     "advised": None,
     "reused": False,
@@ -75,7 +76,7 @@ class Recorder(gym.Wrapper):
             step["applied"] = _plain(info.get("applied_action", action) if self._ours else action)
             step |= {name: bool(self._ours and info.get(name)) for name in ("misstepped", "crashed")}
             episode["steps"].append(
-                step | _NO_DECISION | (self._thinking(step["state"]) if asked and self._agent._root else {})
+                step | _NO_DECISION | (self._thinking(step["state"]) if asked and insides(self._agent).plan else {})
             )
             episode.update(terminated=bool(terminated), truncated=bool(truncated))
             self._look(obs)
@@ -103,8 +104,9 @@ class Recorder(gym.Wrapper):
             self._file.frames.append(stream.getvalue())
 
     def _thinking(self, state: list[float]) -> dict[str, Any]:
-        agent: Any = self._agent
-        decision, tree, root = agent.last_decision, agent.tree, agent._root
+        decision, tree = self._agent.last_decision, self._agent.tree
+        link, planner, root, real = insides(self._agent)
+        assert root is not None
         thinking = {
             name: getattr(decision, name)
             for name in ("reused", "topped_up", "reason", "statistic", "threshold", "model_calls")
@@ -116,21 +118,22 @@ class Recorder(gym.Wrapper):
         if not self._ours:
             return thinking | {"predicted": predicted}
         # Under wrappers that the agent simulates, its states may be observations of another kind.
-        seen = _numbers(agent._link.world.observe(agent._search.state))
-        if not agent._belief and not (len(seen) == len(state) and np.allclose(seen, state, atol=1e-5)):
+        seen = _numbers(link.world.observe(real))
+        if not link.world.sensor and not (len(seen) == len(state) and np.allclose(seen, state, atol=1e-5)):
             return thinking
-        thinking["predicted"] = [row[: self._ours._world.feature_count] for row in predicted]
+        thinking["predicted"] = [row[: self._ours.world.feature_count] for row in predicted]
         thinking["path"], node = [], following
         while node and len(thinking["path"]) < _MAX_PLAN:
             thinking["path"].append(self._position(node))
             node = node.children.get(node.action)
-        if agent._belief:
-            thinking["belief"] = [row[:2] for row in self._rows(agent._search.believed_states(), _MAX_BELIEF)]
+        if link.world.sensor:
+            thinking["belief"] = [row[:2] for row in self._rows(planner.simulation.believed_states(), _MAX_BELIEF)]
         return thinking | {"branches": self._branches(root)}
 
     def _rows(self, states: Sequence[Any], most: int) -> list[list[float]]:
         chosen = states[:: -(-len(states) // most) or 1]
-        return np.round([_numbers(self._agent._link.world.observe(state)) for state in chosen], 4).tolist()
+        world = insides(self._agent).link.world
+        return np.round([_numbers(world.observe(state)) for state in chosen], 4).tolist()
 
     def _position(self, node: Any) -> list[float]:
         """The sample nearest to the median, which is where the action leads when no misstep comes between."""
@@ -185,12 +188,12 @@ class _NothingRecorded(Exception):
 
 
 def _header(env: gym.Env, ours: Any, agent: Agent, name: str | None) -> dict[str, Any]:
-    settings = dict(ours._world.settings if ours else env.spec.kwargs if env.spec else {})
+    settings = dict(ours.world.settings if ours else env.spec.kwargs if env.spec else {})
     layout = settings.pop("map", None) if ours else None
     if layout:
         waypoints = layout.waypoints if isinstance(layout, GridMap) else None  # a grid's text loses their order
         layout = {"name": layout.name, "text": layout.text(), "waypoints": waypoints}
-    search, kinds = agent._search, [kind.__name__ for kind in type(ours).__mro__]
+    used, kinds = agent.settings, [kind.__name__ for kind in type(ours).__mro__]
     return {
         "format": recording.FORMAT,
         "version": recording.VERSION,
@@ -199,10 +202,8 @@ def _header(env: gym.Env, ours: Any, agent: Agent, name: str | None) -> dict[str
         "world": next((kind for kind in kinds if kind in ENVS), None),
         "env_settings": _plain(settings),
         "map": layout,
-        "agent": name or type(agent).__name__ + (f" ({agent._criterion})" if agent._criterion else ""),
-        "agent_settings": {
-            key: getattr(search, key) for key in sorted(search.keywords) if hasattr(search, key) and key != "features"
-        },
+        "agent": name or type(agent).__name__ + (f" ({used.criterion})" if used.criterion else ""),
+        "agent_settings": {key: getattr(used, key) for key in _STORED_SETTINGS},
         "episodes": 0,
     }
 

@@ -1,16 +1,14 @@
 """Reading a recording. docs/replay.md describes the format: a zip of JSON and PNG, with no pickle."""
 
-import base64
 import contextlib
 import dataclasses
 import functools
 import importlib
 import io
 import json
-import os
 import zipfile
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +16,7 @@ import numpy as np
 from PIL import Image
 
 from olta_gym import checks
-from olta_gym.envs.map_files import parse_map
+from olta_gym.envs.maps.formats import parse_map
 from olta_gym.registration import ENVS
 
 FORMAT, VERSION = "olta-recording", 1
@@ -68,12 +66,7 @@ class Episode:
     seed: int | None
 
 
-def load_recording(path: str | os.PathLike[str]) -> "Recording":
-    """Open a file that a `Recorder` or `olta run --record` wrote."""
-    return Recording(Path(path))
-
-
-class Recording:
+class RecordingFile:
     """`env` and `agent` are names, and `settings` theirs. `episodes` are read from the file as they are used."""
 
     def __init__(self, path: Path) -> None:
@@ -93,9 +86,9 @@ class Recording:
         with self._reading("its header is damaged"):
             self.env, self.agent = str(header["env"]), str(header["agent"])
             self.settings = {"env": dict(header["env_settings"]), "agent": dict(header["agent_settings"])}
-            self._world = _rebuild_world(header)
+            self.world = _rebuild_world(header)
             self.episodes: Sequence[Episode] = _Episodes(
-                self, checks.whole("episodes", header["episodes"], 1, len(sizes))
+                self._episode, checks.whole("episodes", header["episodes"], 1, len(sizes))
             )
 
     @contextlib.contextmanager
@@ -112,8 +105,8 @@ class Recording:
     def _episode(self, index: int) -> Episode:
         with self._reading(f"episode {index} is damaged"):
             raw = json.loads(self._read(f"{index}/episode.json"))
-            steps = [_step(step, self._world) for step in raw["steps"]]
-            final = _states([raw["final_state"]], self._world and self._world.observation_size)[0]
+            steps = [_step(step, self.world) for step in raw["steps"]]
+            final = _states([raw["final_state"]], self.world and self.world.observation_size)[0]
             checks.whole("steps", len(steps), 1)
             return Episode(steps, final, bool(raw["terminated"]), bool(raw["truncated"]), raw["seed"])
 
@@ -128,25 +121,13 @@ class Recording:
             checks.whole("side", max(image.size), 1, MAX_FRAME_SIDE)
             return np.asarray(image.convert("RGB"))
 
-    def export(self, path: str | os.PathLike[str], *beside: "Recording", episode: int = 0) -> None:
-        """Write a .gif, an .mp4, or a .png of the whole trajectory, with other recordings beside this one."""
-        from olta_gym.replay.export import export
-
-        export([self, *beside], Path(path), episode)
-
-    def _repr_html_(self) -> str:
-        from olta_gym.replay.export import write_gif
-
-        write_gif([self], stream := io.BytesIO(), 0, max_frames=150)
-        return f'<img alt="a replay" src="data:image/gif;base64,{base64.b64encode(stream.getvalue()).decode()}">'
-
     def __repr__(self) -> str:
         return f"<Recording of {self.agent} on {self.env}, {len(self.episodes)} episodes>"
 
 
 class _Episodes(Sequence):
-    def __init__(self, recording: Recording, count: int) -> None:
-        self._indices, self._load = range(count), functools.lru_cache(maxsize=2)(recording._episode)
+    def __init__(self, load: Callable[[int], Episode], count: int) -> None:
+        self._indices, self._load = range(count), functools.lru_cache(maxsize=2)(load)
 
     def __len__(self) -> int:
         return len(self._indices)
@@ -163,7 +144,7 @@ def _rebuild_world(header: dict[str, Any]) -> Any:
     settings = dict(header["env_settings"])
     if layout := header["map"]:
         settings["map"] = parse_map(layout["text"], Path(layout["name"]).with_suffix(""), None, layout["waypoints"])
-    return getattr(importlib.import_module(f"olta_gym.envs.{ENVS[name][0]}"), name)(**settings)._world
+    return getattr(importlib.import_module(f"olta_gym.envs.{ENVS[name][0]}"), name)(**settings).world
 
 
 def _states(rows: Any, width: int | None) -> np.ndarray:

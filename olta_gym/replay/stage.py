@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from olta_gym.envs import drawing as draw
-from olta_gym.envs.drawing import pygame
-from olta_gym.envs.scenes import make_scene
-from olta_gym.replay.recording import Episode, Recording, Step
+from olta_gym.envs.drawing import paint as draw
+from olta_gym.envs.drawing.paint import pygame
+from olta_gym.envs.drawing.scenes import make_scene
+from olta_gym.replay.recording import Episode, RecordingFile, Step
 
 REPLANNED, TOPPED_UP, REUSED = draw.ORANGE, draw.SKY, draw.BLUE
 PLAN, CLOUD, BELIEF = draw.INK, draw.PURPLE, draw.RED
@@ -34,10 +34,12 @@ def mark(surface: pygame.Surface, kind: str, centre: Any, unit: float) -> None:
 class Stage:
     """Draws one of our worlds. `steps` is the time that a track must show."""
 
-    def __init__(self, recording: Recording, episode: Episode, size: tuple[int, int], steps: int, unit: float) -> None:
+    def __init__(
+        self, recording: RecordingFile, episode: Episode, size: tuple[int, int], steps: int, unit: float
+    ) -> None:
         self._steps, self._unit = episode.steps, unit
         self._states = np.array([*(step.state for step in episode.steps), episode.final_state])
-        self.scene = make_scene(recording._world, size, steps + 1 + min(steps // 8, 8), unit)
+        self.scene = make_scene(recording.world, size, steps + 1 + min(steps // 8, 8), unit)
         self._points = self.scene.place(np.arange(len(self._states)), self._states)
         self._clear()
 
@@ -99,7 +101,7 @@ def draw_cloud(surface: pygame.Surface, points: np.ndarray, unit: float) -> None
 class FilmStage:
     """Shows the frames that somebody else's env rendered."""
 
-    def __init__(self, recording: Recording, episode: int, unit: float) -> None:
+    def __init__(self, recording: RecordingFile, episode: int, unit: float) -> None:
         self._recording, self._episode, self._unit = recording, episode, unit
 
     def paint(self, surface: pygame.Surface, now: int, overlays: Set[str]) -> None:

@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 
-from olta_gym.envs import drawing as draw
-from olta_gym.envs.drawing import pygame
+from olta_gym.envs.drawing import paint as draw
+from olta_gym.envs.drawing.paint import pygame
 from olta_gym.replay.board import Board
-from olta_gym.replay.recording import Recording
+from olta_gym.replay.recording import RecordingFile
 from olta_gym.replay.stage import OVERLAYS
 
 KEYS = [
@@ -27,7 +27,7 @@ _SMALLEST = (480, 400)
 class Viewer:
     """The state of a replay, and what events do to it."""
 
-    def __init__(self, recordings: Sequence[Recording], episode: int, size: tuple[int, int]) -> None:
+    def __init__(self, recordings: Sequence[RecordingFile], episode: int, size: tuple[int, int]) -> None:
         self._recordings, self.episode, self.size = recordings, episode, size
         self.board = Board(recordings, episode, size)
         self.overlays = set(OVERLAYS)
@@ -111,7 +111,7 @@ class Viewer:
             draw.text(surface, meaning, 14 * unit, draw.PAPER, topleft=(box.left + 126 * unit, y))
 
 
-def show(recordings: Sequence[Recording], episode: int = 0) -> None:
+def show(recordings: Sequence[RecordingFile], episode: int = 0) -> None:
     draw.require_display("write a file instead, with --export out.gif, out.png or out.mp4")
     desktop = pygame.display.get_desktop_sizes()[0]
     size = min(max(1040, 480 * len(recordings)), desktop[0]), min(760, desktop[1])

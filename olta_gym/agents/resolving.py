@@ -1,0 +1,101 @@
+"""From the keywords that a user gave to the settings in force."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+from olta_gym import checks
+from olta_gym.agents.criteria import Criterion
+from olta_gym.model import World
+from olta_gym.planners.account import UNLIMITED
+from olta_gym.planners.catalog import Entry
+from olta_gym.planners.settings import Settings
+from olta_gym.planners.tree.loop import DEFAULT_MAX_CALLS, TREE_DEFAULTS
+
+PARTICLES = 300
+MAX_PARTICLES = MAX_BUDGET = MAX_HORIZON = 1_000_000
+_MAX_NODES = 2**24
+#: The settings that every planner takes.
+_COMMON = {
+    "max_calls",
+    "time_limit",
+    "max_reuse",
+    "see_step_limit",
+    "features",
+    "actions",
+    "particles",
+    "prior",
+    "seed",
+}
+
+
+def resolve(given: Mapping[str, Any], planner: Entry, criterion: Criterion | None, world: World) -> Settings:
+    """Each step overrides those before it."""
+    traits, thrift = planner.traits, criterion.thrift if criterion else None
+    _refuse_misfits(given, planner, criterion, world)
+    values = dict(traits.defaults)
+    if traits.is_tree_search:
+        if world.sensor:
+            values["paired"] = True
+        values |= world.defaults
+        if not {"budget", "time_limit"} & {*given, *world.defaults}:
+            values["max_calls"] = DEFAULT_MAX_CALLS
+        if thrift is not None and "exploration" in values:
+            values |= {"normalize": True, "paired": True, "exploration": round(values["exploration"] * 4 / 7, 9)}
+        values |= {name: traits.defaults[name] for name in traits.insists_on}
+        if "leaf_value" in given and "rollout_policy" not in given:
+            values["horizon"] = 0  # the leaf value stands in for the rollout
+    if isinstance(leaf := given.get("leaf_value"), str):
+        values |= world.leaf_values()[checks.choice("leaf_value", leaf, world.leaf_values())].settings
+    if world.sensor:
+        values["particles"] = PARTICLES
+    values |= given
+    values = {name: value for name, value in values.items() if name in traits.defaults or name in _COMMON}
+    settings = Settings(
+        planner=planner.name,
+        criterion=repr(criterion) if criterion else None,
+        thrift=thrift,
+        given=frozenset(given),
+        **_checked({**values, "see_step_limit": world.sees_step_limit}, traits.is_tree_search, world),
+    )
+    return planner.adjust(_with_room_for_each_action(settings, world) if traits.is_tree_search else settings, world)
+
+
+def _refuse_misfits(given: Mapping[str, Any], planner: Entry, criterion: Criterion | None, world: World) -> None:
+    for name in sorted(given.keys() - _COMMON - planner.traits.defaults.keys()):
+        if name in TREE_DEFAULTS:
+            raise ValueError(f"{planner.name} has no use for {name}; leave it out, or use oluct")
+        raise TypeError(f"{name} is a setting of {'uct' if name == 'widening' else 'olop'}, and not of {planner.name}")
+    if criterion and (lacking := criterion.needs - planner.traits.provides):
+        raise ValueError(f"the criterion {criterion} needs sampled {min(lacking)}, which this planner lacks")
+    if not world.sensor and {"particles", "prior"} & given.keys():
+        raise ValueError("particles and prior need a hidden state: observation_noise, or a model's likelihood")
+
+
+def _checked(values: dict[str, Any], is_tree_search: bool, world: World) -> dict[str, Any]:
+    most_iterations = min(MAX_BUDGET, _MAX_NODES // max(world.actions.count, 2))
+    rules: dict[str, Any] = {
+        "budget": lambda name, value: checks.whole(name, value, 1, most_iterations if is_tree_search else 10**9),
+        "horizon": lambda name, value: checks.whole(name, value, 0 if is_tree_search else 1, MAX_HORIZON),
+        "discount": checks.probability,
+        "exploration": lambda name, value: checks.number(name, value, 0, 1e300),
+        "normalize": checks.flag,
+        "paired": checks.flag,
+        "time_limit": checks.positive,
+        "max_calls": lambda name, value: checks.whole(name, value, 1, UNLIMITED // 2),
+        "max_reuse": checks.whole,
+        "particles": lambda name, value: checks.whole(name, value, 1, MAX_PARTICLES),
+    }
+    if (features := values.get("features")) is not None and not callable(features):
+        raise TypeError(f"features must be a function of obs, got {checks.brief(features)}")
+    return {
+        name: rules[name](name, value) if name in rules and value is not None else value
+        for name, value in values.items()
+    }
+
+
+def _with_room_for_each_action(settings: Settings, world: World) -> Settings:
+    if settings.max_calls is None or settings.horizon is None:
+        return settings
+    longest = max(settings.max_calls // max(world.actions.count, 2) - 2, 0)
+    return dataclasses.replace(settings, horizon=min(settings.horizon, longest))

@@ -1,0 +1,1 @@
+"""One source that runs compiled or interpreted. Nothing outside this folder imports Numba."""

@@ -1,0 +1,1 @@
+"""The maps of the PTSP: their formats, walls, distances and generator."""

@@ -1,0 +1,1 @@
+"""The planners, and the contract that they share."""

@@ -1,0 +1,28 @@
+"""What an agent has spent, and what the decision under way may still spend."""
+
+import math
+
+from olta_gym.compiled.kernel import clock
+
+UNLIMITED = 2**62
+
+
+class Account:
+    def __init__(self) -> None:
+        #: Model calls, since the agent was made.
+        self.calls = 0
+        self.call_limit = UNLIMITED
+        self.deadline = math.inf
+
+    def open(self, max_calls: int | None, time_limit: float | None, started: float) -> None:
+        """Start a decision."""
+        self.call_limit = self.calls + max_calls if max_calls else UNLIMITED
+        self.deadline = started + time_limit if time_limit else math.inf
+
+    @property
+    def calls_left(self) -> int:
+        return self.call_limit - self.calls
+
+    @property
+    def is_late(self) -> bool:
+        return self.deadline < math.inf and clock() >= self.deadline

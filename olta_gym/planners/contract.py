@@ -1,0 +1,140 @@
+"""What an agent asks of a planner: to plan, to carry a plan over a step, to say its doubt, and to improve it."""
+
+import enum
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from olta_gym.compiled.kernel import Kernel
+from olta_gym.model import Action, State, World
+from olta_gym.planners import statistics
+from olta_gym.planners.account import Account
+from olta_gym.planners.settings import Settings, in_force
+from olta_gym.planners.simulation import Simulation
+
+
+class Situation(NamedTuple):
+    """What a decision is about."""
+
+    state: State
+    allowed: int  # the actions, as bits
+    steps_left: int  # before a step limit that the planner may see ends the episode; -1 where there is none
+    depth: int  # the steps since the planner last started anew
+
+
+class Plan(Protocol):
+    """A planner's advice for one step, and through `children` for the later ones. Users see it as `agent.tree`."""
+
+    @property
+    def action(self) -> Action | None:
+        """The recommended one, if there is any."""
+
+    @property
+    def tried(self) -> int:
+        """Bit i is set if action i was weighed here. With a `Box` of actions it is 1."""
+
+    @property
+    def children(self) -> Mapping[Action, "Plan"]:
+        """Where the actions lead."""
+
+    @property
+    def states(self) -> Sequence[State]:
+        """The states that were predicted for this step, oldest first."""
+
+    @property
+    def returns(self) -> Sequence[float] | np.ndarray:
+        """For each, the return from the step into it on."""
+
+    def return_variance(self) -> float:
+        """Of the recommended action's returns."""
+
+    def cloud(self, simulation: Simulation, state: State) -> np.ndarray:
+        """A new array with a row of features for each of `states`, and a last one for `state`."""
+
+    def frozen(self) -> "Plan":
+        """The same, safe from later searches."""
+
+
+class Remedy(enum.Enum):
+    NONE = "play it as it is"
+    IMPROVE = "search on from it"
+    REPLAN = "drop it"
+
+
+class Doubt(NamedTuple):
+    """`subject` says what is measured, or if nothing is, all that there is to say."""
+
+    remedy: Remedy
+    subject: str
+    size: float | None = None
+    limit: float | None = None
+
+
+class Traits(NamedTuple):
+    """What must be known of a planner before it is made."""
+
+    #: Its settings beyond those that all planners take, with their defaults. One that is None is its own to find.
+    defaults: Mapping[str, Any]
+    #: Those of them that hold even where the world or the criterion has its own.
+    insists_on: frozenset[str] = frozenset()
+    takes_finite_actions: bool = True
+    takes_box: bool = False
+    #: What its plans hold, for the criteria.
+    provides: frozenset[str] = frozenset({"states", "returns"})
+    #: Whether `budget` counts iterations and `horizon` the steps of a rollout, as in the paper.
+    is_tree_search: bool = False
+
+
+class Planner:
+    """It owns its data. Every model call that it makes goes on the account, within the account's limits."""
+
+    traits: Traits
+
+    def __init__(self, settings: Settings, simulation: Simulation, account: Account) -> None:
+        self.settings, self.simulation, self.account = settings, simulation, account
+        self._distance = Kernel(statistics.mahalanobis)
+
+    @classmethod
+    def adjust(cls, settings: Settings, world: World) -> Settings:
+        """The last word on the settings: check those that are this planner's own, and derive what follows."""
+        return settings
+
+    def plan(self, now: Situation) -> Plan:
+        """Search anew."""
+        raise NotImplementedError
+
+    def carry(self, plan: Any, played: Action, now: Situation) -> Plan | None:
+        """What is left of the last plan, now that `played` has led here. It makes no model call."""
+        return plan.children.get(played)
+
+    def doubt(self, plan: Any, now: Situation) -> Doubt:
+        """What a carried plan needs, for `auto`. It makes no model call.
+
+        Unless a planner knows better, a plan holds for a few steps while the real state is typical of its own.
+        """
+        if objection := obstacle(plan, now):
+            return Doubt(Remedy.REPLAN, objection)
+        thrift = in_force(self.settings.thrift)
+        if now.depth > (steps := round(4 * thrift)):
+            return Doubt(Remedy.REPLAN, "steps since planning", now.depth, steps)
+        cloud = plan.cloud(self.simulation, now.state)
+        distance, typical = self._distance.call(cloud, self.simulation.angle), math.sqrt(cloud.shape[1]) + thrift
+        return Doubt(Remedy.NONE if distance <= typical else Remedy.REPLAN, "distance", distance, typical)
+
+    def improve(self, plan: Any, now: Situation) -> Plan:
+        """Search on from a carried plan, whose doubt has asked for that."""
+        return self.plan(now)
+
+    def forget(self) -> None:
+        """Drop all that earlier searches have taught."""
+
+
+def obstacle(plan: Plan, now: Situation) -> str | None:
+    """Why a plan cannot be played whatever the criterion, by the paper's rule; None if it can."""
+    if plan.action is None or now.allowed & ~plan.tried:
+        return "an allowed action is untried in the subtree"
+    if now.allowed != plan.tried and not now.allowed >> plan.action & 1:
+        return "the subtree's action is masked"
+    return None
