@@ -1,7 +1,7 @@
 """What a planner needs of a world, and a simulator over one."""
 
 import copy
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
@@ -17,6 +17,8 @@ State: TypeAlias = Any
 Action: TypeAlias = Any
 #: Many states: a list, or compiled an array with a row for each.
 Rows: TypeAlias = Any
+#: What `step` may return in place of True. An env that is truncated could have gone on.
+TERMINATED, TRUNCATED = 1, 2
 Noise: TypeAlias = Random | PythonRandom
 
 
@@ -100,6 +102,8 @@ class World:
     strict_masks = False
     #: Whether simulations end where a `TimeLimit` would end the episode.
     sees_step_limit = False
+    #: Whether `keys` leaves out counts of steps that have yet to be seen to matter.
+    ignores_counters = False
     #: Whether states come from a finite set.
     discrete = False
     sensor: Sensor | None = None
@@ -123,8 +127,38 @@ class World:
     def leaf_values(self) -> Mapping[str, NamedLeaf]:
         return {}
 
-    def allow_restarts(self) -> None:
-        """Prepare for a planner that steps from the states that it kept."""
+    def prepare(self, restarts: bool, counts_down: bool) -> None:
+        """Say whether the planner steps from the states that it kept, and if simulations end at the step limit."""
+
+    def keys(self, states: Rows) -> list[Hashable]:
+        """For each state a key, which is equal only where the same can follow."""
+        if isinstance(states, list):
+            return states
+        rows = np.ascontiguousarray(states + 0).reshape(len(states), -1)  # adding turns -0.0 into 0.0
+        return rows.view(f"V{rows.itemsize * rows.shape[1]}").ravel().tolist() if len(rows) else []
+
+    def looks(self, states: Rows) -> list[Hashable]:
+        """For each state a key of what can be seen of it; no keys where that is all of it."""
+        return []
+
+    def weigh(self, state: State) -> int:
+        """About how many bytes it takes to keep a state."""
+        return 200 + 16 * np.size(state)
+
+    def edition(self, state: State) -> Hashable:
+        """In a real state, a key of the rules. When it changes, the states and transitions sampled before are stale."""
+        return None
+
+    def recognise(self, state: State, foreseen: Sequence[State]) -> int | None:
+        """Which of these a real state is, where its key is costly and they can be told apart without it."""
+        return None
+
+    def at_count(self, state: State, steps: int) -> State:
+        """While it `ignores_counters`: the same state, as if so many more steps had passed."""
+        raise NotImplementedError
+
+    def count_steps(self) -> None:
+        """Stop ignoring the counters."""
 
     def explain(self, error: Exception) -> Exception:
         """What to raise when Numba cannot compile the search."""

@@ -10,7 +10,7 @@ from olta_gym import OLTA, OLUCT, generate_map
 from olta_gym.agents.agent import insides
 from olta_gym.envs.maps import route
 from olta_gym.envs.optimum import least_expected_steps
-from olta_gym.planners.tree import recycling
+from olta_gym.planners import statistics
 
 
 @pytest.mark.parametrize(("name", "count"), [("TrackDiscrete", 3000), ("TrackContinuous", 150), ("PTSPDiscrete", 60)])
@@ -35,14 +35,14 @@ def test_the_recycled_tree_is_the_branch_that_really_came():
     agent = OLTA(env, "auto:1", budget=400, horizon=30, seed=0)
     advised = agent.act(env.reset(options={"state": 14})[0])
     other = agent.tree.child(1 - advised)
-    insides(agent).planner.account.call_limit = agent.stats.model_calls  # no top-up
+    insides(agent).planner.improve = lambda plan, now: plan  # no top-up
     agent.act(env.step(1 - advised)[0])  # as after a misstep: the agent is not told
     assert sorted(leaves(agent.tree)) == sorted(leaves(other)) != []
 
 
 def test_the_expected_gain_is_the_normal_loss_function():
     for lead in np.linspace(0, 2.5, 11):
-        assert recycling.expected_gain(lead) == pytest.approx(
+        assert statistics.expected_gain(lead) == pytest.approx(
             stats.norm.pdf(lead) - lead * stats.norm.sf(lead), rel=0.03
         )
 

@@ -1,6 +1,5 @@
 """The link to any Gymnasium env: it keeps a private twin in the live state, and checks that it can."""
 
-import copy
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -15,16 +14,17 @@ from olta_gym.adapters.clock import Clock
 from olta_gym.adapters.features import describe_difference, equal
 from olta_gym.adapters.functions import private_copy
 from olta_gym.adapters.generators import PlannersNoise, SharedGenerators
+from olta_gym.adapters.identity import Identity
 from olta_gym.adapters.link import ANOTHER_ENV, NEVER_RESET, NO_ACTION, Link, Reading, checked_info
 from olta_gym.adapters.masks import KEY, Masks
 from olta_gym.adapters.snapshots import Follow, find_snapshot, is_ours, secret_of
+from olta_gym.adapters.trial import Trial
 from olta_gym.adapters.twin import Twin, refusal
 from olta_gym.adapters.twin_world import Moment, OurTwinDynamics, TwinDynamics, TwinWorld
 from olta_gym.adapters.witness import Witness
 from olta_gym.compiled.rng import PythonRandom
 from olta_gym.model import World
 
-_TRIAL_STEPS = 8
 _CHECKED_STEPS = {0, *(4**power for power in range(16))}  # of an episode
 
 
@@ -69,7 +69,8 @@ class ForeignLink(Link):
         kind = OurTwinDynamics if keeps_policy else TwinDynamics
         dynamics = kind(twin, actions, Masks(kept, actions), self._shared, self.noise)
         dynamics.space = (self._inner if self._stripped else kept[-1]).observation_space
-        world = TwinWorld(dynamics)
+        self._identity = Identity(twin, kept, self._snapshot)
+        world = TwinWorld(dynamics, self._identity)
         world.discrete = isinstance(dynamics.space, gym.spaces.Discrete)
         if ours:
             theirs = world.ours = self._inner.simulator.world
@@ -174,46 +175,18 @@ class ForeignLink(Link):
 
     def _verify(self, present: Moment) -> None:
         """Two runs from one saved state and one seed must agree, or some state lies outside what is saved."""
-        stream = copy.deepcopy(self.noise)  # put back afterwards, so that the check changes no decision
         try:
-            # An engine learns from the first attempt which of its parameters a step changes.
-            agree = self._trials_agree(present) or (
-                bool(self._dynamics.twin.engines.all) and self._trials_agree(present)
-            )
+            trial = Trial(self._dynamics, self._shared, self.noise, present, is_known=self._observe is not None)
+            agree = trial.runs_agree()
         except AttributeError as error:
             if self._order_keepers or self._inner._np_random is not None:
                 raise
             raise ValueError(f"{NEVER_RESET} (a step raised: {error})") from error
-        finally:
-            self.noise.continue_from(stream)
         if not agree:
             how = "its snapshot" if self._snapshot else "a copy of its attributes"
             raise refusal(self._env, f"two runs from one state and one seed differ, so {how} misses some state")
+        self._identity.learn(trial.integers, trial.unrestored if self._snapshot else set())
+        if self._clock.inner and len(trial.integers) > 1:
+            place = self._kept.index(self._clock.inner[0]), "_elapsed_steps"
+            self._clock.stride = max(trial.integers[1][place] - trial.integers[0][place], 1)
         self._verified = True
-
-    def _trials_agree(self, present: Moment) -> bool:
-        try:
-            self._dynamics.go_to(present)
-            first, second = self._trial(present), self._trial(present)
-        finally:
-            self._dynamics.end()
-        return describe_difference(first, second, self._dynamics.twin.tolerance) is None
-
-    def _trial(self, present: Moment) -> list[Any]:
-        dynamics, outcomes = self._dynamics, []
-        self.noise.restart(0)
-        self._shared.reseed(0)
-        limits = [layer for layer in dynamics.twin.layers if isinstance(layer, gym.wrappers.TimeLimit)]
-        for episode in range(2 if self._observe else _TRIAL_STEPS):
-            state: Moment | None = present
-            for step in range(_TRIAL_STEPS if episode < 2 else 1):
-                state, reward, ended = dynamics.step(state, dynamics.random_action(state, self.noise), self.noise)
-                outcomes.append((private_copy(dynamics.obs), reward, ended))
-                if ended:
-                    break
-                if limits and not step:
-                    self._clock.stride = max(limits[0]._elapsed_steps - self._clock.inner[0]._elapsed_steps, 1)
-                if not dynamics.masked and dynamics.masks.reads_info and dynamics.info.get(KEY) is not None:
-                    dynamics.masked = True
-                    return self._trial(present)
-        return outcomes

@@ -3,7 +3,7 @@
 import copy
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from math import floor
 from typing import Any
 
@@ -11,9 +11,9 @@ import numpy as np
 
 from olta_gym import checks
 from olta_gym.actions import ActionBox, ActionList, make_actions
-from olta_gym.adapters.features import flatten
+from olta_gym.adapters.features import as_key, flatten
 from olta_gym.compiled.rng import random_bit
-from olta_gym.model import World
+from olta_gym.model import Rows, State, World
 
 _UNCHANGING = {int, float, bool, str, bytes, type(None), np.float64, np.float32, np.int64}
 _NONE_YET = object()
@@ -167,6 +167,12 @@ class FunctionWorld(World):
         if isinstance(obs, float | np.ndarray | tuple | list) and np.isnan(flatten(obs, lenient=True)).any():
             raise ValueError(f"{name} must hold no NaN, got {checks.brief(obs)}")
         return private_copy(obs)
+
+    def keys(self, states: Rows) -> list[Hashable]:
+        return [as_key(state) for state in states] if isinstance(states, list) else super().keys(states)
+
+    def weigh(self, state: State) -> int:
+        return 400 + 24 * flatten(state, lenient=True).size
 
     def observe(self, state: Any) -> Any:
         return private_copy(state)

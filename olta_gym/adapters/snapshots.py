@@ -3,13 +3,14 @@
 import enum
 import functools
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
 
 from olta_gym import checks
+from olta_gym.adapters.features import as_key
 from olta_gym.model import Simulator
 
 
@@ -30,6 +31,11 @@ class Snapshot(NamedTuple):
     own: dict[str, Callable[[Any], Any]] = {}
     #: The env's present `info`, as far as it holds the action mask.
     info: Callable[[Any], Mapping[str, Any]] | None = None
+    #: Of what `save` returned: equal only for equal states.
+    key: Callable[[Any], Hashable] = as_key
+    #: The attributes that steps or drawing change. The others are the rules, and so is what `layout` returns.
+    volatile: frozenset[str] = frozenset()
+    layout: Callable[[Any], Hashable] | None = None
 
 
 #: The users' snapshots, which a sweep sends to its workers.
@@ -96,7 +102,15 @@ def is_ours(env: Any) -> bool:
 
 
 def _fields(observe: Callable[[Any], Any], *names: str, **more: Any) -> Snapshot:
-    return Snapshot(functools.partial(_save_fields, names), _restore_fields, observe, Follow.SHARE, **more)
+    save, volatile = (
+        functools.partial(_save_fields, names),
+        frozenset([*names, "lastaction", "last_u", "taxi_orientation"]),
+    )
+    return Snapshot(save, _restore_fields, observe, Follow.SHARE, key=_fields_key, volatile=volatile, **more)
+
+
+def _fields_key(saved: dict[str, Any]) -> Hashable:
+    return tuple(map(as_key, saved.values()))
 
 
 def _save_fields(names: tuple[str, ...], env: Any) -> dict[str, Any]:
@@ -114,6 +128,10 @@ def _cell(env: Any) -> int:
 
 def _raw_state(env: Any) -> np.ndarray:
     return np.array(env.state, np.float32).reshape(len(env.state))
+
+
+def _save_hands(env: Any) -> tuple[Any, Any]:
+    return tuple(sorted(env.player)), env.dealer[0]
 
 
 def _restore_hands(env: Any, saved: tuple[Any, Any]) -> None:
@@ -146,10 +164,27 @@ def _restore_legs(env: Any, saved: tuple[dict[str, Any], list[Any]]) -> None:
         vars(leg)["ground_contact"] = touches
 
 
+def _terrain(env: Any) -> Hashable:
+    return object()  # a twin's bodies may be built anew, so none of its states outlasts a decision
+
+
+def _walls(env: Any) -> Hashable:
+    return tuple(at for at, thing in enumerate(env.grid.grid) if thing is not None and thing.type == "wall")
+
+
+def _grid_key(saved: Any) -> Hashable:
+    """The count of steps only lowers the final reward, which the shortest way makes the most of anyway."""
+    values, _, things, places = saved
+    looks = [(one["type"], one["color"], one.get("is_open"), one.get("is_locked")) for _, one in things]
+    return *values["agent_pos"], values["agent_dir"], values["carrying"] is None, *places, *looks
+
+
 def _save_grid(env: Any) -> Any:
-    things = [thing for thing in [*env.grid.grid, env.carrying] if thing is not None and thing.type != "wall"]
+    cells = env.grid.grid
+    places = [at for at, thing in enumerate(cells) if thing is not None and thing.type != "wall"]
+    things = [cells[at] for at in places] + ([] if env.carrying is None else [env.carrying])
     things += [thing.contains for thing in things if thing.contains is not None]
-    return dict(vars(env)), list(env.grid.grid), [(thing, dict(vars(thing))) for thing in things]
+    return dict(vars(env)), list(cells), [(thing, dict(vars(thing))) for thing in things], places
 
 
 def _restore_grid(env: Any, saved: Any) -> None:
@@ -164,7 +199,13 @@ _GYMNASIUM = {
     "FrozenLakeEnv": _fields(_cell, "s"),
     "CliffWalkingEnv": _fields(_cell, "s"),
     "TaxiEnv": _fields(_cell, "s", "fickle_step", info=_taxi_info),
-    "BlackjackEnv": Snapshot(lambda env: (tuple(env.player), env.dealer[0]), _restore_hands, _get_obs, Follow.SHARE),
+    "BlackjackEnv": Snapshot(
+        _save_hands,
+        _restore_hands,
+        _get_obs,
+        Follow.SHARE,
+        volatile=frozenset(["player", "dealer", "dealer_top_card_suit", "dealer_top_card_value_str"]),
+    ),
     "CartPoleEnv": _fields(_raw_state, "state", "steps_beyond_terminated"),
     "AcrobotEnv": _fields(operator.methodcaller("_get_ob"), "state"),
     "MountainCarEnv": _fields(_raw_state, "state"),
@@ -178,7 +219,16 @@ _OURS = Snapshot(
     Follow.SHARE,
     {"simulator": operator.methodcaller("clone", 0)},
     _our_info,
+    volatile=frozenset(["episodes", "steps", "_trail"]),
 )
 _ALL_IN_THE_ENGINE = _fields(_get_obs)
-_BOX2D = Snapshot(_save_legs, _restore_legs, follow=Follow.COPY)
-_MINIGRID = Snapshot(_save_grid, _restore_grid, operator.methodcaller("gen_obs"), Follow.COPY)
+_BOX2D = Snapshot(_save_legs, _restore_legs, follow=Follow.COPY, layout=_terrain)
+_MINIGRID = Snapshot(
+    _save_grid,
+    _restore_grid,
+    operator.methodcaller("gen_obs"),
+    Follow.COPY,
+    key=_grid_key,
+    volatile=frozenset(["agent_pos", "agent_dir", "step_count", "carrying", "grid", "obstacles", "room_grid"]),
+    layout=_walls,
+)

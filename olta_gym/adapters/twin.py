@@ -1,6 +1,7 @@
 """The private twin of somebody else's env, on which an agent plans."""
 
 import contextlib
+import types
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
@@ -8,11 +9,10 @@ import gymnasium as gym
 
 from olta_gym.adapters.copying import Copier, Frozen, attributes, first_difference, set_attributes
 from olta_gym.adapters.engines.registry import Engines
-from olta_gym.adapters.features import as_key
 from olta_gym.adapters.generators import TwinNoise
 from olta_gym.adapters.snapshots import Follow, Snapshot
 from olta_gym.adapters.spare import Spare
-from olta_gym.adapters.tables import Tables
+from olta_gym.adapters.tables import Table, Tables
 from olta_gym.adapters.wrappers import draws_observations, layers_of
 
 _SETTINGS = (int, float, str, bool, type(None))
@@ -32,11 +32,12 @@ def refusal(env: gym.Env, cause: str) -> ValueError:
 
 
 class Saved(NamedTuple):
-    """A twin's state: what its snapshot saved, its copied layers, and its engines."""
+    """A twin's state: what its snapshot saved, its copied layers, its engines, and its counts of steps."""
 
     inner: Any
     layers: Frozen | None
     engines: list[Any]
+    counts: tuple[int, ...]
 
 
 class Twin:
@@ -52,6 +53,8 @@ class Twin:
         self._copied = self.layers[1:] if snapshot else self.layers  # those saved by copying
         self._saves_engines = snapshot is None or snapshot.follow is not Follow.RESTORE
         self._own: dict[str, Any] | None = None
+        #: The attributes of copied layers that count steps, as (layer, name). They are saved apart from the rest.
+        self.counters: list[tuple[int, str]] = []
 
     def _make_copier(self) -> None:
         twins = {id(one): pair[1] for pair in zip(self._live, self.layers, strict=True) for one in pair}
@@ -98,14 +101,24 @@ class Twin:
         return saved
 
     def save(self) -> Saved:
-        return Saved(
-            self._snapshot.save(self.inner) if self._snapshot else None,
-            self._copier.freeze([attributes(layer) for layer in self._copied]) if self._copied else None,
-            [engine.save() for engine in self.engines.all] if self._saves_engines else [],
+        inner = self._snapshot.save(self.inner) if self._snapshot else None
+        engines = [engine.save() for engine in self.engines.all] if self._saves_engines else []
+        if not self._copied:
+            return Saved(inner, None, engines, ())
+        values, first = [attributes(layer) for layer in self._copied], len(self.layers) - len(self._copied)
+        counts = tuple([values[layer - first].pop(name) for layer, name in self.counters])
+        return Saved(inner, self._copier.freeze(values), engines, counts)
+
+    def integers(self) -> dict[tuple[int, str], int]:
+        """The attributes that could be counters."""
+        first = len(self.layers) - len(self._copied)
+        values = (
+            ((at, name), value) for at, layer in enumerate(self._copied, first) for name, value in vars(layer).items()
         )
+        return {place: value for place, value in values if type(value) is int}
 
     def restore(self, saved: Saved) -> None:
-        inner, layers, engines = saved
+        inner, layers, engines, counts = saved
         if engines:
             for engine, state in zip(self.engines.all, engines, strict=True):
                 engine.restore(state)
@@ -114,6 +127,8 @@ class Twin:
         if layers:
             for layer, values in zip(self._copied, self._copier.thaw(layers), strict=True):
                 set_attributes(layer, values)
+            for (layer, name), count in zip(self.counters, counts, strict=True):
+                vars(self.layers[layer])[name] = count
 
     def stop_sharing_a_table(self, saved: Saved) -> None:
         """Make one more large array writable, and go back to a saved state."""
@@ -121,9 +136,15 @@ class Twin:
         self.restore(saved)
 
     def key(self, saved: Saved) -> Hashable:
-        """Equal only for equal states."""
-        engines = [engine.key(state) for engine, state in zip(self.engines.all, saved.engines, strict=False)]
-        return as_key(saved.inner), saved.layers.data if saved.layers else None, *engines
+        """Equal only for states that are equal but for their counts of steps."""
+        inner, layers, engines, _ = saved
+        key = self._snapshot.key(inner) if self._snapshot else None
+        if engines:
+            key = key, *(engine.key(state) for engine, state in zip(self.engines.all, engines, strict=True))
+        if layers:
+            shared = [id(value) for value in layers.replacements if type(value) in (Table, types.FunctionType)]
+            key = key, layers.data, *shared
+        return key
 
     def _copy_from_live(self, first: int) -> None:
         """All at once, so that what a wrapper shares with the env stays shared."""

@@ -1,7 +1,7 @@
 """The dynamics of a private twin of somebody else's env."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
 import gymnasium as gym
@@ -9,13 +9,14 @@ import numpy as np
 
 from olta_gym import checks
 from olta_gym.actions import ActionBox, ActionList
-from olta_gym.adapters.features import flatten
+from olta_gym.adapters.features import as_key, equal, flatten
 from olta_gym.adapters.functions import InterpretedDynamics, checked_reward, private_copy
 from olta_gym.adapters.generators import SharedGenerators
+from olta_gym.adapters.identity import Identity
 from olta_gym.adapters.masks import Masks
 from olta_gym.adapters.twin import Saved, Twin
 from olta_gym.compiled.rng import PythonRandom
-from olta_gym.model import Leaf, NamedLeaf, World
+from olta_gym.model import TERMINATED, TRUNCATED, Leaf, NamedLeaf, World
 
 NOW = None  # the state that the twin is in; any other is a `Moment`
 _PLAIN_NUMBERS = {int, float}
@@ -24,10 +25,11 @@ _PLAIN_NUMBERS = {int, float}
 class Moment:
     """A state that outlasts further steps. Without `saved`, it can be looked at and not stepped from."""
 
-    __slots__ = ("countdown", "mask", "obs", "saved")
+    __slots__ = ("countdown", "glance", "mask", "obs", "saved")
 
     def __init__(self, obs: Any, saved: Saved | None, mask: int, countdown: int) -> None:
         self.obs, self.saved, self.mask, self.countdown = obs, saved, mask, countdown
+        self.glance: Hashable = None
 
 
 class TwinDynamics(InterpretedDynamics):
@@ -38,6 +40,10 @@ class TwinDynamics(InterpretedDynamics):
 
     #: Whether kept states can be stepped from. Open-loop planners never do that.
     restorable = False
+    #: Whether simulations end at the step limit. Otherwise the planner minds it.
+    counts_down = True
+    #: Set for a planner that wants to recognise real states among the kept ones.
+    identity: Identity | None = None
     #: How many of an observation's numbers are features, if not all.
     width: int | None = None
 
@@ -78,17 +84,23 @@ class TwinDynamics(InterpretedDynamics):
             self._shared.set_states(self._lent)
             self._lent = None
 
+    def saved(self, state: Moment) -> Saved:
+        if self._lent is None:
+            self._wake()
+        assert state.saved is not None
+        return state.saved
+
     def go_to(self, state: Moment) -> None:
         if self._lent is None:
             self._wake()
         self._restore(state.saved)
-        self._countdown = state.countdown
+        self._countdown = state.countdown if self.counts_down else -1
 
     def _restore_noting_steps(self, saved: Saved) -> None:
         self.twin.restore(saved)
         self._origin, self._taken = saved, []
 
-    def step(self, state: Moment | None, action: Any, rng: Any) -> tuple[None, float, bool]:
+    def step(self, state: Moment | None, action: Any, rng: Any) -> tuple[None, float, int]:
         if state is not NOW:
             self.go_to(state)
         result = self._step(self._to_user(action))
@@ -102,7 +114,7 @@ class TwinDynamics(InterpretedDynamics):
             reward = checked_reward(reward)
         self._countdown -= 1
         if terminated or truncated or not self._countdown:
-            return NOW, reward, True
+            return NOW, reward, TERMINATED if terminated else TRUNCATED
         if self.masked:
             self._mask = self.masks.read(self.twin.layers, self.obs, self.info)
             return NOW, reward, not self._mask
@@ -123,7 +135,12 @@ class TwinDynamics(InterpretedDynamics):
 
     def keep(self, state: Moment | None) -> Moment:
         obs = self.obs if self.fresh else private_copy(self.obs)
-        return Moment(obs, self.twin.save() if self.restorable else None, self._mask, self._countdown)
+        if not self.restorable:
+            return Moment(obs, None, self._mask, self._countdown)
+        moment = Moment(obs, self.twin.save(), self._mask, self._countdown)
+        if self.identity:
+            moment.glance = self._present.glance if self.identity.is_constant else self.identity.glance(of_twin=True)
+        return moment
 
     def mask(self, state: Moment | None) -> int:
         return self._mask if state is NOW else state.mask
@@ -163,8 +180,8 @@ class TwinWorld(World):
     compilable = False
     ours: World | None = None  # the one under the wrappers
 
-    def __init__(self, dynamics: TwinDynamics) -> None:
-        self.dynamics, self.actions = dynamics, dynamics.actions
+    def __init__(self, dynamics: TwinDynamics, identity: Identity) -> None:
+        self.dynamics, self.actions, self.identity = dynamics, dynamics.actions, identity
 
     @property
     def strict_masks(self) -> bool:  # type: ignore[override]
@@ -177,5 +194,38 @@ class TwinWorld(World):
         named = self.ours.leaf_values() if self.ours else {}
         return {name: NamedLeaf(functools.partial(_OurLeaf, leaf.make), leaf.settings) for name, leaf in named.items()}
 
-    def allow_restarts(self) -> None:
-        self.dynamics.restorable = True
+    def prepare(self, restarts: bool, counts_down: bool) -> None:
+        self.dynamics.restorable, self.dynamics.counts_down = restarts, counts_down
+
+    def keys(self, states: list[Moment]) -> list[Hashable]:
+        key, saved = self.identity.key, self.dynamics.saved
+        return [key(state.saved or saved(state)) for state in states]
+
+    def looks(self, states: list[Moment]) -> list[Hashable]:
+        return [hash(as_key(state.obs)) for state in states]
+
+    def weigh(self, state: Moment) -> int:
+        saved = self.dynamics.saved(state)
+        copied = 2 * len(saved.layers.data) if saved.layers else 0
+        parts = flatten([state.obs, saved.inner], lenient=True).size
+        return 1000 + copied + 16 * parts + 100_000 * len(saved.engines)
+
+    def edition(self, state: Moment) -> Hashable:
+        self.dynamics.identity = self.identity
+        state.glance = self.identity.glance(of_twin=False)
+        return self.identity.edition(self.dynamics.saved(state))
+
+    def recognise(self, state: Moment, foreseen: Sequence[Moment]) -> int | None:
+        state.glance = self.identity.glance(of_twin=False)
+        alike = [at for at, one in enumerate(foreseen) if one.glance == state.glance and equal(one.obs, state.obs)]
+        return alike[0] if len(alike) == 1 else None
+
+    @property
+    def ignores_counters(self) -> bool:  # type: ignore[override]
+        return self.identity.ignores_counters
+
+    def at_count(self, state: Moment, steps: int) -> Moment:
+        return Moment(state.obs, self.identity.at_count(self.dynamics.saved(state), steps), state.mask, state.countdown)
+
+    def count_steps(self) -> None:
+        self.identity.ignores_counters = False

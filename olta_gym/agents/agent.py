@@ -15,7 +15,7 @@ from olta_gym.adapters.vectors import is_vector_env, unbatch
 from olta_gym.agents import belief
 from olta_gym.agents.batch import Batch, Member
 from olta_gym.agents.criteria import ALWAYS, NO_SUBTREE, Criterion, CriterionLike, Verdict, make_criterion
-from olta_gym.agents.resolving import resolve
+from olta_gym.agents.resolving import is_left_to_choose, resolve, undecided
 from olta_gym.agents.view import Decision, Stats, TreeView, best_plan
 from olta_gym.compiled import jit
 from olta_gym.compiled.kernel import clock
@@ -23,6 +23,7 @@ from olta_gym.compiled.rng import random_bit, seed_for
 from olta_gym.model import Action, State
 from olta_gym.planners.account import Account
 from olta_gym.planners.catalog import find_planner
+from olta_gym.planners.choice import Chooser
 from olta_gym.planners.contract import Plan, Planner, Remedy, Situation
 from olta_gym.planners.settings import Hook, Predictor, Settings
 from olta_gym.planners.simulation import Simulation
@@ -115,19 +116,29 @@ class Agent(_Factory):
         self._hooked = has_hook or (criterion is not None and criterion.reads_obs)
         self._link = connect(env, given.get("actions"), self._hooked, given.get("see_step_limit"))
         world, self._account = self._link.world, Account()
-        entry = find_planner(planner or ("oluct" if world.actions.count else "holop"), world)
         self._criterion = criterion.with_thresholds(world.thresholds) if criterion else None
-        settings = resolve(given, entry, self._criterion, world)
-        prior = belief.find_prior(world, settings.prior) if world.sensor else None
-        self._simulation = Simulation(world, self._link.noise, settings)
-        self._planner = entry.make(settings, self._simulation, self._account)
-        self._belief = belief.Belief(self._simulation, self._account, settings, prior) if world.sensor else None
         self._given = given
+        if planner is None and world.actions.count and is_left_to_choose(given, criterion, world):
+            settings = undecided(resolve(given, find_planner("beam", world), self._criterion, world))
+            self._simulation = Simulation(world, self._link.noise, settings)
+            self._planner: Planner = Chooser(settings, self._simulation, self._account, self._make_planner)
+        else:
+            entry = find_planner(planner or ("oluct" if world.actions.count else "holop"), world)
+            settings = resolve(given, entry, self._criterion, world)
+            prior = belief.find_prior(world, settings.prior) if world.sensor else None
+            self._simulation = Simulation(world, self._link.noise, settings)
+            self._planner = entry.make(settings, self._simulation, self._account)
+        self._belief = belief.Belief(self._simulation, self._account, settings, prior) if world.sensor else None
         self._decisions = self._replans = self._free_decisions = 0
         self._seconds = 0.0
         self._has_warned = False
         self._simulation.reseed(seed_for("agent", settings.seed))
         self._drop_plan()
+
+    def _make_planner(self, name: str) -> Planner:
+        entry = find_planner(name, self._link.world)
+        settings = resolve(self._given, entry, self._criterion, self._link.world)
+        return entry.make(settings, self._simulation, self._account)
 
     def reset(self, seed: int | None = None) -> None:
         """Drop the plan and the belief. With a seed, forget all, and go on as a new agent with that seed would."""
@@ -153,9 +164,8 @@ class Agent(_Factory):
         if not link.steps_left:  # the env's next step only resets it
             return link.world.actions.first()
         settings = self._planner.settings
-        if settings.max_calls or settings.time_limit:
-            # The first decision's time limit leaves out the check of the twin.
-            self._account.open(settings.max_calls, settings.time_limit, started if self._decisions else clock())
+        # The first decision's time limit leaves out the trial of the twin.
+        self._account.open(settings.max_calls, settings.time_limit, started if self._decisions else clock())
         try:
             if self._belief:
                 state = self._belief.follow(state, played, steps if last_plan else -1)

@@ -9,7 +9,7 @@ from olta_gym.agents.criteria import Criterion
 from olta_gym.model import World
 from olta_gym.planners.account import UNLIMITED
 from olta_gym.planners.catalog import Entry
-from olta_gym.planners.settings import Settings
+from olta_gym.planners.settings import UNDECIDED, Settings
 from olta_gym.planners.tree.loop import DEFAULT_MAX_CALLS, TREE_DEFAULTS
 
 PARTICLES = 300
@@ -27,6 +27,7 @@ _COMMON = {
     "prior",
     "seed",
 }
+_OF_TREES = {"budget", "exploration", "normalize", "paired", "rollout_policy", "reward_range", "bounds", "widening"}
 
 
 def resolve(given: Mapping[str, Any], planner: Entry, criterion: Criterion | None, world: World) -> Settings:
@@ -58,6 +59,8 @@ def resolve(given: Mapping[str, Any], planner: Entry, criterion: Criterion | Non
         given=frozenset(given),
         **_checked({**values, "see_step_limit": world.sees_step_limit}, traits.is_tree_search, world),
     )
+    if settings.horizon == 0 and not traits.is_tree_search:  # no steps beyond the first
+        settings = dataclasses.replace(settings, horizon=1)
     return planner.adjust(_with_room_for_each_action(settings, world) if traits.is_tree_search else settings, world)
 
 
@@ -68,6 +71,8 @@ def _refuse_misfits(given: Mapping[str, Any], planner: Entry, criterion: Criteri
         raise TypeError(f"{name} is a setting of {'uct' if name == 'widening' else 'olop'}, and not of {planner.name}")
     if criterion and (lacking := criterion.needs - planner.traits.provides):
         raise ValueError(f"the criterion {criterion} needs sampled {min(lacking)}, which this planner lacks")
+    if world.sensor and not planner.traits.is_tree_search:
+        raise ValueError(f"{planner.name} needs to see the state; where it is hidden, use oluct")
     if not world.sensor and {"particles", "prior"} & given.keys():
         raise ValueError("particles and prior need a hidden state: observation_noise, or a model's likelihood")
 
@@ -76,7 +81,7 @@ def _checked(values: dict[str, Any], is_tree_search: bool, world: World) -> dict
     most_iterations = min(MAX_BUDGET, _MAX_NODES // max(world.actions.count, 2))
     rules: dict[str, Any] = {
         "budget": lambda name, value: checks.whole(name, value, 1, most_iterations if is_tree_search else 10**9),
-        "horizon": lambda name, value: checks.whole(name, value, 0 if is_tree_search else 1, MAX_HORIZON),
+        "horizon": lambda name, value: checks.whole(name, value, 0, MAX_HORIZON),
         "discount": checks.probability,
         "exploration": lambda name, value: checks.number(name, value, 0, 1e300),
         "normalize": checks.flag,
@@ -99,3 +104,16 @@ def _with_room_for_each_action(settings: Settings, world: World) -> Settings:
         return settings
     longest = max(settings.max_calls // max(world.actions.count, 2) - 2, 0)
     return dataclasses.replace(settings, horizon=min(settings.horizon, longest))
+
+
+def is_left_to_choose(given: Mapping[str, Any], criterion: Criterion | None, world: World) -> bool:
+    """Whether nothing that the user gave, and nothing about the world, calls for the paper's tree search."""
+    is_papers = bool(world.defaults) or world.sensor is not None
+    uses_auto = criterion is not None and criterion.thrift is not None
+    return uses_auto and not is_papers and not given.keys() & _OF_TREES
+
+
+def undecided(settings: Settings) -> Settings:
+    """What is known of them before the planner is chosen."""
+    open_ones = {name: None for name in ("budget", "horizon", "discount") if name not in settings.given}
+    return dataclasses.replace(settings, planner=UNDECIDED, **open_ones)  # type: ignore[arg-type]

@@ -131,3 +131,13 @@ def _store(rows: Any, index: Any, state: Any) -> Any:
             rows[natural(index), column] = state[column]
 
     return store_number if rows.ndim == 1 else store_tuple
+
+
+def index_of(action: Any) -> int:
+    """An action that is an index. Code that also serves continuous actions compiles, and must not run this on them."""
+    return action
+
+
+@overload(index_of, jit_options=INLINED, strict=False)
+def _index_of(action: Any) -> Any:
+    return (lambda action: action) if isinstance(action, numba.types.Integer) else (lambda action: 0)

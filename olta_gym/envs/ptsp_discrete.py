@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any, NamedTuple
 
 import gymnasium as gym
@@ -17,7 +17,7 @@ from olta_gym.envs.maps.formats import as_map
 from olta_gym.envs.maps.layouts import GridMap
 from olta_gym.envs.maps.route import ROUTE_SETTINGS, discrete_route
 from olta_gym.envs.misstep import as_threshold, misstep_rate, slipped
-from olta_gym.model import Leaf, NamedLeaf
+from olta_gym.model import Leaf, NamedLeaf, Rows
 
 State = tuple[int, int, int, int]  # cell (i * height + j), last action applied, the waypoints left
 _HEADINGS = (0.0, -math.pi / 2, -math.pi, math.pi / 2)
@@ -115,6 +115,10 @@ class DiscretePTSPWorld(EnvWorld):
         if speed != 1 or abs(quarters - round(quarters)) > 0.01:
             raise ValueError(f"{name} must have v = 1 and θ a multiple of π/2, got v = {speed:g}, θ = {heading:g}")
         return (i * self._height + j, -round(quarters) & 3, *waypoints.pack(visited, name))
+
+    def keys(self, states: Rows) -> list[Hashable]:
+        """The heading changes nothing that follows."""
+        return super().keys(np.array(states, np.int64).reshape(-1, 4)[:, [0, 2, 3]])
 
     def key_action(self, arrow: str) -> int:
         return self.action_names.index(arrow)

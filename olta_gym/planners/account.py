@@ -12,12 +12,19 @@ class Account:
         #: Model calls, since the agent was made.
         self.calls = 0
         self.call_limit = UNLIMITED
-        self.deadline = math.inf
+        self.started, self.deadline = 0.0, math.inf
+        self._calls_before = 0
 
     def open(self, max_calls: int | None, time_limit: float | None, started: float) -> None:
         """Start a decision."""
+        self.started, self._calls_before = started, self.calls
         self.call_limit = self.calls + max_calls if max_calls else UNLIMITED
         self.deadline = started + time_limit if time_limit else math.inf
+
+    def narrow(self, max_calls: int | None) -> None:
+        """Bound the decision under way, whose planner has only just been chosen."""
+        if max_calls:
+            self.call_limit = max(self._calls_before + max_calls, min(self.call_limit, self.calls + max_calls // 2))
 
     @property
     def calls_left(self) -> int:

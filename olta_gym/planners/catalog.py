@@ -19,6 +19,8 @@ PLANNERS = {
     "olop": ("tree.olop", "OLOPPlanner"),
     "holop": ("tree.holop", "HOLOPPlanner"),
     "uct": ("tree.uct", "UCTPlanner"),
+    "graph": ("graph.planner", "GraphPlanner"),
+    "beam": ("beam", "BeamPlanner"),
 }
 
 

@@ -130,6 +130,15 @@ class Planner:
     def forget(self) -> None:
         """Drop all that earlier searches have taught."""
 
+    def misfit(self) -> str | None:
+        """The name of a planner that would suit the world better, if searching has shown that."""
+        return None
+
+
+def care_of(thrift: float | None) -> float:
+    """From 2 for the most cautious `auto` to 1/2 for the thriftiest, and 1 without it."""
+    return 1.0 if thrift is None else 2 ** (1 - 2 * thrift)
+
 
 def obstacle(plan: Plan, now: Situation) -> str | None:
     """Why a plan cannot be played whatever the criterion, by the paper's rule; None if it can."""

@@ -178,3 +178,9 @@ def mark_near(cloud: np.ndarray, angle: int, radius: float, near: np.ndarray) ->
             reach = 0.0
     for row in range(count):
         near[row] = cloud[row, -1] <= reach
+
+
+@inline
+def expected_gain(lead: float) -> float:
+    """E[max(Z − lead, 0)] for a standard normal Z, to within 3% for leads up to 2.5."""
+    return 0.4 * math.exp(-lead * (1.22 + 0.355 * lead))

@@ -95,7 +95,7 @@ class Search:
         action = checks.whole("a planner's action", action, 0, model.choices() - 1)
         self._account.calls += 1
         state, reward, terminated = model.step(state, action, self._problem.noise)
-        return model.keep(state), reward, terminated
+        return model.keep(state), reward, bool(terminated)
 
     def evaluate(self, state: State) -> float:
         """The return of a rollout of `horizon` steps, with the leaf value at its end."""
@@ -115,7 +115,7 @@ class UsersPlanner(Planner):
     ) -> None:
         super().__init__(settings, simulation, account)
         self._function = function
-        simulation.world.allow_restarts()
+        simulation.world.prepare(restarts=True, counts_down=True)
 
     def plan(self, now: Situation) -> Node:
         search = Search(self.settings, self.simulation, self.account, now)

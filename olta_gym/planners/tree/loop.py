@@ -10,9 +10,9 @@ from olta_gym.planners.account import UNLIMITED, Account
 from olta_gym.planners.contract import Plan, Planner, Situation
 from olta_gym.planners.settings import Settings, in_force
 from olta_gym.planners.simulation import Problem, Simulation
+from olta_gym.planners.timing import OutOfTime, Timed, TimedProblem
 from olta_gym.planners.tree.flat import NODES, SAMPLES, Tree, make_tree
 from olta_gym.planners.tree.nodes import FlatNode, FlatTree
-from olta_gym.planners.tree.timing import OutOfTime, Timed, TimedProblem
 
 #: For a world that brings no settings of its own.
 TREE_DEFAULTS: dict[str, Any] = {"budget": 1000, "horizon": 50, "discount": 0.98, "exploration": 1.4}
@@ -106,6 +106,7 @@ class TreePlanner(Planner):
         self._paced = settings.time_limit is not None or (simulation.compiled and not simulation.world.quick)
         self._chunk = max(_CALLS_BETWEEN_SIGNALS // (in_force(settings.horizon) + 50), 1)
         self.flat: Any = None
+        simulation.world.prepare(restarts=False, counts_down=True)
 
     def plan(self, now: Situation) -> Plan:
         return self.root(*self.search(now, head_start=0))

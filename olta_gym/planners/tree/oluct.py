@@ -6,7 +6,7 @@ from typing import NamedTuple
 from olta_gym.compiled.jit import compiled_methods
 from olta_gym.model import Action, State, World
 from olta_gym.planners.account import UNLIMITED, Account
-from olta_gym.planners.contract import Doubt, Plan, Remedy, Situation, Traits
+from olta_gym.planners.contract import Doubt, Plan, Remedy, Situation, Traits, care_of
 from olta_gym.planners.settings import Settings, in_force
 from olta_gym.planners.simulation import Problem, Simulation
 from olta_gym.planners.tree.flat import DEPTH, SAMPLES, Tree
@@ -55,10 +55,6 @@ class OpenLoopUCT(NamedTuple):
         return end - start + calls
 
 
-def _care(thrift: float) -> float:
-    return 2 ** (1 - 2 * thrift)
-
-
 class OLUCTPlanner(TreePlanner):
     """Under `auto` it stops once its doubt is small, and keeps the simulations that passed near the real state."""
 
@@ -68,12 +64,12 @@ class OLUCTPlanner(TreePlanner):
     def adjust(cls, settings: Settings, world: World) -> Settings:
         if settings.thrift is None or settings.max_calls is None or "max_calls" in settings.given:
             return settings
-        return dataclasses.replace(settings, max_calls=round(settings.max_calls * _care(settings.thrift) / 2))
+        return dataclasses.replace(settings, max_calls=round(settings.max_calls * care_of(settings.thrift) / 2))
 
     def __init__(self, settings: Settings, simulation: Simulation, account: Account) -> None:
         most, least, tolerance = in_force(settings.budget), UNLIMITED, 0.0
         if settings.thrift is not None:
-            budget, care, fewest = most, _care(settings.thrift), 2 * simulation.world.actions.count
+            budget, care, fewest = most, care_of(settings.thrift), 2 * simulation.world.actions.count
             most = min(max(round(0.75 * care * budget), fewest), budget)
             least = min(max(round(0.25 * care * budget), fewest), most)
             tolerance = 0.022 / care**2

@@ -11,17 +11,12 @@ from olta_gym.model import State
 from olta_gym.planners import statistics
 from olta_gym.planners.contract import Situation
 from olta_gym.planners.simulation import Simulation
+from olta_gym.planners.statistics import expected_gain
 from olta_gym.planners.tree.flat import SAMPLES, SQUARES, Tree
 from olta_gym.planners.tree.nodes import FlatNode, FlatTree
 
 _RADIUS = 0.5  # of a sample that counts as the real state, in deviations of all first steps
 _PRIOR = 0.3  # one made-up sample of this variance, as a share of the range squared, guards against early luck
-
-
-@inline
-def expected_gain(lead: float) -> float:
-    """E[max(Z − lead, 0)] for a standard normal Z, to within 3% for leads up to 2.5."""
-    return 0.4 * math.exp(-lead * (1.22 + 0.355 * lead))
 
 
 @inline

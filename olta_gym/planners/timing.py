@@ -1,4 +1,4 @@
-"""Keeping an interpreted tree search within `time_limit`, where one step of the model can be slow."""
+"""Keeping an interpreted search within `time_limit`, where one step of the model can be slow."""
 
 import math
 from typing import Any
@@ -20,14 +20,14 @@ class Timed:
     def __init__(self, model: Dynamics) -> None:
         self.model = model
         self.steps, self._seconds = 0, 0.0
-        self.start(math.inf, 2)
+        self.start(math.inf)
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or name == "model":
             raise AttributeError(name)
         return getattr(self.model, name)
 
-    def start(self, deadline: float, choices: int) -> None:
+    def start(self, deadline: float, choices: int = 2) -> None:
         """A search among this many actions begins."""
         self._deadline, self._choices = deadline, max(choices, 2)
         self._rollout_steps: int | None = None
