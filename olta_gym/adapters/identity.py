@@ -48,7 +48,12 @@ class Identity:
         self._rises = [integers[1][place] - integers[0][place] for place in self._twin.counters]
         self.ignores_counters = not all(self._harmless)
 
-    def key(self, saved: Saved) -> Hashable:
+    def keys(self, states: list[Saved]) -> list[Hashable]:
+        if self._snapshot and states and not (states[0].layers or states[0].engines):  # the same, but quicker
+            return [self._snapshot.key(state.inner) for state in states]
+        return [self._key(state) for state in states]
+
+    def _key(self, saved: Saved) -> Hashable:
         if self.ignores_counters or not saved.counts:
             return self._twin.key(saved)
         counts = [count for count, harmless in zip(saved.counts, self._harmless, strict=True) if not harmless]
@@ -62,7 +67,7 @@ class Identity:
 
     def glance(self, of_twin: bool) -> Hashable:
         """The attributes that can be read without a copy. States that differ in them are different."""
-        seen = []
+        seen: list[Hashable] = []
         for layer, unseen in zip(self._twin.layers if of_twin else self._live, self._unseen, strict=True):
             for name, value in vars(layer).items():
                 if name in unseen:

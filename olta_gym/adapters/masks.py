@@ -31,7 +31,8 @@ class Masks:
         self.reads_obs = finite and _has_mask(top) and not (renaming and _has_mask(layers[renaming - 1]))
         self._may_misfit = bool(renaming)
         self._actions, self._space = actions, top.action_space
-        self._remembered: dict[tuple[bytes, Any], int] = {}
+        #: The bits of masks with a byte for each flag.
+        self.remembered: dict[bytes, int] = {}
 
     def read(self, layers: list[Any], obs: Any, info: Mapping[str, Any]) -> int:
         """The allowed actions as bits, for the live env's layers or for the twin's."""
@@ -47,13 +48,13 @@ class Masks:
         return bits
 
     def _bits(self, mask: Any) -> int:
-        if type(mask) is not np.ndarray:
+        if type(mask) is not np.ndarray or mask.itemsize > 1:
             return self._translate(mask)
-        key = mask.tobytes(), mask.dtype
-        if (bits := self._remembered.get(key)) is None:
+        key = mask.tobytes()
+        if (bits := self.remembered.get(key)) is None:
             bits = self._translate(mask)
-            if len(self._remembered) < _MAX_REMEMBERED:
-                self._remembered[key] = bits
+            if len(self.remembered) < _MAX_REMEMBERED:
+                self.remembered[key] = bits
         return bits
 
     def _translate(self, mask: Any) -> int:

@@ -1,7 +1,6 @@
 """Quick ways to save and restore the state of the envs that we know, and of those that users describe."""
 
 import enum
-import functools
 import operator
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any, NamedTuple
@@ -101,25 +100,30 @@ def is_ours(env: Any) -> bool:
     return isinstance(vars(env).get("simulator"), Simulator) and stepper.startswith("olta_gym.envs.")
 
 
+class _Fields:
+    """The state of an env is some of its attributes, which steps replace and never change in place."""
+
+    def __init__(self, *names: str) -> None:
+        self._names = names
+
+    def save(self, env: Any) -> tuple[Any, ...]:
+        return tuple(map(env.__dict__.get, self._names))
+
+    def restore(self, env: Any, saved: tuple[Any, ...]) -> None:
+        values, at = env.__dict__, 0
+        for name in self._names:  # twice as quick as `update(zip(...))`
+            values[name] = saved[at]
+            at += 1  # noqa: SIM113
+
+
 def _fields(observe: Callable[[Any], Any], *names: str, **more: Any) -> Snapshot:
-    save, volatile = (
-        functools.partial(_save_fields, names),
-        frozenset([*names, "lastaction", "last_u", "taxi_orientation"]),
-    )
-    return Snapshot(save, _restore_fields, observe, Follow.SHARE, key=_fields_key, volatile=volatile, **more)
+    fields, volatile = _Fields(*names), frozenset([*names, "lastaction", "last_u", "taxi_orientation"])
+    key = tuple if observe is _cell else _numbers_key
+    return Snapshot(fields.save, fields.restore, observe, Follow.SHARE, key=key, volatile=volatile, **more)
 
 
-def _fields_key(saved: dict[str, Any]) -> Hashable:
-    return tuple(map(as_key, saved.values()))
-
-
-def _save_fields(names: tuple[str, ...], env: Any) -> dict[str, Any]:
-    values = vars(env)
-    return {name: values[name] for name in names if name in values}
-
-
-def _restore_fields(env: Any, saved: dict[str, Any]) -> None:
-    env.__dict__.update(saved)
+def _numbers_key(saved: tuple[Any, ...]) -> Hashable:
+    return np.asarray(saved[0], float).tobytes() if saved else None
 
 
 def _cell(env: Any) -> int:
@@ -153,13 +157,15 @@ def _taxi_info(env: Any) -> Mapping[str, Any]:
     return {"action_mask": env.action_mask(env.s)}
 
 
-def _save_legs(env: Any) -> tuple[dict[str, Any], list[Any]]:
-    values = _save_fields(("game_over", "prev_shaping", "wind_idx", "torque_idx"), env)
-    return values, [vars(leg).get("ground_contact") for leg in env.legs]
+_BESIDE_THE_BODIES = _Fields("game_over", "prev_shaping", "wind_idx", "torque_idx")
 
 
-def _restore_legs(env: Any, saved: tuple[dict[str, Any], list[Any]]) -> None:
-    vars(env).update(saved[0])
+def _save_legs(env: Any) -> tuple[tuple[Any, ...], list[Any]]:
+    return _BESIDE_THE_BODIES.save(env), [vars(leg).get("ground_contact") for leg in env.legs]
+
+
+def _restore_legs(env: Any, saved: tuple[tuple[Any, ...], list[Any]]) -> None:
+    _BESIDE_THE_BODIES.restore(env, saved[0])
     for leg, touches in zip(env.legs, saved[1], strict=True):
         vars(leg)["ground_contact"] = touches
 

@@ -102,9 +102,10 @@ class Twin:
 
     def save(self) -> Saved:
         inner = self._snapshot.save(self.inner) if self._snapshot else None
-        engines = [engine.save() for engine in self.engines.all] if self._saves_engines else []
+        engines = self.engines.all
+        engines = [engine.save() for engine in engines] if engines and self._saves_engines else []
         if not self._copied:
-            return Saved(inner, None, engines, ())
+            return tuple.__new__(Saved, (inner, None, engines, ()))  # half the time of calling the class
         values, first = [attributes(layer) for layer in self._copied], len(self.layers) - len(self._copied)
         counts = tuple([values[layer - first].pop(name) for layer, name in self.counters])
         return Saved(inner, self._copier.freeze(values), engines, counts)

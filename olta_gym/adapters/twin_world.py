@@ -13,7 +13,7 @@ from olta_gym.adapters.features import as_key, equal, flatten
 from olta_gym.adapters.functions import InterpretedDynamics, checked_reward, private_copy
 from olta_gym.adapters.generators import SharedGenerators
 from olta_gym.adapters.identity import Identity
-from olta_gym.adapters.masks import Masks
+from olta_gym.adapters.masks import KEY, Masks
 from olta_gym.adapters.twin import Saved, Twin
 from olta_gym.compiled.rng import PythonRandom
 from olta_gym.model import TERMINATED, TRUNCATED, Leaf, NamedLeaf, World
@@ -27,9 +27,9 @@ class Moment:
 
     __slots__ = ("countdown", "glance", "mask", "obs", "saved")
 
-    def __init__(self, obs: Any, saved: Saved | None, mask: int, countdown: int) -> None:
+    def __init__(self, obs: Any, saved: Saved | None, mask: int, countdown: int, glance: Hashable = None) -> None:
         self.obs, self.saved, self.mask, self.countdown = obs, saved, mask, countdown
-        self.glance: Hashable = None
+        self.glance = glance
 
 
 class TwinDynamics(InterpretedDynamics):
@@ -52,6 +52,7 @@ class TwinDynamics(InterpretedDynamics):
     ) -> None:
         self.twin, self.actions, self.masks = twin, actions, masks
         self.masked = masks.owner is not None or masks.reads_obs
+        self._only_info, self._known_masks = masks.reads_info and not self.masked, masks.remembered  # the quick way
         self.space: gym.Space | None = None
         #: Whether each observation is a new object, which need not be copied to be kept.
         self.fresh = False
@@ -116,7 +117,9 @@ class TwinDynamics(InterpretedDynamics):
         if terminated or truncated or not self._countdown:
             return NOW, reward, TERMINATED if terminated else TRUNCATED
         if self.masked:
-            self._mask = self.masks.read(self.twin.layers, self.obs, self.info)
+            mask = self.info.get(KEY) if self._only_info else None
+            bits = self._known_masks.get(mask.tobytes()) if type(mask) is np.ndarray and mask.itemsize == 1 else None
+            self._mask = bits or self.masks.read(self.twin.layers, self.obs, self.info)
             return NOW, reward, not self._mask
         return NOW, reward, False
 
@@ -137,16 +140,16 @@ class TwinDynamics(InterpretedDynamics):
         obs = self.obs if self.fresh else private_copy(self.obs)
         if not self.restorable:
             return Moment(obs, None, self._mask, self._countdown)
-        moment = Moment(obs, self.twin.save(), self._mask, self._countdown)
-        if self.identity:
-            moment.glance = self._present.glance if self.identity.is_constant else self.identity.glance(of_twin=True)
-        return moment
+        glance = self._present.glance
+        if self.identity and not self.identity.is_constant:
+            glance = self.identity.glance(of_twin=True)
+        return Moment(obs, self.twin.save(), self._mask, self._countdown, glance)
 
     def mask(self, state: Moment | None) -> int:
         return self._mask if state is NOW else state.mask
 
-    def features(self, state: Moment) -> np.ndarray:
-        return flatten(state.obs, self.space)[: self.width]
+    def features(self, state: Moment | None) -> np.ndarray:
+        return flatten(self.obs if state is NOW else state.obs, self.space)[: self.width]
 
     def visible(self, state: Moment) -> Any:
         return state.obs
@@ -198,8 +201,7 @@ class TwinWorld(World):
         self.dynamics.restorable, self.dynamics.counts_down = restarts, counts_down
 
     def keys(self, states: list[Moment]) -> list[Hashable]:
-        key, saved = self.identity.key, self.dynamics.saved
-        return [key(state.saved or saved(state)) for state in states]
+        return self.identity.keys([state.saved or self.dynamics.saved(state) for state in states])
 
     def looks(self, states: list[Moment]) -> list[Hashable]:
         return [hash(as_key(state.obs)) for state in states]

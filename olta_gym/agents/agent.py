@@ -118,12 +118,13 @@ class Agent(_Factory):
         world, self._account = self._link.world, Account()
         self._criterion = criterion.with_thresholds(world.thresholds) if criterion else None
         self._given = given
-        if planner is None and world.actions.count and is_left_to_choose(given, criterion, world):
+        is_open = planner is None and is_left_to_choose(given, criterion, world)
+        if is_open and world.actions.count:
             settings = undecided(resolve(given, find_planner("beam", world), self._criterion, world))
             self._simulation = Simulation(world, self._link.noise, settings)
             self._planner: Planner = Chooser(settings, self._simulation, self._account, self._make_planner)
         else:
-            entry = find_planner(planner or ("oluct" if world.actions.count else "holop"), world)
+            entry = find_planner(planner or ("cem" if is_open else "oluct" if world.actions.count else "holop"), world)
             settings = resolve(given, entry, self._criterion, world)
             prior = belief.find_prior(world, settings.prior) if world.sensor else None
             self._simulation = Simulation(world, self._link.noise, settings)
@@ -169,11 +170,13 @@ class Agent(_Factory):
         try:
             if self._belief:
                 state = self._belief.follow(state, played, steps if last_plan else -1)
-            if steps != 1:
+            if steps != 1 or last_plan is None:
                 last_plan = None
+                self._planner.start_episode()
             allowed = mask & link.world.dynamics.mask(state) or mask & link.world.actions.everything
             now = Situation(state, allowed, link.steps_left, self._now.depth + 1 if last_plan else 0)
             plan = self._decide(last_plan, played, now)
+            self._planner.played(plan)
             action = plan.action if plan.action is not None else self._any_action(now)
         except jit.CompileError as error:
             raise link.world.explain(error) from error
@@ -196,7 +199,7 @@ class Agent(_Factory):
             return kept
         if kept and self._verdict.remedy is Remedy.IMPROVE:
             return planner.improve(kept, now)
-        self._now = now = Situation(now.state, now.allowed, now.steps_left, 0)
+        now.depth = 0
         plan = planner.plan(now)
         self._replans += 1
         if plan.tried != now.allowed and not self._has_warned:

@@ -1,6 +1,8 @@
 """What an agent has spent, and what the decision under way may still spend."""
 
+import contextlib
 import math
+from collections.abc import Iterator
 
 from olta_gym.compiled.kernel import clock
 
@@ -25,6 +27,15 @@ class Account:
         """Bound the decision under way, whose planner has only just been chosen."""
         if max_calls:
             self.call_limit = max(self._calls_before + max_calls, min(self.call_limit, self.calls + max_calls // 2))
+
+    @contextlib.contextmanager
+    def at_most(self, calls: int) -> Iterator[None]:
+        """For a part of a search."""
+        limit, self.call_limit = self.call_limit, min(self.call_limit, self.calls + calls)
+        try:
+            yield
+        finally:
+            self.call_limit = limit
 
     @property
     def calls_left(self) -> int:

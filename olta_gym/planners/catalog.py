@@ -21,6 +21,7 @@ PLANNERS = {
     "uct": ("tree.uct", "UCTPlanner"),
     "graph": ("graph.planner", "GraphPlanner"),
     "beam": ("beam", "BeamPlanner"),
+    "cem": ("cem.planner", "CEMPlanner"),
 }
 
 
@@ -45,7 +46,7 @@ def find_planner(source: str | PlanningFunction, world: World) -> Entry:
     if not world.actions.count and not entry.traits.takes_box:
         raise ValueError(
             f"{entry.name} needs finitely many actions, and the action space is a Box; list them with actions=[...], "
-            "or use holop"
+            "or use holop or cem"
         )
     if world.actions.count and not entry.traits.takes_finite_actions:
         raise ValueError(f"{entry.name} needs a Box of actions, and these are finitely many; use oluct, olop or uct")

@@ -1,5 +1,6 @@
 """Choosing a planner for finitely many actions, from what a few model calls show."""
 
+import itertools
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -57,7 +58,7 @@ class Probe:
                     moves += key != keys[walker]
                     repeats += key in ways
                     merges += key != keys[walker] and ways.setdefault(key, way) != way
-                repeats += np.count_nonzero(runs.ends == TERMINATED)
+                repeats += int(np.count_nonzero(runs.ends == TERMINATED))
                 keys, depth, steps = reached, depth + 1, steps + len(runs.ends)
         if steps < _FEWEST:
             return None
@@ -78,7 +79,7 @@ class Probe:
         if not outcomes:
             return np.inf
         states = [runs.states for runs in outcomes]
-        features = stepper.features(np.concatenate(states) if isinstance(states[0], np.ndarray) else sum(states, []))
+        features = stepper.features(np.concatenate(states) if stepper.compiled else list(itertools.chain(*states)))
         rewards = np.concatenate([runs.rewards for runs in outcomes])
         table = np.column_stack([features, rewards, np.concatenate(ends)]).reshape(len(outcomes), 3, -1)
         within, between = (np.square(table[:, 0] - table[:, other]).mean(axis=0) for other in (1, 2))
@@ -123,6 +124,13 @@ class Chooser(Planner):
 
     def carry(self, plan: Any, played: Action, now: Situation) -> Plan | None:
         return None if self.chosen.misfit() else self.chosen.carry(plan, played, now)
+
+    def played(self, plan: Any) -> None:
+        self.chosen.played(plan)
+
+    def start_episode(self) -> None:
+        if self.chosen:
+            self.chosen.start_episode()
 
     def doubt(self, plan: Any, now: Situation) -> Doubt:
         return self.chosen.doubt(plan, now)

@@ -1,5 +1,6 @@
 """What an agent asks of a planner: to plan, to carry a plan over a step, to say its doubt, and to improve it."""
 
+import dataclasses
 import enum
 import math
 from collections.abc import Mapping, Sequence
@@ -15,8 +16,9 @@ from olta_gym.planners.settings import Settings, in_force
 from olta_gym.planners.simulation import Simulation
 
 
-class Situation(NamedTuple):
-    """What a decision is about."""
+@dataclasses.dataclass(slots=True)
+class Situation:
+    """What a decision is about. Only the agent changes it."""
 
     state: State
     allowed: int  # the actions, as bits
@@ -126,6 +128,12 @@ class Planner:
     def improve(self, plan: Any, now: Situation) -> Plan:
         """Search on from a carried plan, whose doubt has asked for that."""
         return self.plan(now)
+
+    def played(self, plan: Any) -> None:
+        """A decision has been made from this plan."""
+
+    def start_episode(self) -> None:
+        """The next state does not follow from the last plan."""
 
     def forget(self) -> None:
         """Drop all that earlier searches have taught."""

@@ -82,7 +82,7 @@ class CourseNode:
 
     def __init__(self, course: Course, step: int, weighed: int) -> None:
         self.course, self.step, self._weighed = course, step, weighed
-        self.action = course.actions[step] if step < len(course.actions) else None
+        self.action: Action = course.actions[step] if step < len(course.actions) else None
         self.tried = 0 if self.action is None else weighed
 
     @property

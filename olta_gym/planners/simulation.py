@@ -91,6 +91,12 @@ class Simulation:
             rows = [np.concatenate([row, np.zeros(max(sizes) - len(row)), [len(row)]]) for row in rows]
         return np.nan_to_num(np.array(rows, float), posinf=1e100, neginf=-1e100)
 
+    def features_now(self, state: State) -> np.ndarray:
+        """Of the state that a step has just returned."""
+        if self._features is None:
+            return np.asarray(self.world.dynamics.features(state), float)
+        return flatten(self._features(self.world.observe(state)))
+
     def believed_states(self) -> list[State]:
         return [load(self.particles, row, None) for row in range(len(self.particles))]
 

@@ -10,12 +10,13 @@ from olta_gym.compiled.jit import index_of, inline, load, make_rows, store
 from olta_gym.compiled.kernel import Kernel, clock
 from olta_gym.model import Action, Dynamics, Leaf, Noise, Rows, State
 from olta_gym.planners.account import Account
+from olta_gym.planners.drivers import Listed
 from olta_gym.planners.settings import Settings
 from olta_gym.planners.simulation import Simulation
 from olta_gym.planners.timing import OutOfTime, Timed
 
-#: Which of a run's states to return. Only the last can be stepped from.
-NO_STATES, LAST_STATE, ALL_STATES = range(3)
+#: Which of a run's states to return. Only `LAST_STATE` can be stepped from.
+NO_STATES, ALL_STATES, LAST_STATE, LAST_SEEN = range(4)
 #: In place of a seed: go on with the planner's stream.
 FRESH = -1
 _SECONDS_BETWEEN_SIGNALS = 0.1  # compiled code does not see Ctrl-C
@@ -40,16 +41,16 @@ class Runs(NamedTuple):
 
 
 @inline
-def _run_rows(model: Dynamics, noise: Noise, like: State, like_action: Action, job: Any, out: Runs, span: Any) -> None:
-    starts, origins, actions, seeds, keep, strict = job
+def _run_rows(model: Dynamics, noise: Noise, like: State, driver: Any, job: Any, out: Runs, span: Any) -> None:
+    starts, origins, seeds, keep, strict = job
     rewards, steps, ends, states = out
     length = rewards.shape[1]
     for run in range(span[0], span[1]):
         if seeds[run] != FRESH:
-            noise.restart(int(seeds[run]))
-        state, step, ended = load(starts, int(origins[run]), like), 0, False
+            noise.restart(seeds[run])
+        state, step, ended = load(starts, origins[run], like), 0, False
         while step < length and not ended:
-            action = load(actions, run * length + step, like_action)
+            action = driver.drive(model, state, run, run * length + step, noise)
             if strict and step and not model.mask(state) >> index_of(action) & 1:
                 break  # noise has led where the next action is masked
             state, rewards[run, step], ended = model.step(state, action, noise)
@@ -57,7 +58,7 @@ def _run_rows(model: Dynamics, noise: Noise, like: State, like_action: Action, j
                 store(states, run * length + step, model.keep(state))
             step += 1
         steps[run], ends[run] = step, ended
-        if keep == LAST_STATE:
+        if keep >= LAST_STATE:
             store(states, run, model.keep(state))
 
 
@@ -92,7 +93,12 @@ class Stepper:
         self.reserve = 0.0
         self.has_leaf = settings.leaf_value is not None
         self._may_be_slow = not (settings.max_calls or settings.time_limit)
-        self._timed = Timed(self.world.dynamics) if settings.time_limit and not simulation.compiled else None
+        # The user's features can steer a run, and are never compiled.
+        self.compiled = simulation.compiled and not (settings.planner == "cem" and settings.features)
+        self._timed = Timed(self.world.dynamics) if settings.time_limit and not self.compiled else None
+        actions = self.world.actions
+        self.like_action: Action = 0 if actions.count else (0.0,) * np.size(actions.first())
+        self._kernels: dict[type, Kernel] = {}
         self._steps_in_a_chunk = 1
         self._like: State = None
         self._flags: dict[int, np.ndarray] = {}
@@ -101,19 +107,14 @@ class Stepper:
         """One state, in the form of many."""
         if self._like is None:
             self._bind(state)
-        rows = make_rows(1, state, self.simulation.compiled)
+        rows = make_rows(1, state, self.compiled)
         rows[0] = state
         return rows
 
     def _bind(self, state: State) -> None:
         """A compiled model shows the form of its states only with the first."""
-        simulation, model, compiled = self.simulation, self.world.dynamics, self.simulation.compiled
+        simulation, model, compiled = self.simulation, self.world.dynamics, self.compiled
         self._like = like = state if compiled else False
-        self._model: Any = self._timed or model
-        like_action = (
-            0 if self.world.actions.count else tuple(self.world.actions.first().ravel().astype(float).tolist())
-        )
-        self._run = Kernel(_run_rows, self._model, simulation.noise, like, like_action, compiled=compiled)
         self._features = Kernel(_features_of, model, like)
         self._masks = Kernel(_masks_of, model, like, compiled=compiled)
         self._values = Kernel(_values_of, model, simulation.leaf, simulation.noise, like, compiled=compiled)
@@ -127,21 +128,30 @@ class Stepper:
     ) -> Runs:
         """Run n plays `actions[n]` from `starts[origins[n]]`. Runs with one seed meet the same noise."""
         count, length = actions.shape[:2]
-        stored = (0, count, count * length)[keep]
-        out = Runs.empty(count, length, make_rows(stored, self._like, self.simulation.compiled))
-        flat = np.ascontiguousarray(actions.reshape(count * length, *actions.shape[2:]))
-        job = (
+        driver = Listed(np.ascontiguousarray(actions.reshape(count * length, *actions.shape[2:])), self.like_action)
+        return self.drive(starts, origins, driver, length, seeds, keep)
+
+    def drive(self, starts: Rows, origins: np.ndarray, driver: Any, length: int, seeds: Any, keep: int) -> Runs:
+        """The same with actions that one of `drivers` picks."""
+        count = len(origins)
+        stored = 0 if keep == NO_STATES else count * length if keep == ALL_STATES else count
+        out = Runs.empty(count, length, make_rows(stored, self._like, self.compiled))
+        job: tuple[Any, ...] = (
             starts,
             np.ascontiguousarray(origins, np.int64),
-            flat,
             np.full(count, seeds, np.int64),
             keep,
             self.world.strict_masks,
         )
+        if not self.compiled:  # Python indexes lists more quickly
+            job = (job[0], job[1].tolist(), job[2].tolist(), *job[3:])
+        if type(driver) not in self._kernels:
+            model, noise = self._timed or self.world.dynamics, self.simulation.noise
+            self._kernels[type(driver)] = Kernel(_run_rows, model, noise, self._like, compiled=self.compiled)
         self.world.prepare(restarts=keep == LAST_STATE, counts_down=False)
-        return self.in_chunks(self._run, job, out)
+        return self._in_chunks(self._kernels[type(driver)], driver, job, out)
 
-    def in_chunks(self, kernel: Kernel, job: tuple[Any, ...], out: Runs) -> Runs:
+    def _in_chunks(self, kernel: Kernel, driver: Any, job: tuple[Any, ...], out: Runs) -> Runs:
         """Between chunks Ctrl-C is heard, and the clock is read. Their sizes change no result."""
         account, (count, length), done = self.account, out.rewards.shape, 0
         deadline = account.deadline - self.reserve
@@ -153,7 +163,7 @@ class Stepper:
                 self._timed.start(deadline)
             before = self._timed.steps if self._timed else 0
             try:
-                kernel.call(job, out, (done, done + size))
+                kernel.call(driver, job, out, (done, done + size))
             except OutOfTime:
                 account.calls += (self._timed.steps if self._timed else 0) - before
                 return out.first(done + int(np.count_nonzero(out.steps[done:])))
@@ -176,7 +186,7 @@ class Stepper:
             )
 
     def features(self, states: Rows) -> np.ndarray:
-        if not (self.simulation.compiled and self.simulation.plain_features):
+        if not (self.compiled and self.simulation.plain_features):
             return self.simulation.features([load(states, row, None) for row in range(len(states))])
         out = np.empty((len(states), self.simulation.plain_features))
         self._features.call(states, out)
@@ -187,9 +197,9 @@ class Stepper:
 
     def allowed(self, states: Rows) -> np.ndarray:
         """[state, action]: whether the mask allows it."""
-        out: Any = np.empty(len(states), np.int64) if self.simulation.compiled else [0] * len(states)
+        out: Any = np.empty(len(states), np.int64) if self.compiled else [0] * len(states)
         self._masks.call(states, out)
-        if self.simulation.compiled:
+        if self.compiled:
             return (out[:, None] >> np.arange(self.world.actions.count) & 1).astype(bool)
         return np.array([self.flags(bits) for bits in out], bool).reshape(len(states), self.world.actions.count)
 

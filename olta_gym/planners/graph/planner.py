@@ -91,7 +91,7 @@ class GraphPlanner(Planner):
         else:
             node = graph.find(self._stepper.keys(self._stepper.rows(now.state))[0])
         if node not in foreseen:
-            self._surprise = pair if graph.arrays.count[pair] else None
+            self._surprise = pair if graph.arrays.samples[pair] else None
             return None
         self._safe_steps -= 1
         if not self._covers(now):
@@ -165,9 +165,9 @@ class GraphPlanner(Planner):
         graph, account, solution = self._graph, self.account, self._solution
         flags = self._stepper.flags(now.allowed)
         same_task = solution and (solution.root, solution.steps) == (root, self._steps(now))
-        if is_current and same_task and self._is_settled and self._safe_steps == math.inf:
-            if np.array_equal(graph.arrays.allowed[root], flags):
-                return self._node(root, pair, now)
+        is_complete = self._is_settled and self._safe_steps == math.inf
+        if is_current and same_task and is_complete and np.array_equal(graph.arrays.allowed[root], flags):
+            return self._node(root, pair, now)
         graph.arrays.allowed[root] = flags
         self._is_settled, self._solution, start = False, None, account.calls  # in case Ctrl-C comes
         while True:

@@ -23,7 +23,7 @@ class Arrays(NamedTuple):
 
     allowed: np.ndarray  # [node, action]
     beyond: np.ndarray  # [node]: its value while it has no sample
-    count: np.ndarray  # [pair]
+    samples: np.ndarray  # [pair]
     mean: np.ndarray  # [pair]: of the reward
     squares: np.ndarray  # [pair]: of the rewards' distances from their edge's mean
     head: np.ndarray  # [pair]: its first edge, or 0
@@ -45,7 +45,7 @@ def _add_samples(
         while edge and graph.target[edge] != targets[sample]:
             edge = graph.following[edge]
         if not edge:
-            differed |= graph.count[pair] > 0
+            differed |= graph.samples[pair] > 0
             edge, edges = edges, edges + 1
             graph.target[edge], graph.reward[edge], graph.weight[edge] = targets[sample], reward, 0
             graph.following[edge], graph.head[pair] = graph.head[pair], edge
@@ -54,8 +54,8 @@ def _add_samples(
         graph.weight[edge] += 1
         graph.reward[edge] += offset / graph.weight[edge]
         graph.squares[pair] += offset * (reward - graph.reward[edge])
-        graph.count[pair] += 1
-        graph.mean[pair] += (reward - graph.mean[pair]) / graph.count[pair]
+        graph.samples[pair] += 1
+        graph.mean[pair] += (reward - graph.mean[pair]) / graph.samples[pair]
     return edges, differed
 
 
@@ -85,7 +85,7 @@ class Graph:
         whole = (np.zeros(1, np.int64) for _ in range(5))
         self.arrays = Arrays(
             allowed=np.zeros((1, self.choices), bool),
-            **dict(zip(("count", "head", "target", "weight", "following"), whole, strict=True)),
+            **dict(zip(("samples", "head", "target", "weight", "following"), whole, strict=True)),
             **{name: np.zeros(1) for name in ("beyond", "mean", "squares", "reward")},
         )
         self._index: dict[Hashable, int] = {}
@@ -104,7 +104,7 @@ class Graph:
 
     def counts(self) -> np.ndarray:
         """[node, action]"""
-        return self.arrays.count[: self.nodes * self.choices].reshape(self.nodes, self.choices)
+        return self.arrays.samples[: self.nodes * self.choices].reshape(self.nodes, self.choices)
 
     def state(self, node: int) -> State:
         return load(self.states, node, None)
@@ -179,7 +179,7 @@ class Graph:
                 _grown(one, self.nodes) for one in (self.rank, self.entry, self.blocked)
             )
             self._resize(("allowed", "beyond"), len(self.rank))
-            self._resize(("count", "mean", "squares", "head"), len(self.rank) * self.choices)
+            self._resize(("samples", "mean", "squares", "head"), len(self.rank) * self.choices)
 
     def _resize(self, names: tuple[str, ...], size: int) -> None:
         if size > len(getattr(self.arrays, names[0])):

@@ -46,7 +46,7 @@ def _action_value(graph: Arrays, pair: int, values: np.ndarray, discount: float)
         at = natural(edge)
         total += graph.weight[at] * values[natural(graph.target[at])]
         edge = graph.following[at]
-    return graph.mean[natural(pair)] + discount * total / graph.count[natural(pair)]
+    return graph.mean[natural(pair)] + discount * total / graph.samples[natural(pair)]
 
 
 @inline
@@ -55,7 +55,7 @@ def _action_values(graph: Arrays, node: int, values: np.ndarray, discount: float
     best = -1
     for action in range(len(out)):
         pair, out[action] = node * len(out) + action, -math.inf
-        if graph.count[natural(pair)] and graph.allowed[natural(node), action]:
+        if graph.samples[natural(pair)] and graph.allowed[natural(node), action]:
             out[action] = _action_value(graph, pair, values, discount)
             if best < 0 or out[action] > out[best]:
                 best = action
@@ -73,8 +73,8 @@ def _sweeps(
 ) -> tuple[int, float, float]:
     """Sweep k reads row k of the table and writes row k + 1, both modulo its rows. With one row it works in place.
 
-    A node with no sample is worth its `beyond`, plus `carry` times its value for a step fewer. Returns the sweeps done in all, and the
-    least and the greatest change in the last one. It stops when nothing changes.
+    A node with no sample is worth its `beyond`, plus `carry` times its value for a step fewer. Returns the sweeps
+    done in all, and the least and the greatest change in the last one. It stops when nothing changes.
     """
     (discount, carry), low, high = how, 0.0, 0.0
     for sweep in range(span[0], span[1]):
@@ -107,7 +107,7 @@ def _weigh_actions(
                 offset = graph.reward[edge] + discount * values[graph.target[edge]] - worth[action]
                 squares += graph.weight[edge] * offset * offset
                 edge = graph.following[edge]
-            count = max(graph.count[pair], 1)
+            count = max(graph.samples[pair], 1)
             errors[action] = math.sqrt((squares / count + prior / count / count) / count)
         top = worth[best]
         for action in range(choices if best >= 0 else 0):
@@ -139,7 +139,7 @@ def _follow(
     discount: float,
     steps: int,
 ) -> int:
-    """Add up the discounted visits of a policy from `order[0]`. Returns when it first may reach a node with no sample."""
+    """Add up the discounted visits of a policy from `order[0]`. Returns when it may reach a node with no sample."""
     choices, lost, lost_at = chances.shape[1], 0.0, -1
     flows[0, order[0]] = 1.0
     for step in range(steps):
@@ -157,7 +157,7 @@ def _follow(
                 pair = node * choices + action
                 edge = graph.head[pair] if chances[node, action] > 0.0 else 0
                 while edge:
-                    moved = discount * mass * chances[node, action] / total * graph.weight[edge] / graph.count[pair]
+                    moved = discount * mass * chances[node, action] / total * graph.weight[edge] / graph.samples[pair]
                     later[graph.target[edge]] += moved
                     left += moved if graph.target[edge] != END else 0.0
                     edge = graph.following[edge]

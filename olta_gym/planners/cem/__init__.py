@@ -1,0 +1,1 @@
+"""Sampling MPC: a population of action sequences and feedback gains."""

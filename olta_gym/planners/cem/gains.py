@@ -1,0 +1,129 @@
+"""The search over linear feedback, which balances what no bare sequence can and finds far goals."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from olta_gym.planners.cem.controls import Control, Gain, Judge, Scores
+from olta_gym.planners.stepping import ALL_STATES
+
+MAX_PARAMETERS = 256
+_SURVEYS, _SURVEY_STEPS = 8, 40
+_ELITES = 0.2
+_ENOUGH, _STALL = 3, 8  # generations with no progress, after which a search stops, or if it still fails starts afresh
+_PROGRESS = 0.02  # of the value
+_LEAST_SPREAD = 0.15  # of the first, while a gait is sought
+
+
+class Found(NamedTuple):
+    control: Control
+    value: float
+    fails: bool
+    steps: int
+    rate: float  # its mean reward
+
+    @property
+    def reaches_a_goal(self) -> bool:
+        return not self.fails and self.steps < len(self.control.offsets)
+
+
+def _units(judge: Judge, steps: int, rng: np.random.Generator) -> Gain | None:
+    """A gain of zero, centred on the real state and scaled by how far random play moves each feature."""
+    stepper, length = judge.stepper, min(steps, _SURVEY_STEPS)
+    centre = stepper.features(judge.root)[0]
+    if judge.axes * (len(centre) + 1) > MAX_PARAMETERS:
+        return None
+    offsets = 0.5 * (
+        rng.standard_normal((_SURVEYS, 1, judge.axes)) + rng.standard_normal((_SURVEYS, length, judge.axes))
+    )
+    runs, _ = judge.simulate(offsets, None, rng.integers(2**61, size=_SURVEYS), ALL_STATES)
+    seen = [stepper.features(runs.states[run * length : run * length + count]) for run, count in enumerate(runs.steps)]
+    if not seen or any(rows.shape[1] != len(centre) for rows in seen):
+        return None
+    scale = np.sqrt(np.square(np.vstack(seen) - centre).mean(axis=0))
+    return Gain(np.zeros((judge.axes, len(centre))), centre, np.where(scale > 1e-9 * np.abs(centre), scale, np.inf))
+
+
+class GainSearch:
+    """The cross-entropy method over a gain and a constant offset, which is the last column."""
+
+    def __init__(self, judge: Judge, gain: Gain, rest: np.ndarray | None, rng: np.random.Generator) -> None:
+        self._judge, self._gain, self._rng = judge, gain, rng
+        self._best = np.column_stack([gain.matrix, np.zeros(judge.axes) if rest is None else rest])
+        self._size = int(np.clip(6.5 * np.sqrt(self._best.size), 16, 64))
+        self._usual = 2 / np.sqrt(self._best.shape[1])
+        self._restart(self._best)
+
+    @classmethod
+    def starting_from(cls, control: Control, judge: Judge, steps: int, rng: np.random.Generator) -> "GainSearch | None":
+        gain = control.gain or _units(judge, steps, rng)
+        return None if gain is None else cls(judge, gain, control.rest, rng)
+
+    def _restart(self, mean: np.ndarray) -> None:
+        self._mean, self._spread = mean, np.full(mean.shape, self._usual)
+        self._stalled, self._record = 0, -np.inf
+
+    def _generation(self, steps: int, wage: float | None) -> Found | None:
+        """Its best. With a `wage`, the elites are those that earn most above that for each step that they last."""
+        rng, judge = self._rng, self._judge
+        sizes = np.exp(rng.normal(0.0, 0.5 if wage is None else 0.0, (self._size, 1, 1)))
+        population = self._mean + self._spread * sizes * rng.standard_normal((self._size, *self._mean.shape))
+        population[0] = self._best if wage is None else self._mean
+        offsets = np.repeat(population[:, None, :, -1], steps, axis=1)
+        scores = judge.score(offsets, self._gain, int(rng.integers(2**61)), population[:, :, :-1])
+        if not np.isfinite(scores.values[0]):
+            return None
+        merits = scores.values if wage is None else scores.earned - wage * scores.steps
+        merits = np.where(np.isfinite(scores.values), merits, -np.inf)
+        elites = population[np.argsort(-merits, kind="stable")[: round(_ELITES * self._size)]]
+        self._spread = 0.6 * self._spread + 0.4 * np.sqrt(np.square(elites - self._mean).mean(axis=0))
+        self._mean = elites.mean(axis=0)
+        self._note_progress(merits.max())
+        return self._found(population, offsets, scores)
+
+    def _note_progress(self, merit: float) -> None:
+        if merit > self._record + _PROGRESS * abs(merit):
+            self._stalled, self._record = 0, merit
+        else:
+            self._stalled += 1
+
+    def _found(self, population: np.ndarray, offsets: np.ndarray, scores: Scores) -> Found:
+        at = int(scores.values.argmax())
+        self._best = best = population[at]
+        control = Control(offsets[at], self._gain._replace(matrix=best[:, :-1].copy()), best[:, -1].copy())
+        steps = int(scores.steps[at])
+        return Found(control, scores.values[at], bool(scores.failures[at]), steps, scores.earned[at] / steps)
+
+    def find(self, steps: int, calls: int) -> Found | None:
+        """It stops once it has spent `calls` and makes no progress. While its best fails, only the account stops it."""
+        account, found = self._judge.stepper.account, None
+        end = account.calls + calls
+        while not (found and not found.fails and account.calls >= end and self._stalled >= _ENOUGH):
+            if (latest := self._generation(steps, None)) is None:
+                break
+            found = latest
+            if found.fails and self._stalled >= _STALL:
+                self._restart(self._best * self._rng.integers(2))
+        return found
+
+    def find_gait(self, standing: Found, steps: int) -> Found | None:
+        """Where lasting pays, feedback learns to stand still, and all that moves falls sooner and earns less.
+
+        So as in ARS (Mania et al., 2018), the search starts again without the pay for lasting. It gives up at once
+        if nothing earns more than that. Returns a gait that does better than standing still.
+        """
+        wage = min(standing.rate, self._judge.usual_reward or 0.0)
+        if wage <= 0:
+            return None
+        self._restart(np.zeros(self._mean.shape))
+        best, generations = None, 0
+        to_beat = standing.rate * steps
+        while (found := self._generation(steps, wage)) is not None:
+            generations += 1
+            self._spread = np.maximum(self._spread, _LEAST_SPREAD * self._usual)
+            if found.rate * found.steps > to_beat:
+                best, to_beat = found, found.rate * found.steps
+            is_hopeless = self._record < (standing.rate - wage) * steps + _PROGRESS * standing.rate * steps
+            if generations >= _STALL and is_hopeless:
+                break
+        return best

@@ -1,0 +1,250 @@
+"""The cem planner."""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from olta_gym.actions import ActionBox
+from olta_gym.compiled.kernel import clock
+from olta_gym.model import Action, World
+from olta_gym.planners.account import Account
+from olta_gym.planners.cem.controls import Control, Judge
+from olta_gym.planners.cem.gains import GainSearch
+from olta_gym.planners.cem.sequences import SequenceSearch
+from olta_gym.planners.contract import Doubt, Planner, Remedy, Situation, Traits, care_of, obstacle
+from olta_gym.planners.course import Course, CourseNode, describe
+from olta_gym.planners.settings import Settings, in_force
+from olta_gym.planners.simulation import Simulation
+from olta_gym.planners.stepping import ALL_STATES, NO_STATES, Stepper
+
+CALLS_FOR_AN_AXIS = 2400
+_MOST_AXES = 8
+MAX_FINITE_ACTIONS = 63
+_MAX_NUMBERS = 2**16  # horizon × axes
+_HORIZON, _BALANCING_HORIZON, _SCOUTING_HORIZON = 30, 90, 250
+_PLAYED_SHARE = 1 / 6  # of a plan, before its far end is extended
+_DRIFT = 0.1  # of a step's usual change
+_SLACK = 0.05  # of what a search has at stake
+_WORTH_A_SEARCH = 1e-3  # the same
+_UNSTABLE = 0.25  # the share of random sequences that fail, above which a world needs feedback
+_FIRST_EFFORT = 8  # times the budget, for a search that has no plan to start from
+_PERSISTENCE = 40  # times the budget, for a gain that does not fail
+_GAIT_HORIZON, _GAIT_CALLS = 1000, 1_000_000
+_LONGEST_REST = 16  # extensions with no search
+
+
+class CEMPlanner(Planner):
+    """A plan is a sequence of actions, with a linear feedback on the features where that does better.
+
+    The first search of an episode, and any whose plan fails, also tries feedback over a long horizon. It keeps the
+    feedback if that outlasts the sequences, reaches a goal, or earns more.
+    """
+
+    traits = Traits(
+        {"budget": None, "horizon": None, "discount": 0.999, "leaf_value": None, "rollout_policy": None}, takes_box=True
+    )
+
+    @classmethod
+    def adjust(cls, settings: Settings, world: World) -> Settings:
+        actions = world.actions
+        axes = len(actions.low) if isinstance(actions, ActionBox) else actions.count
+        if actions.count > MAX_FINITE_ACTIONS:
+            raise ValueError(f"cem takes a Box, or at most {MAX_FINITE_ACTIONS} actions, got {actions.count}")
+        if axes * (settings.horizon or _SCOUTING_HORIZON) > _MAX_NUMBERS:
+            raise ValueError(f"cem's horizon × action size must be at most {_MAX_NUMBERS:,}; give a shorter horizon")
+        return dataclasses.replace(settings, budget=settings.budget or CALLS_FOR_AN_AXIS * min(axes, _MOST_AXES))
+
+    def __init__(self, settings: Settings, simulation: Simulation, account: Account) -> None:
+        super().__init__(settings, simulation, account)
+        self._stepper = Stepper(settings, simulation, account)
+        self._budget, self._discount = in_force(settings.budget), in_force(settings.discount)
+        self._care = care_of(settings.thrift)
+        self.forget()
+
+    def forget(self) -> None:
+        self._judge = Judge(self._stepper, self._discount)
+        self._rng = np.random.default_rng(0)
+        self._sequences = SequenceSearch(self._judge, self._rng)
+        self._is_noisy: bool | None = None
+        self._seconds_for_a_call = 0.0
+        self.start_episode()
+
+    def start_episode(self) -> None:
+        self._control: Control | None = None  # of the plan in force, from its first step
+        self._step = 0  # of that plan, at the last decision
+        self._horizon, self._drift = _HORIZON, 0.0
+        self._since_search = self._rest = self._rested = self._gain_wait = self._gain_due = 0
+        self._rate = 0.0  # the mean reward of the plan that the last search made
+
+    def plan(self, now: Situation) -> CourseNode:
+        """Like iCEM, it starts from what is left of the last plan, whatever the criterion made of that."""
+        left = (
+            None if self._control is None else self._control._replace(offsets=self._control.offsets[self._step + 1 :])
+        )
+        return self._search(left, now, 1.0 if left or "budget" in self.settings.given else _FIRST_EFFORT)
+
+    def carry(self, plan: CourseNode, played: Action, now: Situation) -> CourseNode | None:
+        step, course, actions = plan.step + 1, plan.course, self.simulation.world.actions
+        as_advised = played == plan.action or (not actions.count and actions.matches(plan.action, np.array(played)))
+        if not as_advised or step > len(course.path) or self._control is None:
+            return None
+        self._drift = course.drift(step, self.simulation.features([now.state])[0])
+        node = CourseNode(course, step, actions.everything)
+        if node.action is not None and self._control.gain:
+            node.action = self._judge.action(self._control, step, now.state, now.allowed)
+        return node
+
+    def played(self, plan: CourseNode) -> None:
+        self._step = plan.step
+        self._since_search += 1
+        self._gain_due -= 1
+
+    def doubt(self, plan: CourseNode, now: Situation) -> Doubt:
+        if plan.action is None or self._runs_short(plan, now):
+            return Doubt(Remedy.IMPROVE, "the plan needs extending")
+        if objection := obstacle(plan, now):
+            return Doubt(Remedy.REPLAN, objection)
+        limit = _DRIFT / self._care**2
+        return Doubt(Remedy.NONE if self._drift <= limit else Remedy.IMPROVE, "drift from the plan", self._drift, limit)
+
+    def _runs_short(self, plan: CourseNode, now: Situation) -> bool:
+        return self._since_search >= max(_PLAYED_SHARE / self._care * self._steps(now, limited=False), 1)
+
+    def improve(self, plan: CourseNode, now: Situation) -> CourseNode:
+        """Simulate what is left, and search only if that has lost its worth, or if searching has lately paid."""
+        assert self._control is not None
+        self._judge.begin(now)
+        left = self._control._replace(offsets=self._control.offsets[plan.step :])
+        if plan.action is not None and not self._runs_short(plan, now):
+            promised = plan.course.tails[:, plan.step].mean()
+            again = self._course(left.fitted(min(len(left.offsets), self._steps(now))), now, 1)
+            if len(again.tails) and again.tails[0, 0] >= promised - _SLACK / self._care * self._sequences.stake:
+                return self._adopt(left, again, now)
+            return self._search(left, now, 0.5)
+        if self._rested < self._rest:
+            extended = self._extended(left, self._steps(now))
+            again = self._course(extended, now, 1)
+            length = len(extended.offsets)
+            if (
+                len(again.tails)
+                and again.runs.steps[0] == length
+                and again.runs.rewards[0].mean() >= self._rate - _SLACK * self._sequences.stake / length / 5
+            ):
+                self._rested, self._since_search = self._rested + 1, 0
+                return self._adopt(extended, again, now)
+        return self._search(left, now, 1.0)
+
+    def _steps(self, now: Situation, limited: bool = True) -> int:
+        steps = self.settings.horizon or self._horizon
+        if not self.settings.horizon and steps == _HORIZON:  # a small budget must still buy a few generations
+            steps = min(steps, max(min(self._budget, self.settings.max_calls or self._budget) // 12, 1))
+        steps = min(steps, max((self.settings.max_calls or 3 * steps) // 3, 1))
+        return min(steps, now.steps_left) if limited and now.steps_left > 0 else steps
+
+    def _extended(self, control: Control, steps: int) -> Control:
+        if self.settings.rollout_policy is not None and control.gain is None and len(control.offsets) < steps:
+            return self._judge.hand_over(control, steps) or control.fitted(steps)
+        return control.fitted(steps)
+
+    def _affordable(self, calls: float, steps: int) -> int:
+        """Room is kept for simulating the result once more."""
+        calls = min(calls, self.account.calls_left - steps)
+        if self.settings.time_limit and self._seconds_for_a_call:
+            calls = min(calls, (self.account.deadline - clock()) / self._seconds_for_a_call - 2 * steps)
+        return max(int(calls), 0)
+
+    def _search(self, left: Control | None, now: Situation, effort: float) -> CourseNode:
+        judge, sequences, started, calls = self._judge, self._sequences, clock(), self.account.calls
+        self._rng.bit_generator.state = np.random.PCG64(self.simulation.rng.bits()).state
+        judge.begin(now)
+        steps, nothing = self._steps(now), Control(np.zeros((0, judge.axes)))
+        self._stepper.reserve = min(
+            2 * steps * self._seconds_for_a_call or math.inf, (self.settings.time_limit or 0) / 3
+        )
+        control = self._extended(left or nothing, steps)
+        if self._is_noisy is None and self.account.calls_left >= 8 * steps:
+            self._listen_for_noise(control)
+        rivals = []
+        if self.settings.rollout_policy is not None and left is not None and control.gain is None:
+            rivals = [self._extended(nothing, steps)]
+        control = sequences.improve(
+            control, rivals, self._affordable(effort * self._budget, steps), bool(self._is_noisy)
+        )
+        fails = self._fails(control)
+        if (left is None or fails) and self._gain_due <= 0:
+            control = self._try_feedback(control, fails, now)
+        self._stepper.reserve = 0.0
+        course = self._course(control, now, 3 if self._is_noisy else 1)
+        paid = sequences.gained > _WORTH_A_SEARCH * sequences.stake or fails
+        self._rest = 0 if paid else min(2 * self._rest + 1, _LONGEST_REST)
+        self._rested = self._since_search = 0
+        self._rate = course.runs.rewards[0].mean() if len(course.tails) else 0.0
+        self._seconds_for_a_call = (clock() - started) / max(self.account.calls - calls, 1)
+        return self._adopt(control, course, now)
+
+    def _listen_for_noise(self, control: Control) -> None:
+        """Three runs, of which two share a seed."""
+        offsets = np.repeat(control.offsets[None] + 0.5 * self._rng.standard_normal(control.offsets.shape), 3, axis=0)
+        runs, _ = self._judge.simulate(
+            offsets, control.gain, self._rng.integers(2**61) + np.array([0, 0, 1]), ALL_STATES
+        )
+        if len(runs.steps) == 3:
+            last = [runs.states[run * offsets.shape[1] + count - 1] for run, count in enumerate(runs.steps)]
+            features = self._stepper.features(np.array(last) if self._stepper.compiled else last)
+            ends = np.column_stack([features, runs.rewards])
+            same_seed, other_seed = (np.abs(ends[0] - ends[run]).max() for run in (1, 2))
+            self._is_noisy = bool(same_seed or other_seed)
+            self._judge.repeats = 3 if same_seed > 0.01 * other_seed else 1
+
+    def _fails(self, control: Control) -> bool:
+        if self._sequences.failing == 0 or self.account.calls_left < 2 * len(control.offsets):
+            return False
+        runs, _ = self._judge.simulate(control.offsets[None], control.gain, -1, NO_STATES)
+        return bool(self._judge.failures(runs).any())
+
+    def _try_feedback(self, control: Control, fails: bool, now: Situation) -> Control:
+        judge, steps = self._judge, len(control.offsets)
+        far = self._reach(_SCOUTING_HORIZON, now)
+        is_unstable = fails or self._sequences.failing > _UNSTABLE
+        may_persist = "budget" not in self.settings.given
+        calls = self._affordable(self._budget * (_PERSISTENCE if is_unstable and may_persist else 2), 3 * far)
+        if calls < 8 * far:
+            return control
+        with self.account.at_most(calls):
+            search = GainSearch.starting_from(control, judge, far, self._rng)
+            found = search.find(far, 2 * self._budget) if search else None
+        self._gain_due = self._gain_wait = 2 * self._gain_wait + steps if found and found.fails else 0
+        if search is None or found is None:
+            return control
+        if found.reaches_a_goal and found.steps > steps:
+            self._horizon = found.steps
+            return found.control.fitted(self._steps(now))
+        if is_unstable and found.steps > 2 * steps:
+            self._horizon = max(self._horizon, _BALANCING_HORIZON)
+            if may_persist and control.gain is None and not (found.fails or self._is_noisy):
+                far = self._reach(_GAIT_HORIZON, now)
+                with self.account.at_most(self._affordable(_GAIT_CALLS, 2 * far)):
+                    if gait := search.find_gait(found, far):
+                        found, self._horizon = gait, far  # a change that looks good for less long may trip it up
+            return found.control.fitted(self._steps(now))
+        rival, seed = found.control.fitted(steps), int(self._rng.integers(2**61))
+        if self.account.calls_left < 3 * steps * judge.repeats:
+            return control
+        ours, theirs = (judge.score(one.offsets[None], one.gain, seed).values[0] for one in (control, rival))
+        return rival if theirs > ours else control
+
+    def _reach(self, usual: int, now: Situation) -> int:
+        steps = self.settings.horizon or usual
+        return min(steps, now.steps_left) if now.steps_left > 0 else steps
+
+    def _course(self, control: Control, now: Situation, repeats: int) -> Course:
+        control = control.fitted(max(min(len(control.offsets), self.account.calls_left), 1))
+        runs, actions = self._judge.trace(control, repeats)
+        if not len(runs.steps):
+            actions = [self._judge.action(control, 0, now.state, now.allowed)]
+        return describe(self._stepper, self._judge.root, actions, runs, self._discount, now.steps_left)
+
+    def _adopt(self, control: Control, course: Course, now: Situation) -> CourseNode:
+        self._control, self._drift = control, 0.0
+        return CourseNode(course, 0, now.allowed)

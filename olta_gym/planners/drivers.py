@@ -1,0 +1,99 @@
+"""What picks the actions of a simulated run. Each writes them into `played`, with a row for each step of each run."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from olta_gym.compiled.jit import compiled_methods, inline, load, store
+from olta_gym.compiled.kernel import Kernel
+from olta_gym.model import Action, Dynamics, Noise, Policy, State
+from olta_gym.planners.simulation import Simulation
+
+
+@compiled_methods
+class Listed(NamedTuple):
+    """The actions are there already."""
+
+    played: np.ndarray
+    like: Action
+
+    def drive(self, model: Dynamics, state: State, run: int, row: int, noise: Noise) -> Action:
+        return load(self.played, row, self.like)
+
+
+@compiled_methods
+class HandedOver(NamedTuple):
+    """The user's policy takes over after the first `given` rows. It is for one run."""
+
+    played: np.ndarray
+    like: Action
+    given: int
+    policy: Policy
+
+    def drive(self, model: Dynamics, state: State, run: int, row: int, noise: Noise) -> Action:
+        if row >= self.given:
+            store(self.played, row, self.policy.choose(model, state, noise))
+        return load(self.played, row, self.like)
+
+
+class Feedback(NamedTuple):
+    """An action is `offsets[row] + gains[run] @ (features - centre) / scale`, within [-1, 1], and then scaled.
+
+    Over finitely many actions it has an entry for each, and the greatest that is allowed wins.
+    """
+
+    offsets: np.ndarray  # [row, axis]
+    gains: np.ndarray  # [run, axis, feature]
+    centre: np.ndarray
+    scale: np.ndarray
+    middle: np.ndarray  # [axis]: of the box
+    reach: np.ndarray  # [axis]: half its width
+
+
+@inline
+def _signal(rule: Feedback, features: Any, run: int, row: int, axis: int) -> float:
+    total = rule.offsets[row, axis]
+    for column in range(min(rule.gains.shape[2], len(features))):
+        total += rule.gains[run, axis, column] * (features[column] - rule.centre[column]) / rule.scale[column]
+    return total if math.isfinite(total) else 0.0
+
+
+@inline
+def steer(rule: Feedback, played: np.ndarray, features: Any, mask: int, run: int, row: int) -> None:
+    if played.ndim == 2:
+        for axis in range(len(rule.middle)):
+            signal = min(max(_signal(rule, features, run, row, axis), -1.0), 1.0)
+            played[row, axis] = rule.middle[axis] + rule.reach[axis] * signal
+    else:
+        highest = -math.inf
+        for axis in range(rule.offsets.shape[1]):
+            if mask >> axis & 1 and (signal := _signal(rule, features, run, row, axis)) > highest:
+                played[row], highest = axis, signal
+
+
+@compiled_methods
+class Steered(NamedTuple):
+    played: np.ndarray
+    like: Action
+    rule: Feedback
+
+    def drive(self, model: Dynamics, state: State, run: int, row: int, noise: Noise) -> Action:
+        steer(self.rule, self.played, model.features(state), model.mask(state), run, row)
+        return load(self.played, row, self.like)
+
+
+class SteeredInPython:
+    """The same for an interpreted model, or the user's features. The arithmetic is still compiled."""
+
+    def __init__(self, played: np.ndarray, rule: Feedback, simulation: Simulation) -> None:
+        self.played, self.rule = played, rule
+        self._steer = Kernel(steer, rule, played)
+        self._features = simulation.features_now if rule.gains.shape[2] else None
+
+    def drive(self, model: Dynamics, state: State, run: int, row: int, noise: Noise) -> Action:
+        self._steer.call(self._features(state) if self._features else _NO_FEATURES, model.mask(state), run, row)
+        return load(self.played, row, None)
+
+
+_NO_FEATURES = np.zeros(0)
