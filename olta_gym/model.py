@@ -134,8 +134,8 @@ class World:
         """For each state a key, which is equal only where the same can follow."""
         if isinstance(states, list):
             return states
-        rows = np.ascontiguousarray(states + 0).reshape(len(states), -1)  # adding turns -0.0 into 0.0
-        return rows.view(f"V{rows.itemsize * rows.shape[1]}").ravel().tolist() if len(rows) else []
+        rows = np.column_stack([states]) + 0  # adding turns -0.0 into 0.0
+        return np.ascontiguousarray(rows).view(f"V{rows.itemsize * rows.shape[1]}").ravel().tolist()
 
     def looks(self, states: Rows) -> list[Hashable]:
         """For each state a key of what can be seen of it; no keys where that is all of it."""

@@ -229,4 +229,5 @@ class Twin:
         built_in = self._snapshot is not None and self._snapshot.follow is not Follow.RESTORE
         if values.get("render_mode") == "human" or (built_in and not any(map(draws_observations, self.layers))):
             values["render_mode"] = None
+        values["_np_random_seed"] = -1  # which would tell apart the equal states of two episodes
         values["_np_random"] = self._noise.stand_in(self._live[0]._np_random)

@@ -76,7 +76,7 @@ class Agent(_Factory):
     _planner_name: str
 
     def __init_subclass__(cls) -> None:
-        if cls.__module__ == __name__:
+        if cls.__module__ == __name__ and cls.__doc__:
             cls.__doc__ = f"{cls.__doc__}\n{_KEYWORDS}"
 
     def __init__(
@@ -314,12 +314,29 @@ class UCT(Agent):
     _planner_name = "uct"
 
 
+class _Graph(Agent):
+    _planner_name = "graph"
+
+
+class _Beam(Agent):
+    _planner_name = "beam"
+
+
+class _CEM(Agent):
+    _planner_name = "cem"
+
+
+#: For each planner, the agent that searches anew at every step.
+PLAIN_AGENTS = {kind._planner_name: kind for kind in (OLUCT, OLOP, HOLOP, UCT, _Graph, _Beam, _CEM)}
+
+
 class OLTA(Agent):
     """Keeps what is left of its last plan, and searches again only when its criterion objects.
 
     criterion: A name such as "sdsd" or "sdsd:1.5", an object from `olta_gym.agents.criteria`, `a & b`, or a
         function `(tree, obs)` that returns True to keep the plan.
-    planner: "oluct", "olop", "holop", "uct", or a function `(search, state)` that returns a `Node`.
+    planner: "graph", "beam", "cem", "oluct", "olop", "holop", "uct", or a function `(search, state)` that returns a
+        `Node`. With none, `auto` chooses one at the first `act`, unless the env or a setting calls for a tree search.
     max_reuse: The most decisions in a row that may reuse a plan."""
 
     def __init__(

@@ -19,7 +19,7 @@ from olta_gym.compiled.rng import PythonRandom, derive_seed, random_bit, seed_fo
 from olta_gym.finite_spaces import size_of
 from olta_gym.registration import ENVS
 
-_PLANNING = {"oluct": agents.OLUCT, "olop": agents.OLOP, "holop": agents.HOLOP, "uct": agents.UCT}
+_PLANNING = agents.PLAIN_AGENTS
 AGENT_NAMES = [*_PLANNING, "olta", *(f"olta-{name}" for name in BY_NAME), "random"]
 OLTA_ONLY = {"planner", "max_reuse"}
 

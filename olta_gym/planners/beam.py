@@ -65,6 +65,8 @@ class Line(NamedTuple):
     is_complete: bool
     #: Whether some other line did worse.
     stands_out: bool
+    #: Whether all lines ended before the depth of the pass.
+    has_died_out: bool
     hold: int
 
 
@@ -142,7 +144,7 @@ class BeamPlanner(Planner):
 
     def misfit(self) -> str | None:
         """Real steps that jump away from the plan show noise that the first samples missed."""
-        return "oluct" if self._jumps >= 3 and self._is_noisy else None
+        return "cem" if self._jumps >= 3 and self._is_noisy else None
 
     def _affordable(self, root: Rows, now: Situation) -> int:
         """The calls for this search. Under a time limit they come from how long calls have taken."""
@@ -190,7 +192,8 @@ class BeamPlanner(Planner):
             depth = self._within_limits(max(4 * scouted, deepest), now)
         if self._is_unbeatable(best, scouted):
             return best
-        width = min((end - account.calls) // (choices * depth), _MAX_WIDTH)
+        expected = min(depth, 2 * len(best.actions)) if best.has_died_out else depth
+        width = min((end - account.calls) // (choices * expected), _MAX_WIDTH)
         if width < 1:
             return best
         hold = max(best.hold // 4, 1) if best.stands_out else best.hold
@@ -262,10 +265,10 @@ class BeamPlanner(Planner):
         stands_out = max(going_on, ended[0]) > min(lowest, values.min(initial=math.inf))
         if going_on > ended[0]:
             actions = _trace(layers, int(values.argmax()), hold)[:step]
-            return Line(actions, going_on, False, stands_out, hold)
+            return Line(actions, going_on, False, stands_out, False, hold)
         value, layer, parent, action, steps = ended
         actions = np.append(_trace(layers[:layer], parent, hold), [action] * hold)[:steps].astype(np.int64)
-        return Line(actions, value, last_alive >= steps or steps == 1, stands_out, hold)
+        return Line(actions, value, last_alive >= steps or steps == 1, stands_out, step < depth, hold)
 
     def _nearest(self, states: Rows, wanted: np.ndarray, scale: np.ndarray, width: int) -> np.ndarray:
         features = self._stepper.features(states)

@@ -14,7 +14,7 @@ from olta_gym.planners.settings import Settings
 from olta_gym.planners.simulation import Simulation
 from olta_gym.planners.stepping import Stepper, take
 
-CANDIDATES = ("graph", "beam", "oluct")
+_ROOM_FOR_CEM, _ACTIONS_FOR_CEM = 500, 16  # the least calls for a decision, and the most actions
 _WALKERS, _WALK = 8, 32
 _REPEATED = 40  # steps that are sampled again, to see their noise
 _FEWEST = 12  # samples, from which anything can be told
@@ -31,6 +31,10 @@ class Probe:
         self._calls = min(stepper.account.calls_left // 2, _WALKERS * _WALK + 3 * _REPEATED)
         self._root = stepper.rows(now.state)
         self._visited: list[tuple[Rows, np.ndarray]] = []  # states, and what they allow
+
+    @property
+    def latest(self) -> Rows:
+        return self._visited[-1][0]
 
     def _draw(self, allowed: np.ndarray) -> np.ndarray:
         return (self._rng.random(allowed.shape) * allowed).argmax(axis=1)
@@ -106,16 +110,28 @@ class Chooser(Planner):
         if self.chosen is None:
             self._choose(self._fitting(now))
         elif better := self.chosen.misfit():
-            self._choose(better)
+            self._choose(self._for_noise() if better == "cem" else better)
         return self.chosen.plan(now)
 
     def _fitting(self, now: Situation) -> str:
-        self._stepper.reserve = (self.account.deadline - clock()) / 2 if self.settings.time_limit else 0.0
-        probe = Probe(self._stepper, now)
+        seconds = self.account.deadline - clock() if self.settings.time_limit else 0.0
+        self._stepper.reserve = seconds * 2 / 3
+        probe = self._probe = Probe(self._stepper, now)
         recur = probe.states_recur()
+        self._stepper.reserve = seconds / 2
         if recur:
             return "graph"
-        return "beam" if recur is not None and probe.noise() <= _LITTLE_NOISE else "oluct"
+        if recur is None:
+            return "oluct"
+        return "beam" if probe.noise() <= _LITTLE_NOISE else self._for_noise()
+
+    def _for_noise(self) -> str:
+        """Sampled sequences do well where states are continuous, so that nearby ones call for the same actions."""
+        features = self._stepper.features(self._probe.latest)
+        is_continuous = np.mean(features != features.round()) > 0.25
+        has_room = (self.settings.max_calls or _ROOM_FOR_CEM) >= _ROOM_FOR_CEM
+        is_small = self.simulation.world.actions.count <= _ACTIONS_FOR_CEM
+        return "cem" if is_continuous and has_room and is_small else "oluct"
 
     def _choose(self, name: str) -> None:
         self.chosen = self._make(name)

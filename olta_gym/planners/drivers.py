@@ -68,7 +68,8 @@ def steer(rule: Feedback, played: np.ndarray, features: Any, mask: int, run: int
     else:
         highest = -math.inf
         for axis in range(rule.offsets.shape[1]):
-            if mask >> axis & 1 and (signal := _signal(rule, features, run, row, axis)) > highest:
+            signal = _signal(rule, features, run, row, axis)
+            if mask >> axis & 1 and signal > highest:
                 played[row], highest = axis, signal
 
 

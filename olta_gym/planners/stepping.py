@@ -180,8 +180,8 @@ class Stepper:
         if self._may_be_slow and now - self.account.started > _PATIENCE:
             self._may_be_slow = False
             warnings.warn(
-                f"this decision has taken {_PATIENCE:g} s so far, at {1000 * (now - started) / calls:.2g} ms a model "
-                "call. Later ones are mostly free; to bound each, give time_limit or max_calls",
+                f"this decision has taken {_PATIENCE:g} s so far, and is still searching. Later ones mostly reuse its "
+                "work; to bound each, give time_limit or max_calls",
                 stacklevel=2,
             )
 

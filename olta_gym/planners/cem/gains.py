@@ -12,6 +12,7 @@ _SURVEYS, _SURVEY_STEPS = 8, 40
 _ELITES = 0.2
 _ENOUGH, _STALL = 3, 8  # generations with no progress, after which a search stops, or if it still fails starts afresh
 _PROGRESS = 0.02  # of the value
+_PROMISE, _TRIES = 10, 16  # some run must beat standing still by so many steps' pay, within so many generations
 _LEAST_SPREAD = 0.15  # of the first, while a gait is sought
 
 
@@ -109,21 +110,21 @@ class GainSearch:
     def find_gait(self, standing: Found, steps: int) -> Found | None:
         """Where lasting pays, feedback learns to stand still, and all that moves falls sooner and earns less.
 
-        So as in ARS (Mania et al., 2018), the search starts again without the pay for lasting. It gives up at once
-        if nothing earns more than that. Returns a gait that does better than standing still.
+        So as in ARS (Mania et al., 2018), the search starts again without the pay for lasting. It gives up soon
+        if nothing earns at a higher rate. Returns a gait that does better than standing still.
         """
         wage = min(standing.rate, self._judge.usual_reward or 0.0)
-        if wage <= 0:
+        if wage <= 0 or standing.rate <= wage * (1 + 1e-9):
             return None
         self._restart(np.zeros(self._mean.shape))
-        best, generations = None, 0
+        best, generations, promise = None, 0, 0.0
         to_beat = standing.rate * steps
         while (found := self._generation(steps, wage)) is not None:
             generations += 1
             self._spread = np.maximum(self._spread, _LEAST_SPREAD * self._usual)
             if found.rate * found.steps > to_beat:
                 best, to_beat = found, found.rate * found.steps
-            is_hopeless = self._record < (standing.rate - wage) * steps + _PROGRESS * standing.rate * steps
-            if generations >= _STALL and is_hopeless:
+            promise = max(promise, (found.rate - standing.rate) * found.steps)
+            if generations >= _TRIES and promise < _PROMISE * standing.rate:
                 break
         return best

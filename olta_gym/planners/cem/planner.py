@@ -29,6 +29,7 @@ _SLACK = 0.05  # of what a search has at stake
 _WORTH_A_SEARCH = 1e-3  # the same
 _UNSTABLE = 0.25  # the share of random sequences that fail, above which a world needs feedback
 _FIRST_EFFORT = 8  # times the budget, for a search that has no plan to start from
+_FEWEST_RUNS = 40  # of a search
 _PERSISTENCE = 40  # times the budget, for a gain that does not fail
 _GAIT_HORIZON, _GAIT_CALLS = 1000, 1_000_000
 _LONGEST_REST = 16  # extensions with no search
@@ -53,7 +54,8 @@ class CEMPlanner(Planner):
             raise ValueError(f"cem takes a Box, or at most {MAX_FINITE_ACTIONS} actions, got {actions.count}")
         if axes * (settings.horizon or _SCOUTING_HORIZON) > _MAX_NUMBERS:
             raise ValueError(f"cem's horizon × action size must be at most {_MAX_NUMBERS:,}; give a shorter horizon")
-        return dataclasses.replace(settings, budget=settings.budget or CALLS_FOR_AN_AXIS * min(axes, _MOST_AXES))
+        freedom = min(axes, _MOST_AXES) if isinstance(actions, ActionBox) else max(math.ceil(math.log2(axes)), 1)
+        return dataclasses.replace(settings, budget=settings.budget or CALLS_FOR_AN_AXIS * freedom)
 
     def __init__(self, settings: Settings, simulation: Simulation, account: Account) -> None:
         super().__init__(settings, simulation, account)
@@ -117,11 +119,12 @@ class CEMPlanner(Planner):
         self._judge.begin(now)
         left = self._control._replace(offsets=self._control.offsets[plan.step :])
         if plan.action is not None and not self._runs_short(plan, now):
-            promised = plan.course.tails[:, plan.step].mean()
+            tails = plan.course.tails[:, plan.step]
+            promised = tails.mean() - 2 * tails.std()
             again = self._course(left.fitted(min(len(left.offsets), self._steps(now))), now, 1)
             if len(again.tails) and again.tails[0, 0] >= promised - _SLACK / self._care * self._sequences.stake:
                 return self._adopt(left, again, now)
-            return self._search(left, now, 0.5)
+            return self._search(left, now, 0.25)
         if self._rested < self._rest:
             extended = self._extended(left, self._steps(now))
             again = self._course(extended, now, 1)
@@ -138,7 +141,10 @@ class CEMPlanner(Planner):
     def _steps(self, now: Situation, limited: bool = True) -> int:
         steps = self.settings.horizon or self._horizon
         if not self.settings.horizon and steps == _HORIZON:  # a small budget must still buy a few generations
-            steps = min(steps, max(min(self._budget, self.settings.max_calls or self._budget) // 12, 1))
+            calls: float = min(self._budget, self.settings.max_calls or math.inf)
+            if self.settings.time_limit and self._seconds_for_a_call:
+                calls = min(calls, self.settings.time_limit / self._seconds_for_a_call)
+            steps = min(steps, max(int(calls) // _FEWEST_RUNS, 2))
         steps = min(steps, max((self.settings.max_calls or 3 * steps) // 3, 1))
         return min(steps, now.steps_left) if limited and now.steps_left > 0 else steps
 
@@ -158,16 +164,14 @@ class CEMPlanner(Planner):
         judge, sequences, started, calls = self._judge, self._sequences, clock(), self.account.calls
         self._rng.bit_generator.state = np.random.PCG64(self.simulation.rng.bits()).state
         judge.begin(now)
-        steps, nothing = self._steps(now), Control(np.zeros((0, judge.axes)))
+        steps = self._steps(now)
         self._stepper.reserve = min(
             2 * steps * self._seconds_for_a_call or math.inf, (self.settings.time_limit or 0) / 3
         )
-        control = self._extended(left or nothing, steps)
+        control = self._extended(left or Control(np.zeros((0, judge.axes))), steps)
         if self._is_noisy is None and self.account.calls_left >= 8 * steps:
             self._listen_for_noise(control)
-        rivals = []
-        if self.settings.rollout_policy is not None and left is not None and control.gain is None:
-            rivals = [self._extended(nothing, steps)]
+        rivals = self._rivals(steps, has_plan=left is not None) if control.gain is None else []
         control = sequences.improve(
             control, rivals, self._affordable(effort * self._budget, steps), bool(self._is_noisy)
         )
@@ -182,6 +186,15 @@ class CEMPlanner(Planner):
         self._rate = course.runs.rewards[0].mean() if len(course.tails) else 0.0
         self._seconds_for_a_call = (clock() - started) / max(self.account.calls - calls, 1)
         return self._adopt(control, course, now)
+
+    def _rivals(self, steps: int, has_plan: bool) -> list[Control]:
+        """What sampling would hardly hit upon: the user's policy, and doing one thing throughout."""
+        axes = self._judge.axes
+        rows = np.zeros((1, axes)) if self._judge.is_box else np.eye(axes)[:_MOST_AXES] / 2
+        rivals = [Control(np.tile(row, (steps, 1))) for row in rows]
+        if self.settings.rollout_policy is not None and has_plan:
+            rivals.insert(0, self._extended(Control(np.zeros((0, axes))), steps))
+        return rivals
 
     def _listen_for_noise(self, control: Control) -> None:
         """Three runs, of which two share a seed."""

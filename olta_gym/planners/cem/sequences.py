@@ -57,7 +57,7 @@ class SequenceSearch:
         account, runs = self._judge.stepper.account, calls // (len(control.offsets) * self._judge.repeats)
         self._control, self._is_noisy, self._seed = control, is_noisy, int(self._rng.integers(2**61))
         self._best, self._value, self.gained = control.offsets, -np.inf, 0.0
-        self._rivals, end = [rival.offsets for rival in rivals], account.calls + calls
+        self._rivals, end = [rival.offsets for rival in rivals[: runs // 4 + 1]], account.calls + calls
         if runs < 2:
             return control
         self._descend(account.calls + round(calls / 2))

@@ -110,7 +110,7 @@ def _weigh_actions(
             count = max(graph.samples[pair], 1)
             errors[action] = math.sqrt((squares / count + prior / count / count) / count)
         top = worth[best]
-        for action in range(choices if best >= 0 else 0):
+        for action in range(choices):
             is_known = worth[action] > -math.inf
             worth[action] = top - worth[action] if is_known else 0.0
             error = math.hypot(errors[action], errors[best])
@@ -239,7 +239,7 @@ class Solution:
         table = np.full((1, self.graph.nodes), worst_reward / max(1 - self.discount, 1e-6))
         table[0, END] = 0.0
         _, low, high = self._sweep(table, min(most // 2, _SWEEPS_IN_PLACE))
-        if not (low or high) or self._account.is_late:
+        if not (low or high) or (self._account.is_late and self._work * _SWEEPS_IN_PLACE > _WORK_BETWEEN_SIGNALS):
             return table
         table = np.zeros((2, self.graph.nodes))
         done, *_ = self._sweep(table, min(most, self.steps if self.steps > 0 else 10_000))

@@ -1,0 +1,96 @@
+import gymnasium as gym
+import numpy as np
+import pytest
+from gymnasium import spaces
+from helpers import make
+from scipy import linalg
+
+from olta_gym import OLTA, Model
+from olta_gym.experiments.episodes import play
+
+pytestmark = pytest.mark.filterwarnings("ignore:this decision has taken")
+
+
+def box(low, high):
+    return spaces.Box(np.array(low, float), np.array(high, float), dtype=np.float64)
+
+
+def run(agent, step, state, steps, seed=0):
+    total, rng = 0.0, np.random.default_rng(seed)
+    for _ in range(steps):
+        state, reward, _ = step(state, agent.act(state), rng)
+        total += reward
+    return total, state
+
+
+@pytest.mark.parametrize("growth", [1.0, 1.05])
+def test_a_linear_system_with_quadratic_cost_is_within_five_percent_of_lqr(growth):
+    a, b = np.array([[growth, 0.2], [0.0, growth]]), np.array([[0.0], [0.2]])
+
+    def step(x, u, rng):
+        return a @ x + b @ u, -float(x @ x + 0.5 * u @ u), False
+
+    start = np.array([1.0, -0.3])
+    best = start @ linalg.solve_discrete_are(a, b, np.eye(2), [[0.5]]) @ start
+    agent = OLTA(Model(step, box([-5], [5])), seed=0)
+    assert -run(agent, step, start, 50)[0] < 1.05 * best and agent.settings.planner == "cem"
+
+
+def test_the_scale_and_offset_of_the_bounds_change_nothing():
+    def played(scale, offset):
+        def step(x, u, rng):
+            push = (u[0] - offset) / scale
+            return x + 0.1 * push, -abs(x - 0.7), False
+
+        return run(OLTA(Model(step, box([offset - scale], [offset + scale])), horizon=12, seed=0), step, 0.0, 15)
+
+    assert played(1, 0)[1] == pytest.approx(0.7, abs=0.01)
+    assert played(1e-4, 50) == pytest.approx(played(1, 0), abs=0.05) and played(1e5, -3e5)[1] == pytest.approx(
+        0.7, abs=0.01
+    )
+
+
+@pytest.mark.parametrize(("env_id", "least"), [("MountainCarContinuous-v0", 90), ("InvertedPendulum-v5", 300)])
+def test_feedback_finds_a_far_goal_and_balances(env_id, least):
+    env = gym.make(env_id, max_episode_steps=300)
+    agent = OLTA(env, seed=0)
+    assert play(env, agent, 0).total_reward >= least and agent.stats.free_decisions > 0.8 * agent.stats.decisions
+
+
+@pytest.mark.parametrize("obeys_its_seed", [True, False])
+def test_a_lucky_sequence_is_not_kept(obeys_its_seed):
+    own = np.random.default_rng(0)
+
+    def step(x, u, rng):
+        """The best action is -0.5. Larger ones are worse, but have more luck in them."""
+        return x, -((u[0] + 0.5) ** 2) + 0.5 * (u[0] + 1) * (rng if obeys_its_seed else own).normal(), False
+
+    chosen = [OLTA(Model(step, box([-1], [1])), horizon=2, seed=seed).act(0.0)[0] for seed in range(6)]
+    assert np.mean(np.square(np.add(chosen, 0.5))) < 0.1
+
+
+def test_a_policy_seeds_the_search_and_a_leaf_value_ends_it():
+    def step(time, u, rng):
+        return time + 1, float(abs(u[0] - np.sin(time)) < 1e-4) + 1e-3 * u[1], False
+
+    model = Model(step, box([-1, -1], [1, 1]))
+    agent = OLTA(model, planner="cem", rollout_policy=lambda time: [np.sin(time), 0], budget=300, horizon=6, seed=0)
+    assert run(agent, step, 0, 12)[0] >= 12
+    agent = OLTA(
+        Model(lambda x, u, rng: (x + u[0], 0.0, False), box([-1], [1])), horizon=1, leaf_value=lambda x: -abs(x - 0.4)
+    )
+    assert agent.act(0.0) == pytest.approx(0.4, abs=0.01)
+
+
+def test_a_model_that_is_somewhat_wrong_still_steers():
+    def cart(mass):
+        return lambda x, u, rng: (x + 0.1 * np.array([x[1], u[0] / mass]), -float(x[0] ** 2), False)
+
+    agent = OLTA(Model(cart(1.25), box([-1], [1])), seed=0)
+    assert abs(run(agent, cart(1.0), np.array([1.0, 0.0]), 50)[1][0]) < 0.03
+
+
+@pytest.mark.parametrize("continuous", [True, False])
+def test_it_runs_compiled_on_our_envs(continuous):
+    env = make("PTSPContinuous", continuous_actions=continuous)
+    assert not play(env, OLTA(env, planner="cem", leaf_value="route", seed=0), 0).truncated
