@@ -44,7 +44,6 @@ class Scores(NamedTuple):
     rewards: np.ndarray  # [candidate, step], discounted
     failures: np.ndarray
     steps: np.ndarray
-    earned: np.ndarray  # with no discount
 
 
 class Judge:
@@ -107,13 +106,10 @@ class Judge:
         runs, _ = self.simulate(offsets, gain, seed + np.arange(len(offsets)) % repeats, keep, gains)
         values, done = np.full(count, -np.inf), len(runs.steps) // repeats
         values[:done] = self.values_of(runs, runs.states)[: done * repeats].reshape(done, repeats).mean(axis=1)
-        scores = Scores(
-            values, np.zeros((count, offsets.shape[1])), np.zeros(count, bool), np.zeros(count, int), np.zeros(count)
-        )
+        scores = Scores(values, np.zeros((count, offsets.shape[1])), np.zeros(count, bool), np.zeros(count, int))
         firsts = slice(0, done * repeats, repeats)
         scores.rewards[:done] = runs.rewards[firsts] * self._discount ** np.arange(offsets.shape[1])
         scores.failures[:done], scores.steps[:done] = self.failures(runs)[firsts], runs.steps[firsts]
-        scores.earned[:done] = runs.rewards[firsts].sum(axis=1)
         return scores
 
     def values_of(self, runs: Runs, last_states: Rows) -> np.ndarray:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from olta_gym.planners.cem.controls import Control, Gain, Judge, Scores
+from olta_gym.planners.cem.controls import Control, Gain, Judge
 from olta_gym.planners.stepping import ALL_STATES
 
 MAX_PARAMETERS = 256
@@ -12,16 +12,12 @@ _SURVEYS, _SURVEY_STEPS = 8, 40
 _ELITES = 0.2
 _ENOUGH, _STALL = 3, 8  # generations with no progress, after which a search stops, or if it still fails starts afresh
 _PROGRESS = 0.02  # of the value
-_PROMISE, _TRIES = 10, 16  # some run must beat standing still by so many steps' pay, within so many generations
-_LEAST_SPREAD = 0.15  # of the first, while a gait is sought
 
 
 class Found(NamedTuple):
     control: Control
-    value: float
     fails: bool
     steps: int
-    rate: float  # its mean reward
 
     @property
     def reaches_a_goal(self) -> bool:
@@ -64,67 +60,37 @@ class GainSearch:
         self._mean, self._spread = mean, np.full(mean.shape, self._usual)
         self._stalled, self._record = 0, -np.inf
 
-    def _generation(self, steps: int, wage: float | None) -> Found | None:
-        """Its best. With a `wage`, the elites are those that earn most above that for each step that they last."""
+    def _generation(self, steps: int) -> Found | None:
+        """Its best; None if there was no room to simulate it."""
         rng, judge = self._rng, self._judge
-        sizes = np.exp(rng.normal(0.0, 0.5 if wage is None else 0.0, (self._size, 1, 1)))
+        sizes = np.exp(rng.normal(0.0, 0.5, (self._size, 1, 1)))
         population = self._mean + self._spread * sizes * rng.standard_normal((self._size, *self._mean.shape))
-        population[0] = self._best if wage is None else self._mean
+        population[0] = self._best
         offsets = np.repeat(population[:, None, :, -1], steps, axis=1)
         scores = judge.score(offsets, self._gain, int(rng.integers(2**61)), population[:, :, :-1])
         if not np.isfinite(scores.values[0]):
             return None
-        merits = scores.values if wage is None else scores.earned - wage * scores.steps
-        merits = np.where(np.isfinite(scores.values), merits, -np.inf)
-        elites = population[np.argsort(-merits, kind="stable")[: round(_ELITES * self._size)]]
+        ranked = np.argsort(-scores.values, kind="stable")
+        elites, first = population[ranked[: round(_ELITES * self._size)]], ranked[0]
         self._spread = 0.6 * self._spread + 0.4 * np.sqrt(np.square(elites - self._mean).mean(axis=0))
-        self._mean = elites.mean(axis=0)
-        self._note_progress(merits.max())
-        return self._found(population, offsets, scores)
-
-    def _note_progress(self, merit: float) -> None:
-        if merit > self._record + _PROGRESS * abs(merit):
-            self._stalled, self._record = 0, merit
+        self._mean, self._best, value = elites.mean(axis=0), population[first], scores.values[first]
+        if value > self._record + _PROGRESS * abs(value):
+            self._stalled, self._record = 0, value
         else:
             self._stalled += 1
-
-    def _found(self, population: np.ndarray, offsets: np.ndarray, scores: Scores) -> Found:
-        at = int(scores.values.argmax())
-        self._best = best = population[at]
-        control = Control(offsets[at], self._gain._replace(matrix=best[:, :-1].copy()), best[:, -1].copy())
-        steps = int(scores.steps[at])
-        return Found(control, scores.values[at], bool(scores.failures[at]), steps, scores.earned[at] / steps)
+        control = Control(
+            offsets[first], self._gain._replace(matrix=self._best[:, :-1].copy()), self._best[:, -1].copy()
+        )
+        return Found(control, bool(scores.failures[first]), int(scores.steps[first]))
 
     def find(self, steps: int, calls: int) -> Found | None:
         """It stops once it has spent `calls` and makes no progress. While its best fails, only the account stops it."""
         account, found = self._judge.stepper.account, None
         end = account.calls + calls
         while not (found and not found.fails and account.calls >= end and self._stalled >= _ENOUGH):
-            if (latest := self._generation(steps, None)) is None:
+            if (latest := self._generation(steps)) is None:
                 break
             found = latest
             if found.fails and self._stalled >= _STALL:
                 self._restart(self._best * self._rng.integers(2))
         return found
-
-    def find_gait(self, standing: Found, steps: int) -> Found | None:
-        """Where lasting pays, feedback learns to stand still, and all that moves falls sooner and earns less.
-
-        So as in ARS (Mania et al., 2018), the search starts again without the pay for lasting. It gives up soon
-        if nothing earns at a higher rate. Returns a gait that does better than standing still.
-        """
-        wage = min(standing.rate, self._judge.usual_reward or 0.0)
-        if wage <= 0 or standing.rate <= wage * (1 + 1e-9):
-            return None
-        self._restart(np.zeros(self._mean.shape))
-        best, generations, promise = None, 0, 0.0
-        to_beat = standing.rate * steps
-        while (found := self._generation(steps, wage)) is not None:
-            generations += 1
-            self._spread = np.maximum(self._spread, _LEAST_SPREAD * self._usual)
-            if found.rate * found.steps > to_beat:
-                best, to_beat = found, found.rate * found.steps
-            promise = max(promise, (found.rate - standing.rate) * found.steps)
-            if generations >= _TRIES and promise < _PROMISE * standing.rate:
-                break
-        return best

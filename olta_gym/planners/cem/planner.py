@@ -31,7 +31,6 @@ _UNSTABLE = 0.25  # the share of random sequences that fail, above which a world
 _FIRST_EFFORT = 8  # times the budget, for a search that has no plan to start from
 _FEWEST_RUNS = 40  # of a search
 _PERSISTENCE = 40  # times the budget, for a gain that does not fail
-_GAIT_HORIZON, _GAIT_CALLS = 1000, 1_000_000
 _LONGEST_REST = 16  # extensions with no search
 
 
@@ -218,7 +217,8 @@ class CEMPlanner(Planner):
 
     def _try_feedback(self, control: Control, fails: bool, now: Situation) -> Control:
         judge, steps = self._judge, len(control.offsets)
-        far = self._reach(_SCOUTING_HORIZON, now)
+        far = self.settings.horizon or _SCOUTING_HORIZON
+        far = min(far, now.steps_left) if now.steps_left > 0 else far
         is_unstable = fails or self._sequences.failing > _UNSTABLE
         may_persist = "budget" not in self.settings.given
         calls = self._affordable(self._budget * (_PERSISTENCE if is_unstable and may_persist else 2), 3 * far)
@@ -235,21 +235,12 @@ class CEMPlanner(Planner):
             return found.control.fitted(self._steps(now))
         if is_unstable and found.steps > 2 * steps:
             self._horizon = max(self._horizon, _BALANCING_HORIZON)
-            if may_persist and control.gain is None and not (found.fails or self._is_noisy):
-                far = self._reach(_GAIT_HORIZON, now)
-                with self.account.at_most(self._affordable(_GAIT_CALLS, 2 * far)):
-                    if gait := search.find_gait(found, far):
-                        found, self._horizon = gait, far  # a change that looks good for less long may trip it up
             return found.control.fitted(self._steps(now))
         rival, seed = found.control.fitted(steps), int(self._rng.integers(2**61))
         if self.account.calls_left < 3 * steps * judge.repeats:
             return control
         ours, theirs = (judge.score(one.offsets[None], one.gain, seed).values[0] for one in (control, rival))
         return rival if theirs > ours else control
-
-    def _reach(self, usual: int, now: Situation) -> int:
-        steps = self.settings.horizon or usual
-        return min(steps, now.steps_left) if now.steps_left > 0 else steps
 
     def _course(self, control: Control, now: Situation, repeats: int) -> Course:
         control = control.fitted(max(min(len(control.offsets), self.account.calls_left), 1))

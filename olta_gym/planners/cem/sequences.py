@@ -118,7 +118,7 @@ class SequenceSearch:
                 return
             memories = self._smoothness.draw(count, self._rng)
             samples = self._within_bounds(mean + spread * self._noise(memories))
-            values, rewards, failures, *_ = self._try(samples)
+            values, rewards, failures, _ = self._try(samples)
             if not np.isfinite(values).all():
                 return
             if not generation:
