@@ -61,15 +61,23 @@ def cem():
         "Pendulum, noisy actions": (lambda: Shaky(gym.make("Pendulum-v1")), 3, None),
         "Pendulum, model 20% too heavy": (lambda: gym.make("Pendulum-v1"), 3, heavy_model()),
     }
-    table("Return, at so many calls a step", [["env", "episodes", "auto", "every step", "at auto's calls", "periodic:5"]])
+    table(
+        "Return, at so many calls a step", [["env", "episodes", "auto", "every step", "at auto's calls", "periodic:5"]]
+    )
     for title, (make_env, episodes, model) in cases.items():
 
         def measure(criterion, make_env=make_env, episodes=episodes, model=model, **settings):
-            return run(make_env, lambda env, seed: OLTA(model or env, criterion, planner="cem", seed=seed, **settings), episodes)
+            return run(
+                make_env,
+                lambda env, seed: OLTA(model or env, criterion, planner="cem", seed=seed, **settings),
+                episodes,
+            )
 
         auto = measure("auto")
         results = auto, measure("periodic:1"), measure("periodic:1", max_calls=round(auto[1])), measure("periodic:5")
-        print("|", title, "|", episodes, "|", " | ".join(f"{one[0]} at {one[1]:,.0f}" for one in results), "|", flush=True)
+        print(
+            "|", title, "|", episodes, "|", " | ".join(f"{one[0]} at {one[1]:,.0f}" for one in results), "|", flush=True
+        )
 
 
 def noisy():
@@ -87,7 +95,9 @@ def ptsp():
     rows = [["agent", "steps", "calls a step"]]
     agents = {"OLUCT": OLUCT, "OLTA": OLTA}
     for planner, settings in [("cem", {}), ("cem", {"horizon": 60}), ("beam", {"budget": 10_000, "horizon": 80})]:
-        agents[f"{planner} {settings or ''}"] = lambda env, seed, p=planner, s=settings: OLTA(env, planner=p, seed=seed, **s)
+        agents[f"{planner} {settings or ''}"] = lambda env, seed, p=planner, s=settings: OLTA(
+            env, planner=p, seed=seed, **s
+        )
     for name, make_agent in agents.items():
         _, calls, steps = run(lambda: make("PTSPContinuous"), make_agent, 30)
         rows.append([name, steps, f"{calls:,.0f}"])

@@ -9,7 +9,7 @@ import numpy as np
 from olta_gym.actions import ActionBox, ActionList
 from olta_gym.compiled.jit import inline
 from olta_gym.compiled.kernel import Kernel
-from olta_gym.compiled.rng import PythonRandom, Random, make_random, seed_for
+from olta_gym.compiled.rng import Jumping, PythonRandom, Random, make_random, seed_for
 
 #: A value that no method changes. Compiled, it is a number or a tuple of numbers of one type.
 State: TypeAlias = Any
@@ -45,6 +45,11 @@ class Dynamics(Protocol):
 
     def observation(self, state: State, out: np.ndarray) -> Any:
         """The state as users see it. An array is written to `out`."""
+
+
+class Streams(Protocol):
+    def restart(self, seed: int) -> None:
+        """Of all that the dynamics draw from, so that a run's noise depends on its seed alone."""
 
 
 class Policy(Protocol):
@@ -114,6 +119,8 @@ class World:
     quick = False
     #: Rules of a world that can be compiled draw from `rng.Random`, also when they run interpreted.
     compilable = True
+    #: Whether the model is to be called with many states at once.
+    batched = False
 
     def parse(self, obs: Any, name: str = "obs") -> State:
         """The state that an observation stands for. This is the door to compiled code: check everything."""
@@ -163,6 +170,9 @@ class World:
     def explain(self, error: Exception) -> Exception:
         """What to raise when Numba cannot compile the search."""
         return TypeError("Numba cannot compile a function that you gave, as it says above")
+
+    def streams(self, noise: Noise) -> Streams:
+        return noise if isinstance(noise, Random) else Jumping(noise)
 
     def make_rng(self) -> Noise:
         return make_random() if self.compilable else PythonRandom()

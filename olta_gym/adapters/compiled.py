@@ -35,6 +35,9 @@ class CompiledWorld(FunctionWorld):
             weakref.finalize(model, _classes.pop, id(model))
         self.dynamics = _classes[id(model)](np.empty((1, len(table[0]))))
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return CompiledWorld, (self._model,), {"example": self.example, "feature_count": self.feature_count}
+
     def parse(self, obs: Any, name: str = "obs") -> Any:
         if isinstance(obs, numbers.Real) and not isinstance(self.example, tuple):
             state: Any = checks.number(name, obs)

@@ -7,6 +7,7 @@ import gymnasium as gym
 
 from olta_gym import checks
 from olta_gym.adapters import wrappers
+from olta_gym.adapters.batched import BatchedWorld
 from olta_gym.adapters.functions import FunctionWorld, Model
 from olta_gym.adapters.link import Link, NativeLink
 from olta_gym.adapters.snapshots import is_ours
@@ -33,6 +34,8 @@ def connect(env: Any, actions: Any, hooked: bool, see_step_limit: bool | None) -
             "env must be a gymnasium.Env (not an old gym one), an olta_gym.Model or a function of "
             f"(state, action, rng), got {checks.brief(env)}{hint}"
         )
+    if model.batched:
+        return Link(BatchedWorld(model))
     if not model.compiled:
         return Link(FunctionWorld(model))
     from olta_gym.adapters.compiled import CompiledWorld

@@ -165,7 +165,7 @@ def _function(original: types.FunctionType, variables: dict[str, Any], defaults:
     return function
 
 
-def _itself(thing: Any) -> Any:
+def itself(thing: Any) -> Any:
     return thing
 
 
@@ -201,7 +201,7 @@ class _Freezer(pickle.Pickler):
     def reducer_override(self, value: Any) -> Any:
         self.copied.add(id(value))
         if dressed := self._dressed.pop(id(value), None):
-            return _itself, (_AsItIs(dressed.thing),), dressed.attributes, None, None, _dress
+            return itself, (_AsItIs(dressed.thing),), dressed.attributes, None, None, _dress
         if isinstance(value, types.FunctionType):
             overlay = self._copier.live_globals(value)
             variables = {**value.__globals__, **overlay} if overlay else value.__globals__

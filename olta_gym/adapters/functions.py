@@ -30,6 +30,10 @@ class Model:
     With `compiled=True`, Numba compiles these functions into the search. A state is then a float or a tuple of
     floats, and `rng` has the scalar methods `random`, `uniform`, `normal`, `standard_normal` and `integers(n)`.
 
+    With `batched=True`, `step(states, actions, rng)` takes NumPy arrays with a row for each simulation, and returns
+    `(states, rewards, terminated)` as NumPy, PyTorch or JAX arrays. `mask`, `leaf_value` and `rollout_policy` take
+    batches too, and `act` still takes one state.
+
     With `likelihood(obs, state)`, the density of an observation, the state is hidden: `act` takes observations
     and the agent keeps a belief, which starts from samples of `prior(rng)`.
     """
@@ -39,6 +43,7 @@ class Model:
     _: dataclasses.KW_ONLY
     mask: Callable[..., Any] | None = None
     compiled: bool = False
+    batched: bool = False
     likelihood: Callable[..., Any] | None = None
     prior: Callable[..., Any] | None = None
 
@@ -47,7 +52,8 @@ class Model:
         for name, parameters in [("mask", ["state"]), ("likelihood", ["obs", "state"]), ("prior", ["rng"])]:
             if getattr(self, name) is not None:
                 checks.takes(name, getattr(self, name), *parameters)
-        checks.flag("compiled", self.compiled)
+        if checks.flag("compiled", self.compiled) & checks.flag("batched", self.batched):
+            raise ValueError("a model is batched or compiled, and not both: a compiled step takes one state")
         make_actions(self.actions)
 
 
@@ -131,7 +137,7 @@ class _FunctionDynamics(InterpretedDynamics):
         return flatten(state)
 
 
-class _FunctionSensor:
+class FunctionSensor:
     hopeless = -math.inf
 
     def __init__(self, likelihood: Callable[..., Any]) -> None:
@@ -159,7 +165,7 @@ class FunctionWorld(World):
     def __init__(self, model: Model) -> None:
         self.actions = make_actions(model.actions)
         self.dynamics = _FunctionDynamics(model, self.actions)
-        self.sensor = model.likelihood and _FunctionSensor(model.likelihood)
+        self.sensor = model.likelihood and FunctionSensor(model.likelihood)
         self.prior = model.prior
         self.strict_masks = self.dynamics.masked
 

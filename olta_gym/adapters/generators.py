@@ -54,6 +54,7 @@ class PlannersNoise:
 
     def stand_in(self, generator: Generator | None) -> Generator:
         if isinstance(generator, random.Random):
+            self._noise.is_lent = True
             return self._noise
         if isinstance(generator, np.random.RandomState):
             return self._noise.legacy()

@@ -59,6 +59,10 @@ class Spare:
     def names(self) -> list[Hashable]:
         return list(self._ways)
 
+    def readable(self, values: dict[str, Any]) -> dict[str, Any]:
+        """An env's attributes, with what Python can read of each lent part in its place. `fill` takes them too."""
+        return _readable(values, self._ways)
+
     def fill(self, twin: gym.Env, values: dict[str, Any], copier: Copier) -> None:
         """Give the twin these attributes of the live env."""
         lent: dict[int, Any] = {}
@@ -74,6 +78,17 @@ class Spare:
         for (holder, key, _), value in zip(wanted, copies, strict=True):
             if not isinstance(holder, tuple):
                 (holder if isinstance(holder, list | dict) else vars(holder))[key] = value
+
+
+def _readable(contents: dict[Any, Any], ways: Ways) -> dict[Any, Any]:
+    plain = dict(contents)
+    for key in ways.keys() & contents.keys():
+        value = contents[key]
+        if isinstance(value, np.ndarray):
+            plain[key] = value.copy()
+        else:
+            plain[key] = _readable(_contents(value), ways[key]) if ways[key] else {}
+    return plain
 
 
 def _match(theirs: dict[Any, Any], holder: Any, ways: Ways, lent: dict[int, Any], wanted: list[Any]) -> None:

@@ -51,6 +51,14 @@ class Tables:
             self._tables[id(array)] = self._tables[id(table.array)] = table
         return self._tables.get(id(array))
 
+    def contents(self) -> tuple[int, list[Table]]:
+        return self.smallest, list(self._tables.values())
+
+    def take_contents(self, smallest: int, tables: list[Table]) -> None:
+        self.smallest, self._tables = smallest, {id(table.array): table for table in tables}
+        for table in tables:
+            table.array.flags.writeable = False
+
     def stop_sharing_one(self) -> None:
         self.smallest = min(self._sizes()) + 1
 

@@ -1,6 +1,7 @@
 """The private twin of somebody else's env, on which an agent plans."""
 
 import contextlib
+import copy
 import types
 from collections.abc import Hashable
 from typing import Any, NamedTuple
@@ -38,6 +39,17 @@ class Saved(NamedTuple):
     layers: Frozen | None
     engines: list[Any]
     counts: tuple[int, ...]
+
+
+class Contents(NamedTuple):
+    """All the attributes of a twin's layers, its tables, and the name of an attribute that a spare env lends it."""
+
+    layers: Frozen
+    tables: tuple[int, list[Table]]
+    lent: Hashable
+
+
+_spares: dict[type, Spare] = {}  # of a worker, which gets a new twin at each decision
 
 
 class Twin:
@@ -130,6 +142,27 @@ class Twin:
                 set_attributes(layer, values)
             for (layer, name), count in zip(self.counters, counts, strict=True):
                 vars(self.layers[layer])[name] = count
+
+    def for_a_worker(self) -> tuple[dict[int, object], Contents]:
+        """What is to stand there for this twin and for the live layers, by their ids; and what the layers hold."""
+        detached = copy.copy(self)
+        vars(detached).update(_env=self.inner, _own=None, spare=None)
+        values = [attributes(layer) for layer in self.layers]
+        if self.spare:
+            values[0] = self.spare.readable(values[0])
+        contents = Contents(self._copier.freeze(values), self.tables.contents(), self.spare and self.spare.names[0])
+        return {**self._copier.twins, id(self): detached}, contents
+
+    def take_contents(self, contents: Contents) -> None:
+        """In a worker, where its layers arrive empty."""
+        self.tables.take_contents(*contents.tables)
+        for layer, values in zip(self.layers, self._copier.thaw(contents.layers), strict=True):
+            set_attributes(layer, values)
+        if contents.lent is not None:
+            values, kind = attributes(self.inner), type(self.inner)
+            if kind not in _spares:
+                _spares[kind] = Spare(self.inner, self._can_copy, str(contents.lent))
+            _spares[kind].fill(self.inner, values, self._copier)
 
     def stop_sharing_a_table(self, saved: Saved) -> None:
         """Make one more large array writable, and go back to a saved state."""

@@ -1,5 +1,6 @@
 """The dynamics of a private twin of somebody else's env."""
 
+import copy
 import functools
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
@@ -16,7 +17,7 @@ from olta_gym.adapters.identity import Identity
 from olta_gym.adapters.masks import KEY, Masks
 from olta_gym.adapters.twin import Saved, Twin
 from olta_gym.compiled.rng import PythonRandom
-from olta_gym.model import TERMINATED, TRUNCATED, Leaf, NamedLeaf, World
+from olta_gym.model import TERMINATED, TRUNCATED, Leaf, NamedLeaf, Noise, Streams, World
 
 NOW = None  # the state that the twin is in; any other is a `Moment`
 _PLAIN_NUMBERS = {int, float}
@@ -75,6 +76,9 @@ class TwinDynamics(InterpretedDynamics):
         self._lent = self._shared.states()
         self._shared.reseed(self._seed)
         self._present.saved = self.twin.follow(self._last_action)
+        self.find_steps()
+
+    def find_steps(self) -> None:
         if self.twin.tables:
             self._step, self._restore = self._step_sharing_tables, self._restore_noting_steps
         else:
@@ -84,6 +88,20 @@ class TwinDynamics(InterpretedDynamics):
         if self._lent is not None:
             self._shared.set_states(self._lent)
             self._lent = None
+
+    def restart(self, seed: int) -> None:
+        """As `model.Streams`."""
+        if self._lent is None:
+            self._wake()
+        self._noise.jump(seed)
+        self._shared.reseed(seed)
+
+    def for_a_worker(self) -> tuple["TwinDynamics", Moment]:
+        """A copy for a process that has no live env, and the present state, in which it leaves the twin."""
+        self.go_to(self._present)
+        detached = copy.copy(self)
+        vars(detached).update(obs=None, info={}, _step=None, _restore=None, _origin=None, _lent=[])
+        return detached, self._present
 
     def saved(self, state: Moment) -> Saved:
         if self._lent is None:
@@ -196,6 +214,9 @@ class TwinWorld(World):
     def leaf_values(self) -> Mapping[str, NamedLeaf]:
         named = self.ours.leaf_values() if self.ours else {}
         return {name: NamedLeaf(functools.partial(_OurLeaf, leaf.make), leaf.settings) for name, leaf in named.items()}
+
+    def streams(self, noise: Noise) -> Streams:
+        return self.dynamics
 
     def prepare(self, restarts: bool, counts_down: bool) -> None:
         self.dynamics.restorable, self.dynamics.counts_down = restarts, counts_down

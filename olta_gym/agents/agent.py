@@ -3,12 +3,12 @@
 import inspect
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import gymnasium as gym
 import numpy as np
 
-from olta_gym import checks
+from olta_gym import checks, processes
 from olta_gym.adapters.connect import connect
 from olta_gym.adapters.link import Link
 from olta_gym.adapters.vectors import is_vector_env, unbatch
@@ -22,12 +22,13 @@ from olta_gym.compiled.kernel import clock
 from olta_gym.compiled.rng import random_bit, seed_for
 from olta_gym.model import Action, State
 from olta_gym.planners.account import Account
-from olta_gym.planners.catalog import find_planner
+from olta_gym.planners.catalog import Entry, find_planner
 from olta_gym.planners.choice import Chooser
 from olta_gym.planners.contract import Plan, Planner, Remedy, Situation
 from olta_gym.planners.settings import Hook, Predictor, Settings
 from olta_gym.planners.simulation import Simulation
 from olta_gym.planners.users import PlanningFunction
+from olta_gym.processes import Pool
 
 _KEYWORDS = """
     `env` is a Gymnasium env, a vector env, a `Model`, or a function `(state, action, rng)`. A setting that is
@@ -51,6 +52,7 @@ _KEYWORDS = """
     reward_range: For olop, the lowest and the highest reward of one step.
     bounds: For olop, "kl" or "hoeffding".
     widening: For uct, (k, α): an action tried n times has up to k·n^α outcomes.
+    workers: The processes in which graph, beam and cem simulate. The decisions are the same for any number.
     threads: For a vector env, the threads on which compiled searches run.
     seed: Of the agent's own random stream.
     """
@@ -67,7 +69,13 @@ class _Factory:
         if not is_vector_env(env):
             return super().__new__(cls)
         threads, seed = keywords.pop("threads", None), keywords.pop("seed", None)
-        return Batch(env, lambda sub_env: _member(cls(sub_env, *args, **keywords)), threads, seed)  # type: ignore[call-arg,arg-type]
+        pool = _pool_for(keywords.get("workers"))
+
+        def make(sub_env: gym.Env) -> Member:
+            with processes.sharing_cores(1):  # they take turns with one pool
+                return _member(cls(sub_env, *args, **keywords), pool)  # type: ignore[call-arg,arg-type]
+
+        return Batch(env, make, 1 if pool else threads, seed)
 
 
 class Agent(_Factory):
@@ -101,6 +109,7 @@ class Agent(_Factory):
         reward_range: tuple[float, float] | None = None,
         bounds: str | None = None,
         widening: tuple[float, float] | None = None,
+        workers: int | None = None,
         threads: int | None = None,
         seed: int | None = None,
     ) -> None:
@@ -117,29 +126,51 @@ class Agent(_Factory):
         self._link = connect(env, given.get("actions"), self._hooked, given.get("see_step_limit"))
         world, self._account = self._link.world, Account()
         self._criterion = criterion.with_thresholds(world.thresholds) if criterion else None
-        self._given = given
+        self._given, pool = given, _pool_for(given.get("workers"))
         is_open = planner is None and is_left_to_choose(given, criterion, world)
         if is_open and world.actions.count:
             settings = undecided(resolve(given, find_planner("beam", world), self._criterion, world))
-            self._simulation = Simulation(world, self._link.noise, settings)
+            self._simulation = Simulation(world, self._link.noise, settings, pool)
             self._planner: Planner = Chooser(settings, self._simulation, self._account, self._make_planner)
         else:
             entry = find_planner(planner or ("cem" if is_open else "oluct" if world.actions.count else "holop"), world)
             settings = resolve(given, entry, self._criterion, world)
             prior = belief.find_prior(world, settings.prior) if world.sensor else None
-            self._simulation = Simulation(world, self._link.noise, settings)
-            self._planner = entry.make(settings, self._simulation, self._account)
+            self._simulation = Simulation(world, self._link.noise, settings, pool)
+            self._planner = self._made(entry, settings)
         self._belief = belief.Belief(self._simulation, self._account, settings, prior) if world.sensor else None
         self._decisions = self._replans = self._free_decisions = 0
         self._seconds = 0.0
         self._has_warned = False
         self._simulation.reseed(seed_for("agent", settings.seed))
         self._drop_plan()
+        if self._simulation.pool:
+            self._simulation.pool.start()
 
     def _make_planner(self, name: str) -> Planner:
         entry = find_planner(name, self._link.world)
-        settings = resolve(self._given, entry, self._criterion, self._link.world)
+        return self._made(entry, resolve(self._given, entry, self._criterion, self._link.world))
+
+    def _made(self, entry: Entry, settings: Settings) -> Planner:
+        if (settings.workers or 1) > 1 and entry.traits.is_tree_search:
+            self.close()
+            self._simulation.pool = None
+            warnings.warn(
+                f"{entry.name} cannot use workers, as its simulations wait for each other; graph, beam and cem can",
+                stacklevel=4,
+            )
         return entry.make(settings, self._simulation, self._account)
+
+    def close(self) -> None:
+        """End the worker processes, if there are any. A later `act` starts them again."""
+        if self._simulation.pool:
+            self._simulation.pool.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
 
     def reset(self, seed: int | None = None) -> None:
         """Drop the plan and the belief. With a seed, forget all, and go on as a new agent with that seed would."""
@@ -364,6 +395,7 @@ class OLTA(Agent):
         reward_range: tuple[float, float] | None = None,
         bounds: str | None = None,
         widening: tuple[float, float] | None = None,
+        workers: int | None = None,
         threads: int | None = None,
         seed: int | None = None,
     ) -> None:
@@ -410,5 +442,10 @@ def insides(agent: Agent) -> Insides:
     return Insides(agent._link, agent._planner, agent._plan, agent._now.state if agent._plan else None)
 
 
-def _member(agent: Agent) -> Member:
+def _pool_for(workers: object) -> Pool | None:
+    return None if workers is None else processes.make_pool(checks.whole("workers", workers, 1, processes.MAX_WORKERS))
+
+
+def _member(agent: Agent, pool: Pool | None) -> Member:
+    agent._simulation.pool = pool
     return Member(agent, agent._link.world.actions.first(), agent._simulation.compiled, agent._hooked)

@@ -1,10 +1,9 @@
 """One agent for each sub-env of a vector env."""
 
 import dataclasses
-import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import gymnasium as gym
 import numpy as np
@@ -14,12 +13,9 @@ from olta_gym.adapters.vectors import SubEnvs, unbatch
 from olta_gym.agents.view import Stats
 from olta_gym.compiled.rng import derive_seed
 from olta_gym.planners.settings import Settings
+from olta_gym.processes import usable_cores
 
 _WORTH_A_THREAD = 20e-6  # seconds for each decision
-
-
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class Member(NamedTuple):
@@ -57,8 +53,18 @@ class Batch:
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_pool": None}
 
+    def close(self) -> None:
+        """End the worker processes, which all its agents share."""
+        self.agents[0].close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
     def reset(self, seed: int | None = None) -> None:
-        """Drop every tree."""
+        """Drop every plan."""
         for index, agent in enumerate(self.agents):
             agent.reset(None if seed is None else derive_seed(checks.whole("seed", seed), index))
 

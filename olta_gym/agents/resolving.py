@@ -25,6 +25,7 @@ _COMMON = {
     "actions",
     "particles",
     "prior",
+    "workers",
     "seed",
 }
 _OF_TREES = {"budget", "exploration", "normalize", "paired", "rollout_policy", "reward_range", "bounds", "widening"}
@@ -89,6 +90,7 @@ def _checked(values: dict[str, Any], is_tree_search: bool, world: World) -> dict
         "time_limit": checks.positive,
         "max_calls": lambda name, value: checks.whole(name, value, 1, UNLIMITED // 2),
         "max_reuse": checks.whole,
+        "workers": checks.whole,
         "particles": lambda name, value: checks.whole(name, value, 1, MAX_PARTICLES),
     }
     if (features := values.get("features")) is not None and not callable(features):

@@ -33,6 +33,16 @@ def clock() -> float:
     return time.perf_counter() - _compile_seconds
 
 
+@contextlib.contextmanager
+def clock_stopped() -> Iterator[None]:
+    global _compile_seconds
+    reading = clock()
+    try:
+        yield
+    finally:
+        _compile_seconds = time.perf_counter() - reading
+
+
 class Kernel:
     """`call(*args)` runs `function(*bound, *args)`, compiled for the argument types of the first call.
 
@@ -51,9 +61,7 @@ class Kernel:
         return functools.partial(Kernel, compiled=self._compiled), (self._function, *self._bound)
 
     def _first_call(self, *args: Any) -> Any:
-        global _compile_seconds
-        with _lock:
-            started = time.perf_counter()
+        with _lock, clock_stopped():
             bound = _type_of(self._bound)
             entry = _compile(self._function, bound, _type_of(args))
             address = 0
@@ -62,7 +70,6 @@ class Kernel:
                 address = self._parcel.ctypes.data
                 _compile(None, bound, bound)(address, self._bound)
             self.call = lambda *args: entry(address, args)
-            _compile_seconds += time.perf_counter() - started
         return self.call(*args)
 
 

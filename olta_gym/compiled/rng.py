@@ -169,6 +169,9 @@ def _random_bit_without_branches(bits: Any, rng: Any) -> Any:
 class PythonRandom(random.Random):
     """The quicker stream for models that are never compiled. They draw from `generator`."""
 
+    #: Whether a model also draws from this object itself.
+    is_lent = False
+
     def __init__(self, seed: int = 0) -> None:
         super().__init__()
         self.generator = np.random.default_rng(0)
@@ -176,11 +179,11 @@ class PythonRandom(random.Random):
         self.restart(seed)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return PythonRandom, (), (self.getstate(), self.generator)
+        return PythonRandom, (), (self.getstate(), self.generator, self.is_lent)
 
     def __setstate__(self, state: Any) -> None:
         self.setstate(state[0])
-        self.generator = state[1]
+        self.generator, self.is_lent = state[1:]
 
     def for_users(self) -> np.random.Generator:
         return self.generator
@@ -211,6 +214,28 @@ class PythonRandom(random.Random):
     def restart(self, seed: int) -> None:
         self.seed(seed)
         self._move_generator({**_PCG64, "state": {"state": self.getrandbits(128), "inc": 1}})
+
+    def jump(self, seed: int) -> None:
+        """Restart only what a model draws from, which takes a fifth of the time."""
+        if self.is_lent:
+            self.seed(seed)
+        self._move_generator({**_PCG64, "state": _landing(seed)})
+
+    def has_drawn_since(self, seed: int) -> bool:
+        """The last jump, which was to this seed."""
+        return self.generator.bit_generator.state["state"] != _landing(seed)
+
+
+class Jumping(NamedTuple):
+    noise: PythonRandom
+
+    def restart(self, seed: int) -> None:
+        self.noise.jump(seed)
+
+
+def _landing(seed: int) -> dict[str, int]:
+    """The square keeps the streams of neighbouring seeds from lying evenly apart."""
+    return {"state": (seed * _INCREMENT ^ _SCRAMBLE) ** 2 >> 32 & 2**128 - 1, "inc": 1}
 
 
 _PCG64: Any = {"bit_generator": "PCG64", "has_uint32": 0, "uinteger": 0}

@@ -180,3 +180,10 @@ def play(env: gym.Env, agent: Any, seed: int) -> Episode:
     after = getattr(agent, "stats", None) or Stats()
     calls, replans = after.model_calls - before.model_calls, after.replans - before.replans
     return Episode(steps, total, calls, replans, after.seconds - before.seconds, not terminated)
+
+
+def close_both(env: gym.Env, agent: object) -> None:
+    """An agent that is not ours need not have a `close`."""
+    if isinstance(agent, agents.Agent):
+        agent.close()
+    env.close()

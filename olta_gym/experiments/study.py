@@ -14,7 +14,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from olta_gym import checks, files
+from olta_gym import checks, files, processes
 from olta_gym.agents.criteria import Criterion
 from olta_gym.envs.maps.formats import load_map
 from olta_gym.envs.maps.layouts import GridMap, ShapeMap
@@ -177,7 +177,9 @@ def check_cells(cells: list[Cell]) -> None:
     for cell in cells:
         if cell.key[:2] not in envs:
             envs = {cell.key[:2]: cell.make_env()}
-        if not hasattr(cell.make_agent(envs[cell.key[:2]], 0), "act"):
+        with processes.sharing_cores(1):  # an agent that is only made needs no workers
+            agent = cell.make_agent(envs[cell.key[:2]], 0)
+        if not hasattr(agent, "act"):
             raise TypeError(f"the agent {cell.agent} must be a function of (env, seed) that returns an object with act")
 
 

@@ -10,13 +10,13 @@ from typing import Any
 
 import olta_gym
 from olta_gym import checks, files
-from olta_gym.agents.batch import usable_cores
 from olta_gym.envs.optimum import least_expected_steps
 from olta_gym.experiments import workers
 from olta_gym.experiments.episodes import plays_as_in_first_release
 from olta_gym.experiments.progress import progress_bar
 from olta_gym.experiments.store import Store
 from olta_gym.experiments.study import Cell, check_cells, make_cells
+from olta_gym.processes import WorkerDied, usable_cores
 
 _TASK_SECONDS = 0.2  # about the most finished work that a kill can cost, for each worker
 _ATTEMPTS = 3
@@ -62,6 +62,8 @@ def sweep(
 def run_cells(cells: list[Cell], out: Path, seed: int, jobs: int | None, scheduler: str | None, report: bool) -> Path:
     seed = checks.whole("seed", seed)
     jobs = usable_cores() if jobs is None else checks.whole("jobs", jobs, 1, 1024)
+    if any("workers" in cell.agent_settings for cell in cells):  # they get the cores that no episode would
+        jobs = min(jobs, sum(cell.episodes for cell in cells))
     check_cells(cells)
     pool = (
         workers.Cluster(scheduler) if scheduler else workers.LocalProcesses(jobs) if jobs > 1 else workers.InProcess()
@@ -130,7 +132,7 @@ class _Run:
     def _collect(self, future: concurrent.futures.Future, cell: Cell, numbers: list[int], attempt: int) -> None:
         try:
             outcome = future.result()
-        except workers.WorkerDied as death:
+        except WorkerDied as death:
             if len(numbers) > 1:  # halve them, in case one of them is the cause
                 self._again += [(cell, numbers[::2], 1), (cell, numbers[1::2], 1)]
                 return

@@ -1,14 +1,6 @@
-"""Where a sweep's episodes run: in this process, in local ones, or on a Dask cluster.
+"""Where a sweep's episodes run: in this process, in local ones, or on a Dask cluster."""
 
-Local workers are plain subprocesses. Those of `multiprocessing` would rerun a user's script that has no
-`__main__` guard, and outlive a parent that is killed.
-"""
-
-import contextlib
-import os
 import pickle
-import queue
-import subprocess
 import sys
 import threading
 import time
@@ -18,10 +10,12 @@ from typing import Any, NamedTuple
 
 import cloudpickle
 
+from olta_gym import processes
 from olta_gym.adapters import snapshots
 from olta_gym.compiled import kernel
-from olta_gym.experiments.episodes import play
+from olta_gym.experiments.episodes import close_both, play
 from olta_gym.experiments.study import Cell
+from olta_gym.processes import Worker, WorkerDied
 
 _last = threading.local()
 
@@ -32,16 +26,17 @@ class Outcome(NamedTuple):
     seconds: float
 
 
-class WorkerDied(Exception):
-    pass
-
-
 def pack(cell: Cell) -> bytes:
     return cloudpickle.dumps((cell, snapshots.registered))
 
 
-def run_episodes(packed: bytes | Cell, study_seed: int, numbers: list[int]) -> Outcome:
-    """The env and the agent are kept for the next call, where that cannot change a result."""
+def run_episodes(
+    packed: bytes | Cell, study_seed: int, numbers: list[int], cores: int = processes.MAX_WORKERS
+) -> Outcome:
+    """The env and the agent are kept for the next call, where that cannot change a result.
+
+    `cores` are the share of this job, where others run beside it.
+    """
     started = kernel.clock()
     if getattr(_last, "packed", None) != packed:
         cell, registered = (packed, {}) if isinstance(packed, Cell) else pickle.loads(packed)
@@ -54,14 +49,15 @@ def run_episodes(packed: bytes | Cell, study_seed: int, numbers: list[int]) -> O
         try:
             if _last.pair is None:
                 env = cell.make_env()
-                _last.pair = env, cell.make_agent(env, seed)
+                with processes.sharing_cores(cores):
+                    _last.pair = env, cell.make_agent(env, seed)
             else:
                 _last.pair[1].reset(seed)
             rows.append((number, *play(_last.pair[0], _last.pair[1], seed), seed))
         except Exception as error:
             failures.append((number, " ".join(traceback.format_exception_only(error)[-1].split())))
         if not reusable and _last.pair:
-            _last.pair[0].close()
+            close_both(*_last.pair)
             _last.pair = None
     return Outcome(rows, failures, kernel.clock() - started)
 
@@ -75,6 +71,8 @@ class InProcess:
         return future
 
     def close(self) -> None:
+        if getattr(_last, "pair", None):
+            close_both(*_last.pair)
         vars(_last).clear()
 
 
@@ -83,7 +81,8 @@ class LocalProcesses:
         self.slots = 2 * jobs  # so that a worker never waits for the disk
         self._threads = ThreadPoolExecutor(jobs)
         self._own = threading.local()
-        self._processes: list[subprocess.Popen] = []
+        self._cores = max(processes.usable_cores() // jobs, 1)
+        self._workers: list[Worker] = []
         self._starting = threading.Lock()
         self._closed = False
 
@@ -91,58 +90,29 @@ class LocalProcesses:
         return self._threads.submit(self._ask, pack(cell), *args)
 
     def _ask(self, *task: Any) -> Outcome:
-        process = getattr(self._own, "process", None) or self._start()
+        worker = getattr(self._own, "worker", None) or self._start()
         try:
-            pickle.dump(task, process.stdin)  # type: ignore[arg-type]
-            process.stdin.flush()  # type: ignore[union-attr]
-            return pickle.load(process.stdout)  # type: ignore[arg-type]
-        except (OSError, EOFError, pickle.UnpicklingError):
-            self._own.process = None
-            raise WorkerDied(f"its worker process died with status {process.wait()}") from None
+            return worker.call(run_episodes, *task, self._cores)
+        except WorkerDied:
+            self._own.worker = None
+            raise
 
-    def _start(self) -> subprocess.Popen:
-        code = f"import sys; sys.path[:] = {sys.path!r}; from {__name__} import serve; serve()"
-        threads = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"], "1")
+    def _start(self) -> Worker:
         with self._starting:
             if self._closed:
                 raise WorkerDied("the sweep has ended")
-            self._own.process = subprocess.Popen(
-                [sys.executable, "-c", code],
-                stdin=subprocess.PIPE,
-                stdout=subprocess.PIPE,
-                env={**threads, **os.environ},
-                start_new_session=True,  # Ctrl-C is for the parent to handle
-            )
-            self._processes.append(self._own.process)
-        return self._own.process
+            self._own.worker = Worker()
+            self._workers.append(self._own.worker)
+        return self._own.worker
 
     def close(self) -> None:
         with self._starting:
             self._closed = True
-        for process in self._processes:
-            process.kill()
+        for worker in self._workers:
+            worker.kill()
         self._threads.shutdown(cancel_futures=True)
-        for process in self._processes:
-            with contextlib.suppress(OSError), process:
-                pass  # closes its pipes and waits
-
-
-def serve() -> None:
-    """A local worker's life. It ends as soon as its parent's pipe closes, even in the middle of an episode."""
-    replies = os.fdopen(os.dup(1), "wb")
-    os.dup2(2, 1)  # what a user's code prints must not get into the replies
-    tasks: queue.SimpleQueue = queue.SimpleQueue()
-
-    def listen() -> None:
-        with contextlib.suppress(Exception), os.fdopen(os.dup(0), "rb") as requests:
-            while True:
-                tasks.put(pickle.load(requests))
-        os._exit(0)
-
-    threading.Thread(target=listen, daemon=True).start()
-    while True:
-        pickle.dump(run_episodes(*tasks.get()), replies)
-        replies.flush()
+        for worker in self._workers:
+            worker.close()
 
 
 class Cluster:
@@ -180,7 +150,7 @@ class Cluster:
             except BaseException as error:
                 future.set_exception(OSError(f"the cluster failed: {error!r}; run again to resume"))
 
-        future.theirs = self._client.submit(run_episodes, pack(cell), *args, pure=False)  # type: ignore[attr-defined]
+        future.theirs = self._client.submit(run_episodes, pack(cell), *args, 1, pure=False)  # type: ignore[attr-defined]
         future.theirs.add_done_callback(hand_over)  # type: ignore[attr-defined]
         return future
 

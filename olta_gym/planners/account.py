@@ -13,12 +13,14 @@ class Account:
     def __init__(self) -> None:
         #: Model calls, since the agent was made.
         self.calls = 0
+        self.decisions = 0
         self.call_limit = UNLIMITED
         self.started, self.deadline = 0.0, math.inf
         self._calls_before = 0
 
     def open(self, max_calls: int | None, time_limit: float | None, started: float) -> None:
         """Start a decision."""
+        self.decisions += 1
         self.started, self._calls_before = started, self.calls
         self.call_limit = self.calls + max_calls if max_calls else UNLIMITED
         self.deadline = started + time_limit if time_limit else math.inf

@@ -15,7 +15,8 @@ from olta_gym.planners.contract import Doubt, Planner, Remedy, Situation, Traits
 from olta_gym.planners.course import CourseNode, make_course
 from olta_gym.planners.settings import Settings, in_force
 from olta_gym.planners.simulation import Simulation
-from olta_gym.planners.stepping import Stepper, take
+from olta_gym.planners.stepping.runs import take
+from olta_gym.planners.stepping.stepper import Stepper
 
 BUDGET = 40_000
 COMPILED_BUDGET = 1_000_000
@@ -234,7 +235,7 @@ class BeamPlanner(Planner):
             length, (parents, actions) = min(hold, depth - step), np.nonzero(allowed)
             if layers and self.account.calls + len(parents) * length > end:
                 break
-            seed = self.simulation.rng.bits() >> 1 if self._is_noisy else -1
+            seed = self.simulation.rng.bits() >> 1 if self._is_noisy else None
             runs = stepper.run(states, parents, np.repeat(actions[:, None], length, axis=1), seed)
             if len(runs.steps) < len(parents) and (layers or not len(runs.steps)):
                 break

@@ -1,6 +1,5 @@
 """Choosing a planner for finitely many actions, from what a few model calls show."""
 
-import itertools
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -12,7 +11,8 @@ from olta_gym.planners.account import Account
 from olta_gym.planners.contract import Doubt, Plan, Planner, Situation
 from olta_gym.planners.settings import Settings
 from olta_gym.planners.simulation import Simulation
-from olta_gym.planners.stepping import Stepper, take
+from olta_gym.planners.stepping.runs import join, take
+from olta_gym.planners.stepping.stepper import Stepper
 
 _ROOM_FOR_CEM, _ACTIONS_FOR_CEM = 500, 16  # the least calls for a decision, and the most actions
 _WALKERS, _WALK = 8, 32
@@ -82,8 +82,7 @@ class Probe:
                 ends.append(runs.ends)
         if not outcomes:
             return np.inf
-        states = [runs.states for runs in outcomes]
-        features = stepper.features(np.concatenate(states) if stepper.compiled else list(itertools.chain(*states)))
+        features = stepper.features(join([runs.states for runs in outcomes]))
         rewards = np.concatenate([runs.rewards for runs in outcomes])
         table = np.column_stack([features, rewards, np.concatenate(ends)]).reshape(len(outcomes), 3, -1)
         within, between = (np.square(table[:, 0] - table[:, other]).mean(axis=0) for other in (1, 2))

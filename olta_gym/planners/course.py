@@ -8,7 +8,8 @@ from olta_gym.compiled.jit import load
 from olta_gym.model import TERMINATED, Action, Rows, State
 from olta_gym.planners.contract import Situation
 from olta_gym.planners.simulation import Simulation
-from olta_gym.planners.stepping import ALL_STATES, Runs, Stepper, take
+from olta_gym.planners.stepping.runs import ALL_STATES, Runs, take
+from olta_gym.planners.stepping.stepper import Stepper
 
 
 class Course(NamedTuple):

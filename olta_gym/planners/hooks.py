@@ -10,6 +10,7 @@ import numpy as np
 
 from olta_gym import checks
 from olta_gym.actions import ActionList
+from olta_gym.adapters.batched import BatchedWorld, batch_of, finite_numbers
 from olta_gym.compiled import jit, users
 from olta_gym.compiled.jit import compiled_methods, inline
 from olta_gym.compiled.rng import random_bit
@@ -73,6 +74,29 @@ class _PythonHook:
         if isinstance(value, _Numbers) and math.prod(value.shape) == 1:
             value = value.item()
         return checks.number("the result of leaf_value", float(value) if isinstance(value, bool) else value)
+
+
+class BatchedHook(_PythonHook):
+    """The same for a batched model, whose hooks take and return a row for each state."""
+
+    _world: BatchedWorld
+
+    def __init__(self, name: str, function: Callable[..., Any], wants_rng: bool, world: BatchedWorld) -> None:
+        super().__init__(function, wants_rng, world)
+        self._name = name
+
+    def _ask_all(self, rows: np.ndarray, rng: Noise) -> np.ndarray:
+        states = self._world.outward(rows)
+        result = self._function(states, rng.for_users()) if self._wants_rng else self._function(states)
+        return batch_of(result, f"the result of {self._name}", len(rows))
+
+    def _ask(self, model: Dynamics, state: State, rng: Noise) -> Any:
+        return self._ask_all(np.array([state]), rng)[0]
+
+    def estimates(self, rows: np.ndarray, rng: Noise) -> np.ndarray:
+        values = self._ask_all(rows, rng)
+        values = values[:, 0] if values.shape[1:] == (1,) else values  # as a network's last layer gives them
+        return finite_numbers(values, "the result of leaf_value", (len(rows),)).astype(float)
 
 
 @functools.cache
@@ -142,4 +166,6 @@ def _hook(name: str, function: Any, world: World, may_compile: bool) -> Any:
     if may_compile and users.is_compiled(function) and jit.compilable(world.dynamics):
         hook = _compiled_hook(function, required == 2, world.observes_integers, world.strict_masks)
         return hook(np.empty(world.observation_size))
+    if isinstance(world, BatchedWorld):
+        return BatchedHook(name, users.plain(function), required == 2, world)
     return _PythonHook(users.plain(function), required == 2, world)

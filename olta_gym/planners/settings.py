@@ -46,6 +46,7 @@ class Settings:
     reward_range: tuple[float, float] | None = None
     bounds: str | None = None
     widening: tuple[float, float] | None = None
+    workers: int | None = None
     seed: int | None = None
     #: The dial of the criterion `auto`, if that is in use.
     thrift: float | None = None

@@ -1,6 +1,7 @@
 """What every planner simulates with: the world, the user's hooks and the random streams."""
 
 import functools
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ from olta_gym.compiled.rng import Random, make_random
 from olta_gym.model import Dynamics, Leaf, Noise, Policy, Rows, State, World
 from olta_gym.planners.hooks import make_leaf, make_policy
 from olta_gym.planners.settings import Settings
+from olta_gym.processes import Pool
 
 
 @inline
@@ -53,10 +55,10 @@ class Problem(NamedTuple):
 
 
 class Simulation:
-    """`rng` is for the planner's own choices, and `noise` for the model and the rollouts."""
+    """`rng` is for the planner's own choices, and `noise` for the model and the rollouts. `pool` has the workers."""
 
-    def __init__(self, world: World, noise: Noise, settings: Settings) -> None:
-        self.world, self.rng, self.noise = world, make_random(), noise
+    def __init__(self, world: World, noise: Noise, settings: Settings, pool: Pool | None = None) -> None:
+        self.world, self.rng, self.noise, self.pool = world, make_random(), noise, pool
         self.leaf, self.policy = make_leaf(settings.leaf_value, world), make_policy(settings.rollout_policy, world)
         self.compiled = jit.compilable(world.dynamics, self.policy, self.leaf)
         self._features = settings.features
@@ -80,8 +82,10 @@ class Simulation:
         """How many features the dynamics give, where they are the ones in use and a kernel can gather them."""
         return 0 if self._features else self.world.feature_count
 
-    def features(self, states: Sequence[State]) -> np.ndarray:
+    def features(self, states: Sequence[State] | np.ndarray) -> np.ndarray:
         """A row for each state."""
+        if self._features is None and self.world.batched:
+            return np.array(states)
         if self._features is None:
             rows = [self.world.dynamics.features(state) for state in states]
         else:
@@ -89,7 +93,8 @@ class Simulation:
         sizes = [len(row) for row in rows]
         if not 0 < min(sizes) == max(sizes):  # each is filled up with zeros, and ends in its length
             rows = [np.concatenate([row, np.zeros(max(sizes) - len(row)), [len(row)]]) for row in rows]
-        return np.nan_to_num(np.array(rows, float), posinf=1e100, neginf=-1e100)
+        table = np.array(rows, float)
+        return table if math.isfinite(np.vdot(table, table)) else np.nan_to_num(table, posinf=1e100, neginf=-1e100)
 
     def features_now(self, state: State) -> np.ndarray:
         """Of the state that a step has just returned."""

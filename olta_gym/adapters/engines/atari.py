@@ -4,15 +4,18 @@ Its sticky actions draw from the emulator's own generator, and its saved state l
 So the twin's emulator runs without them, and they are played here with the planner's noise.
 """
 
+import functools
 from collections.abc import Hashable, Iterator
 from typing import Any
 
 import ale_py
 import numpy as np
 
-from olta_gym.adapters.engines.base import Engine
+from olta_gym.adapters.engines.base import Engine, Recipe
 
 _STICKINESS = "repeat_action_probability"
+_INTEGERS = ("max_num_frames_per_episode", "frame_skip")
+_FLAGS = ("sound_obs", "color_averaging", "truncate_on_loss_of_life")
 _FRAMES_TO_TAKE_HOLD = 16
 
 
@@ -35,19 +38,43 @@ class _StickyEmulator:
         return getattr(self.emulator, name)
 
 
+def _load_game(settings: tuple[Any, ...], stickiness: float) -> Any:
+    emulator, (rom, *values) = ale_py.ALEInterface(), settings
+    emulator.setFloat(_STICKINESS, stickiness)
+    for name, value in zip((*_INTEGERS, *_FLAGS), values, strict=True):
+        (emulator.setInt if name in _INTEGERS else emulator.setBool)(name, value)
+    emulator.loadROM(rom)
+    return emulator
+
+
+_workers_game = functools.lru_cache(maxsize=4)(_load_game)  # a worker gets a new twin at each decision
+
+
+def _without_a_live_one(settings: tuple[Any, ...], stickiness: float, noise: np.random.Generator) -> "Emulator":
+    ale_py.ALEInterface.setLoggerMode(ale_py.LoggerMode.Error)
+    engine = object.__new__(Emulator)
+    Engine.__init__(engine, None, real_noise=False)
+    engine.wrap(_workers_game(settings, 0.0), stickiness, noise)
+    return engine
+
+
 class Emulator(Engine):
     def __init__(self, live: Any, real_noise: bool, noise: np.random.Generator) -> None:
         super().__init__(live, real_noise)
         stickiness = live.getFloat(_STICKINESS)
-        self._emulator = ale_py.ALEInterface()
-        self._emulator.setFloat(_STICKINESS, stickiness if real_noise else 0.0)
-        for name in ("max_num_frames_per_episode", "frame_skip"):
-            self._emulator.setInt(name, live.getInt(name))
-        for name in ("sound_obs", "color_averaging", "truncate_on_loss_of_life"):
-            self._emulator.setBool(name, live.getBool(name))
-        self._emulator.loadROM(live.getString("rom_file"))
-        self._front = _StickyEmulator(self._emulator, 0.0 if real_noise else stickiness, noise)
-        self.sticky = self._front.stickiness > 0
+        self._settings = live.getString("rom_file"), *map(live.getInt, _INTEGERS), *map(live.getBool, _FLAGS)
+        theirs, ours = (stickiness, 0.0) if real_noise else (0.0, stickiness)
+        self.wrap(_load_game(self._settings, theirs), ours, noise)
+
+    def wrap(self, emulator: Any, stickiness: float, noise: np.random.Generator) -> None:
+        self._emulator, self._front = emulator, _StickyEmulator(emulator, stickiness, noise)
+        self.sticky = stickiness > 0
+
+    def recipe(self) -> Recipe:
+        return _without_a_live_one, (self._settings, self._front.stickiness, self._front.noise)
+
+    def recipe_for(self, value: Any) -> Recipe | None:
+        return (getattr, (self, "_front")) if value is self._front else None
 
     def mirror(self) -> None:
         self.restore((self.live.cloneState(include_rng=self.real_noise), (ale_py.Action.NOOP,)))
@@ -63,7 +90,7 @@ class Emulator(Engine):
         return saved[0].serialize(), saved[1] if self.sticky else None
 
     def counterpart(self, value: Any) -> object | None:
-        return self._front if value is self.live or value is self._front else None
+        return self._front if value is self._front or (value is self.live and value is not None) else None
 
     def guesses(self) -> Iterator[object]:
         for action in self._emulator.getLegalActionSet():

@@ -1,11 +1,27 @@
 """What a twin needs of a native simulator."""
 
-from collections.abc import Hashable, Iterable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Iterable
+from typing import Any, NamedTuple, TypeAlias
 
 
 class Uncopyable(Exception):
     """A part of an env that its twin cannot have."""
+
+
+#: How pickle is to make an object: a function and its arguments.
+Recipe: TypeAlias = tuple[Callable[..., Any], tuple[Any, ...]]
+
+
+class Absent:
+    """Stands in a worker process for what could not be sent there. Most steps never touch it."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    def __getattr__(self, attribute: str) -> None:
+        if attribute.startswith("_"):
+            raise AttributeError(attribute)
+        raise ValueError(f"a step uses the env's {self._name}, which a worker process lacks; leave workers out")
 
 
 class Dressed(NamedTuple):
@@ -42,6 +58,14 @@ class Engine:
 
     def counterpart(self, value: Any) -> object | None:
         """For whatever points into the live engine or into this one, the same in this one; else None."""
+        raise NotImplementedError
+
+    def recipe(self) -> Recipe:
+        """For the same engine in a worker process, where it has no live one to mirror."""
+        raise NotImplementedError
+
+    def recipe_for(self, value: Any) -> Recipe | None:
+        """For whatever points into this engine, how to find the same in the one that `recipe` made."""
         raise NotImplementedError
 
     def guesses(self) -> Iterable[object]:

@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 
 import Box2D
 
-from olta_gym.adapters.engines.base import Dressed, Engine, Uncopyable
+from olta_gym.adapters.engines.base import Absent, Dressed, Engine, Recipe, Uncopyable
 
 _IN_FLIGHT, _IN_CONTACT = 0.02, 0.25  # errors that two steps in a row have not been seen to pass
 _BODY_SETTINGS = ("type", "linearDamping", "angularDamping", "fixedRotation", "bullet", "gravityScale")
+_PARTS = (Box2D.b2World, Box2D.b2Body, Box2D.b2Fixture, Box2D.b2Joint)
 _CALLBACKS = (Box2D.b2ContactListener, Box2D.b2RayCastCallback, Box2D.b2QueryCallback)
 _NOT_THE_ENVS = {"this", "_b2World__data", "allowSleeping", "moving", "news"}
 
@@ -19,7 +20,7 @@ _NOT_THE_ENVS = {"this", "_b2World__data", "allowSleeping", "moving", "news"}
 class _State(NamedTuple):
     bodies: tuple[tuple[Any, ...], ...]  # position, angle, velocity, spin, awake, active
     motors: tuple[tuple[float, float], ...]  # speed, torque
-    touching: frozenset[tuple[int, int]]  # the addresses of the twin's fixtures
+    touching: frozenset[tuple[int, int]]  # the fixtures' places among the parts
 
 
 def _address(thing: Any) -> int:
@@ -41,11 +42,13 @@ def _describe_fixture(fixture: Any) -> tuple[int, tuple[type, dict[str, Any]], d
     return _address(fixture), _describe_shape(fixture.shape), {**settings, "isSensor": fixture.sensor}
 
 
-def _describe_body(body: Any) -> tuple[int, dict[str, Any], list[Any], float]:
+def _describe_body(body: Any) -> tuple[int, dict[str, Any], list[Any], tuple[Any, ...]]:
     settings = {name: getattr(body, name) for name in _BODY_SETTINGS} | {"allowSleep": body.sleepingAllowed}
     if body.type == Box2D.b2_staticBody:
         settings |= {"position": tuple(body.position), "angle": body.angle}
-    return _address(body), settings, [_describe_fixture(fixture) for fixture in body.fixtures], body.mass
+    weight = body.massData
+    mass = weight.mass, tuple(weight.center), weight.I
+    return _address(body), settings, [_describe_fixture(fixture) for fixture in body.fixtures], mass
 
 
 def _describe_joint(joint: Any) -> tuple[int, int, int, dict[str, Any]]:
@@ -101,35 +104,67 @@ class Bodies(Engine):
     def __init__(self, live: Any, real_noise: bool) -> None:
         super().__init__(live, real_noise)
         self._layout: object = None
-        self._twins: dict[int, Any] = {}  # by the address of the live object, or of the twin's
 
     def mirror(self) -> None:
         bodies, joints = self.live.bodies, self.live.joints
         layout = [_describe_body(body) for body in bodies], [_describe_joint(joint) for joint in joints]
         if layout != self._layout or len(bodies) != self._world.bodyCount:
-            self._build(bodies, *layout)
+            self.build(*layout, self.live.GetAllowSleeping())
+            self._places[_address(self.live)] = 0
         self._world.gravity = self.live.gravity
         self.tolerance = _IN_CONTACT if self.live.contactCount else _IN_FLIGHT
         self.restore(self._read(self.live, [body for body in bodies if body.type != Box2D.b2_staticBody], joints))
 
-    def _build(self, live_bodies: list[Any], bodies: list[Any], joints: list[Any]) -> None:
-        self._layout, self._world, self._twins = (bodies, joints), _World(), {}
-        self._world.SetAllowSleeping(self.live.GetAllowSleeping())
-        self._pair(_address(self.live), self._world)
-        for live, (address, settings, fixtures, mass) in zip(live_bodies, bodies, strict=True):
+    def build(self, bodies: list[Any], joints: list[Any], may_sleep: bool) -> None:
+        self._layout, self._world = (bodies, joints), _World()
+        self._world.SetAllowSleeping(may_sleep)
+        self._parts: list[Any] = []
+        self._places: dict[int, int] = {}  # by the address of the live object, or of the twin's
+        self._pair(_address(self._world), self._world)
+        for address, settings, fixtures, (mass, centre, inertia) in bodies:
             body = self._pair(address, self._world.CreateBody(**settings))
             for fixture_address, (kind, geometry), material in fixtures:
                 self._pair(fixture_address, body.CreateFixture(shape=kind(**geometry), **material))
             if body.mass != mass:
-                body.massData = live.massData
+                body.massData = Box2D.b2MassData(mass=mass, center=centre, I=inertia)
         self._joints = []
         for address, first, second, settings in joints:
-            joint = self._world.CreateRevoluteJoint(bodyA=self._twins[first], bodyB=self._twins[second], **settings)
+            joint = self._world.CreateRevoluteJoint(bodyA=self._twin(first), bodyB=self._twin(second), **settings)
             self._joints.append(self._pair(address, joint))
+        self._built = len(self._parts)
 
     def _pair(self, address: int, twin: Any) -> Any:
-        self._twins[address] = self._twins[_address(twin)] = twin
+        self._places[address] = self._places[_address(twin)] = len(self._parts)
+        self._parts.append(twin)
         return twin
+
+    def _twin(self, address: int) -> Any:
+        return self._parts[self._places[address]] if address in self._places else None
+
+    def part(self, place: int) -> Any:
+        return self._parts[place]
+
+    def callback(self, kind: type) -> Any:
+        """A new one, with no attributes."""
+        twin: Any = object.__new__(kind)
+        next(base for base in _CALLBACKS if issubclass(kind, base)).__init__(twin)
+        return self._pair(_address(twin), twin)
+
+    def recipe(self) -> Recipe:
+        return _without_a_live_one, (self._layout, self._world.GetAllowSleeping(), tuple(self._world.gravity))
+
+    def recipe_for(self, value: Any) -> Recipe | None:
+        if isinstance(value, _CALLBACKS):
+            return Bodies.callback, (self, type(value))
+        if isinstance(value, Box2D.b2Vec2):
+            return Box2D.b2Vec2, tuple(value)
+        if isinstance(value, Box2D.b2FixtureDef | Box2D.b2Shape):
+            return Absent, (type(value).__name__,)
+        if not isinstance(value, _PARTS):
+            return None
+        if (place := self._places.get(_address(value), self._built)) >= self._built:
+            raise Uncopyable("its step makes new bodies of Box2D's")
+        return Bodies.part, (self, place)
 
     def save(self) -> _State:
         if self._world.news is not None:
@@ -150,10 +185,13 @@ class Bodies(Engine):
         pairs = []
         for contact in world.contacts if world.contactCount else ():
             if contact.touching:
-                fixtures = contact.fixtureA, contact.fixtureB
-                first, second = (self._twins.setdefault(_address(fixture), fixture) for fixture in fixtures)
-                pairs.append((_address(first), _address(second)))
+                pairs.append((self._place(contact.fixtureA), self._place(contact.fixtureB)))
         return frozenset(pairs)
+
+    def _place(self, fixture: Any) -> int:
+        if _address(fixture) not in self._places:  # a simulated step has made it
+            self._pair(_address(fixture), fixture)
+        return self._places[_address(fixture)]
 
     def restore(self, saved: _State) -> None:
         world = self._world
@@ -176,18 +214,16 @@ class Bodies(Engine):
         world.news = self._fixtures(saved.touching - touching), self._fixtures(touching - saved.touching)
 
     def _fixtures(self, pairs: frozenset[tuple[int, int]]) -> list[tuple[Any, Any]]:
-        return [(self._twins[first], self._twins[second]) for first, second in sorted(pairs)]
+        return [(self._parts[first], self._parts[second]) for first, second in sorted(pairs)]
 
     def counterpart(self, value: Any) -> object | None:
         if isinstance(value, Box2D.b2Vec2):
             return value.copy()
-        if isinstance(value, _CALLBACKS) and _address(value) not in self._twins:
-            twin = object.__new__(type(value))
-            next(kind for kind in _CALLBACKS if isinstance(value, kind)).__init__(twin)
-            self._pair(_address(value), twin)
-        if not isinstance(value, (Box2D.b2World, Box2D.b2Body, Box2D.b2Fixture, Box2D.b2Joint, *_CALLBACKS)):
+        if isinstance(value, _CALLBACKS) and _address(value) not in self._places:
+            self._places[_address(value)] = self._places[_address(self.callback(type(value)))]
+        if not isinstance(value, (*_PARTS, *_CALLBACKS)):
             return value if isinstance(value, Box2D.b2FixtureDef | Box2D.b2Shape) else None
-        twin = self._twins.get(_address(value))
+        twin = self._twin(_address(value))
         if twin is None and isinstance(value, Box2D.b2Body) and value in self._world.moving:
             twin = value
         if twin is None:
@@ -199,6 +235,13 @@ class Bodies(Engine):
         elif not isinstance(value, _CALLBACKS) and value.userData is not None:
             attributes["userData"] = value.userData
         return Dressed(twin, attributes)
+
+
+def _without_a_live_one(layout: tuple[list[Any], list[Any]], may_sleep: bool, gravity: tuple[float, float]) -> Bodies:
+    engine = Bodies(None, real_noise=False)
+    engine.build(*layout, may_sleep)
+    engine.part(0).gravity = gravity
+    return engine
 
 
 def _parts(world: Any) -> list[Any]:

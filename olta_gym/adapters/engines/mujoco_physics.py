@@ -2,6 +2,8 @@
 
 import bisect
 import copy
+import operator
+import pickle
 import re
 from collections.abc import Hashable
 from typing import Any
@@ -9,7 +11,7 @@ from typing import Any
 import mujoco
 import numpy as np
 
-from olta_gym.adapters.engines.base import Engine
+from olta_gym.adapters.engines.base import Absent, Engine, Recipe
 
 _NAMED_VIEW = re.compile(r"_Mj(?:Model|Data)(\w+)Views")  # what `data.body("torso")` returns
 _ACCESSORS = {"camera": "cam", "equality": "eq", "keyframe": "key", "material": "mat", "texture": "tex"}
@@ -29,6 +31,8 @@ class _Struct(Engine):
     def __init__(self, live: Any, real_noise: bool) -> None:
         super().__init__(live, real_noise)
         self.twin = copy.copy(live)
+        #: Of a model, the arrays that are saved with a state, by their place.
+        self.changing: list[int] = []
         self._index()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -38,29 +42,48 @@ class _Struct(Engine):
     def _index(self) -> None:
         theirs, ours = self._fields(self.live), self._fields(self.twin)
         self._pairs = [(theirs[name], ours[name]) for name in theirs]
-        self._blocks = {array.ctypes.data: pair[1] for pair in self._pairs for array in pair}
+        self._blocks = {array.ctypes.data: block for block, pair in enumerate(self._pairs) for array in pair}
         self._addresses = sorted(self._blocks)
 
     def _fields(self, struct: Any) -> dict[str, np.ndarray]:
         return _arrays(struct)
 
     def counterpart(self, value: Any) -> object | None:
+        recipe = self.recipe_for(value)
+        return recipe[0](*recipe[1]) if recipe else None
+
+    def recipe(self) -> Recipe:
+        return _from_pickle, (type(self), pickle.dumps(self.twin), self.changing)
+
+    def recipe_for(self, value: Any) -> Recipe | None:
         if value is self.live or value is self.twin:
-            return self.twin
+            return getattr, (self, "twin")
         if isinstance(value, np.ndarray):
             return self._same_view(value)
         if kind := _NAMED_VIEW.fullmatch(type(value).__name__):
             name = kind[1].lower() if hasattr(self.twin, kind[1].lower()) else _ACCESSORS[kind[1].lower()]
-            if any(self._same_view(array) is not None for array in _arrays(value).values()):
-                return getattr(self.twin, name)(value.id)
+            if any(self._same_view(array) for array in _arrays(value).values()):
+                return _Struct.named_view, (self, name, value.id)
         return None
 
-    def _same_view(self, view: np.ndarray) -> np.ndarray | None:
+    def _same_view(self, view: np.ndarray) -> Recipe | None:
         start = self._addresses[bisect.bisect_right(self._addresses, view.ctypes.data) - 1]
         offset, block = view.ctypes.data - start, self._blocks[start]
-        if not 0 <= offset < block.nbytes:
+        if not 0 <= offset < self._pairs[block][1].nbytes:
             return None
-        return np.ndarray(view.shape, view.dtype, block, offset, view.strides)
+        return _Struct.view, (self, block, view.shape, view.dtype, offset, view.strides)
+
+    def view(self, block: int, shape: Any, dtype: np.dtype, offset: int, strides: Any) -> np.ndarray:
+        return np.ndarray(shape, dtype, self._pairs[block][1], offset, strides)
+
+    def named_view(self, kind: str, number: int) -> object:
+        return getattr(self.twin, kind)(number)
+
+
+def _from_pickle(kind: type[_Struct], struct: bytes, changing: list[int]) -> _Struct:
+    engine = kind(pickle.loads(struct), real_noise=False)
+    engine.changing = changing
+    return engine
 
 
 class Data(_Struct):
@@ -89,34 +112,33 @@ class Parameters(_Struct):
     def _index(self) -> None:
         super()._index()
         self._options = [name for name in dir(self.live.opt) if isinstance(getattr(self.live.opt, name), int | float)]
-        self._changing: list[np.ndarray] = []
 
     def _fields(self, struct: Any) -> dict[str, np.ndarray]:
         return _arrays(struct) | {f"opt.{name}": array for name, array in _arrays(struct.opt).items()}
 
     def mirror(self) -> None:
-        for theirs, ours in self._pairs:
+        for block, (theirs, ours) in enumerate(self._pairs):
             if theirs.tobytes() != ours.tobytes():
                 ours[...] = theirs
-                if not any(ours is array for array in self._changing):
-                    self._changing.append(ours)
+                if block not in self.changing:
+                    self.changing.append(block)
         for name in self._options:
             setattr(self.twin.opt, name, getattr(self.live.opt, name))
 
     def save(self) -> list[np.ndarray]:
-        return [array.copy() for array in self._changing]
+        return [self._pairs[block][1].copy() for block in self.changing]
 
     def restore(self, saved: list[np.ndarray]) -> None:
-        for array, values in zip(self._changing, saved, strict=False):
-            array[...] = values
+        for block, values in zip(self.changing, saved, strict=False):
+            self._pairs[block][1][...] = values
 
     def key(self, saved: list[np.ndarray]) -> Hashable:
         return tuple(array.tobytes() for array in saved)
 
-    def counterpart(self, value: Any) -> object | None:
+    def recipe_for(self, value: Any) -> Recipe | None:
         if value is self.live.opt or value is self.twin.opt:
-            return self.twin.opt
-        return super().counterpart(value)
+            return operator.attrgetter("twin.opt"), (self,)
+        return super().recipe_for(value)
 
 
 class Renderer:
@@ -124,6 +146,9 @@ class Renderer:
 
     def __init__(self, live: Any, model: Any, data: Any) -> None:
         self._live, self.model, self.data = live, model, data
+
+    def __reduce__(self) -> Recipe:
+        return Absent, ("renderer",)
 
     def render(self, *args: Any, **keywords: Any) -> Any:
         model, data = self._live.model, self._live.data

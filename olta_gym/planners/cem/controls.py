@@ -1,6 +1,6 @@
 """Candidate plans, and what they are worth."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,8 +8,9 @@ from olta_gym.actions import ActionBox
 from olta_gym.compiled.jit import load
 from olta_gym.model import TERMINATED, Action, Rows, State
 from olta_gym.planners.contract import Situation
-from olta_gym.planners.drivers import Feedback, HandedOver, Listed, Steered, SteeredInPython, steer
-from olta_gym.planners.stepping import ALL_STATES, LAST_SEEN, NO_STATES, Runs, Stepper
+from olta_gym.planners.stepping.drivers import Feedback, steer
+from olta_gym.planners.stepping.runs import ALL_STATES, LAST_SEEN, NO_STATES, Runs
+from olta_gym.planners.stepping.stepper import Stepper
 
 _AFTERLIFE = 100  # steps for which a run that is still going is taken to earn the usual reward, if that is positive
 
@@ -80,19 +81,21 @@ class Judge:
         return self._middle + self._reach * np.clip(flat, -1, 1) if self.is_box else flat.argmax(axis=1)
 
     def simulate(
-        self, offsets: np.ndarray, gain: Gain | None, seeds: Any, keep: int, gains: np.ndarray | None = None
+        self,
+        offsets: np.ndarray,
+        gain: Gain | None,
+        seeds: np.ndarray | None,
+        keep: int,
+        gains: np.ndarray | None = None,
     ) -> tuple[Runs, np.ndarray]:
         """The runs, and the actions that they played. With `gains`, each run has its own matrix."""
         stepper, (count, length) = self.stepper, offsets.shape[:2]
-        simulation = stepper.simulation
-        driver: Listed | Steered | SteeredInPython
         if gain is None and (self.is_box or not stepper.world.strict_masks):
-            driver = Listed(self._open_loop(offsets), stepper.like_action)
-        elif stepper.compiled and simulation.plain_features:
-            driver = Steered(self._table(count * length), stepper.like_action, self._rule(offsets, gains, gain))
+            played, rule = self._open_loop(offsets), None
         else:
-            driver = SteeredInPython(self._table(count * length), self._rule(offsets, gains, gain), simulation)
-        return stepper.drive(self.root, np.zeros(count, np.int64), driver, length, seeds, keep), driver.played
+            played, rule = self._table(count * length), self._rule(offsets, gains, gain)
+        actions = played.reshape(count, length, *played.shape[1:])
+        return stepper.run(self.root, np.zeros(count, np.int64), actions, seeds, keep, rule), played
 
     def score(self, offsets: np.ndarray, gain: Gain | None, seed: int, gains: np.ndarray | None = None) -> Scores:
         """The value of each, on the same noise. One that there was no room to simulate gets minus infinity."""
@@ -137,8 +140,7 @@ class Judge:
         """The control's actions and then the user's policy's, as offsets."""
         played, given = self._table(steps), min(len(control.offsets), steps)
         played[:given] = self._open_loop(control.offsets[:given])
-        driver = HandedOver(played, self.stepper.like_action, given, self.stepper.simulation.policy)
-        if not len(self.stepper.drive(self.root, np.zeros(1, np.int64), driver, steps, -1, NO_STATES).steps):
+        if not len(self.stepper.hand_over(self.root, played, given).steps):
             return None
         return Control(self.as_offsets(played))
 
@@ -150,8 +152,7 @@ class Judge:
     def trace(self, control: Control, repeats: int) -> tuple[Runs, list[Action]]:
         """Simulations with fresh noise and all their states, and the actions of the first."""
         offsets = np.repeat(control.offsets[None], repeats, axis=0)
-        seeds = [self.stepper.simulation.rng.bits() >> 1 for _ in range(repeats)]
-        runs, played = self.simulate(offsets, control.gain, seeds, ALL_STATES)
+        runs, played = self.simulate(offsets, control.gain, None, ALL_STATES)
         return runs, [load(played, row, None) for row in range(len(control.offsets))]
 
     def action(self, control: Control, step: int, state: State, allowed: int) -> Action:

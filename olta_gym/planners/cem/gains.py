@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from olta_gym.planners.cem.controls import Control, Gain, Judge
-from olta_gym.planners.stepping import ALL_STATES
+from olta_gym.planners.stepping.runs import ALL_STATES
 
 MAX_PARAMETERS = 256
 _SURVEYS, _SURVEY_STEPS = 8, 40

@@ -16,7 +16,8 @@ from olta_gym.planners.contract import Doubt, Planner, Remedy, Situation, Traits
 from olta_gym.planners.course import Course, CourseNode, describe
 from olta_gym.planners.settings import Settings, in_force
 from olta_gym.planners.simulation import Simulation
-from olta_gym.planners.stepping import ALL_STATES, NO_STATES, Stepper
+from olta_gym.planners.stepping.runs import ALL_STATES, NO_STATES, take
+from olta_gym.planners.stepping.stepper import Stepper
 
 CALLS_FOR_AN_AXIS = 2400
 _MOST_AXES = 8
@@ -202,8 +203,7 @@ class CEMPlanner(Planner):
             offsets, control.gain, self._rng.integers(2**61) + np.array([0, 0, 1]), ALL_STATES
         )
         if len(runs.steps) == 3:
-            last = [runs.states[run * offsets.shape[1] + count - 1] for run, count in enumerate(runs.steps)]
-            features = self._stepper.features(np.array(last) if self._stepper.compiled else last)
+            features = self._stepper.features(take(runs.states, np.arange(3) * offsets.shape[1] + runs.steps - 1))
             ends = np.column_stack([features, runs.rewards])
             same_seed, other_seed = (np.abs(ends[0] - ends[run]).max() for run in (1, 2))
             self._is_noisy = bool(same_seed or other_seed)
@@ -212,7 +212,7 @@ class CEMPlanner(Planner):
     def _fails(self, control: Control) -> bool:
         if self._sequences.failing == 0 or self.account.calls_left < 2 * len(control.offsets):
             return False
-        runs, _ = self._judge.simulate(control.offsets[None], control.gain, -1, NO_STATES)
+        runs, _ = self._judge.simulate(control.offsets[None], control.gain, None, NO_STATES)
         return bool(self._judge.failures(runs).any())
 
     def _try_feedback(self, control: Control, fails: bool, now: Situation) -> Control:

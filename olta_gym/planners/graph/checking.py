@@ -7,7 +7,7 @@ import numpy as np
 
 from olta_gym.model import TERMINATED, TRUNCATED
 from olta_gym.planners.graph.store import END, Graph
-from olta_gym.planners.stepping import Stepper
+from olta_gym.planners.stepping.stepper import Stepper
 
 _AUDIT = 32  # samples
 _RAREST = 256  # an outcome that these samples do not show is too rare to plan for

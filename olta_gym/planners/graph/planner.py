@@ -16,7 +16,7 @@ from olta_gym.planners.graph.store import END, Graph
 from olta_gym.planners.graph.values import Assessment, Solution, reach
 from olta_gym.planners.settings import Settings, in_force
 from olta_gym.planners.simulation import Simulation
-from olta_gym.planners.stepping import Stepper
+from olta_gym.planners.stepping.stepper import Stepper
 
 BUDGET = 40_000
 COMPILED_BUDGET = 4_000_000

@@ -10,7 +10,8 @@ import numpy as np
 from olta_gym.compiled.jit import inline, load
 from olta_gym.compiled.kernel import Kernel
 from olta_gym.model import TERMINATED, TRUNCATED, Rows, State
-from olta_gym.planners.stepping import Runs, Stepper, take
+from olta_gym.planners.stepping.runs import Runs, take
+from olta_gym.planners.stepping.stepper import Stepper
 
 END = 0  # the node where every episode ends
 MAX_PAIRS = 2**22

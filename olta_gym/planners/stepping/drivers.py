@@ -1,7 +1,7 @@
 """What picks the actions of a simulated run. Each writes them into `played`, with a row for each step of each run."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -9,6 +9,10 @@ from olta_gym.compiled.jit import compiled_methods, inline, load, store
 from olta_gym.compiled.kernel import Kernel
 from olta_gym.model import Action, Dynamics, Noise, Policy, State
 from olta_gym.planners.simulation import Simulation
+
+
+class Driver(Protocol):
+    def drive(self, model: Dynamics, state: State, run: int, row: int, noise: Noise) -> Action: ...
 
 
 @compiled_methods

@@ -1,0 +1,122 @@
+"""Sending a world to a worker process, and then states to and fro.
+
+A twin's states point at things that each process has its own of: its layers, its generators, its engines. Those are
+sent once with the world, and from then on by their place in a list. These pickles never leave the agent's pipes.
+"""
+
+import io
+import pickle
+import types
+from collections.abc import Sequence
+from typing import Any
+
+import cloudpickle
+
+from olta_gym.adapters.copying import itself
+from olta_gym.adapters.engines.base import Engine
+from olta_gym.adapters.twin_world import TwinWorld
+from olta_gym.compiled.rng import PythonRandom, make_random
+from olta_gym.model import Noise, World
+
+
+class Courier:
+    """`known` are the objects that both ends have, in one order."""
+
+    def __init__(self, known: list[object], engines: Sequence[Engine] = ()) -> None:
+        self.known, self.engines = known, engines
+        self.places = {id(thing): place for place, thing in enumerate(known)}
+
+    def dumps(self, value: object) -> bytes:
+        _Packer(stream := io.BytesIO(), self).send(value)
+        return stream.getvalue()
+
+    def loads(self, data: bytes) -> Any:
+        return _Unpacker(io.BytesIO(data), self).load()
+
+
+class _Packer(cloudpickle.Pickler):
+    def __init__(self, stream: io.BytesIO, courier: Courier) -> None:
+        super().__init__(stream)
+        self._places, self._engines = courier.places, courier.engines
+        #: By id, what is to arrive in place of an object.
+        self.substitutes: dict[int, object] = {}
+        self.empty: set[int] = set()
+        #: The classes and functions that were sent. Sent back by value, they would replace the user's own.
+        self.code: list[object] = []
+
+    def send(self, value: object) -> None:
+        try:
+            self.dump(value)
+        except Exception as error:
+            raise ValueError(
+                f"the simulator cannot be sent to a worker process ({error}); leave workers out"
+            ) from error
+
+    def persistent_id(self, value: object) -> int | None:
+        return self._places.get(id(value))
+
+    def reducer_override(self, value: Any) -> Any:
+        if id(value) in self.empty:
+            return object.__new__, (type(value),)
+        if id(value) in self.substitutes:
+            return itself, (self.substitutes[id(value)],)
+        if isinstance(value, Engine):
+            return value.recipe()
+        if isinstance(value, type | types.FunctionType):
+            self.code.append(value)
+        for engine in self._engines:
+            if recipe := engine.recipe_for(value):
+                return recipe
+        return super().reducer_override(value)
+
+
+class _Unpacker(pickle.Unpickler):
+    def __init__(self, stream: io.BytesIO, courier: Courier) -> None:
+        super().__init__(stream)
+        self._known = courier.known
+
+    def persistent_load(self, place: int) -> object:
+        return self._known[place]
+
+
+def _generators(noise: Noise) -> list[object]:
+    if isinstance(noise, PythonRandom):
+        return [noise, noise.generator, noise.generator.bit_generator, noise.legacy()]
+    return []
+
+
+def pack(world: World, noise: Noise, more: object) -> tuple[bytes, Courier]:
+    """What `unpack` takes, and this end's courier. `more` goes along."""
+    stream, known, contents = io.BytesIO(), _generators(noise), None
+    engines: Sequence[Engine] = []
+    substitutes: dict[int, object] = {}
+    common: list[object] = []
+    layers: list[object] = []
+    if isinstance(world, TwinWorld):
+        dynamics, present = world.dynamics.for_a_worker()
+        substitutes, contents = dynamics.twin.for_a_worker()
+        substitutes[id(world.dynamics)] = dynamics
+        engines, layers = dynamics.twin.engines.all, dynamics.twin.layers
+        common = [present, *layers, *engines, *(one for one in contents.layers.replacements if one is not None)]
+    pickle.dump((world.compilable, isinstance(noise, PythonRandom) and noise.is_lent), stream)
+    packer = _Packer(stream, Courier(known, engines))
+    packer.substitutes, packer.empty = substitutes, set(map(id, layers))
+    packer.send((world, more, contents, common))
+    packer.send(code := list(packer.code))
+    return stream.getvalue(), Courier([*known, *common, *code], engines)
+
+
+def unpack(cargo: bytes) -> tuple[World, Noise, Any, Courier]:
+    stream = io.BytesIO(cargo)
+    is_compilable, is_lent = pickle.load(stream)
+    noise: Noise = make_random()
+    if not is_compilable:
+        noise = PythonRandom()
+        noise.is_lent = is_lent
+    unpacker = _Unpacker(stream, Courier(known := _generators(noise)))
+    (world, more, contents, common), code = unpacker.load(), unpacker.load()
+    if not isinstance(world, TwinWorld):
+        return world, noise, more, Courier([*known, *code])
+    world.dynamics.twin.take_contents(contents)
+    world.dynamics.find_steps()
+    return world, noise, more, Courier([*known, *common, *code], world.dynamics.twin.engines.all)

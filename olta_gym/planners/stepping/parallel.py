@@ -1,0 +1,135 @@
+"""Sharing out the runs of a job among worker processes, each with its own copy of the world."""
+
+import functools
+import math
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+
+from olta_gym.adapters.courier import Courier, pack, unpack
+from olta_gym.compiled.kernel import clock, clock_stopped
+from olta_gym.planners.account import Account
+from olta_gym.planners.settings import Settings
+from olta_gym.planners.simulation import Simulation
+from olta_gym.planners.stepping.batched import Batched
+from olta_gym.planners.stepping.runs import Job, Runner, Runs, take
+from olta_gym.planners.stepping.serial import Serial
+from olta_gym.processes import Worker
+
+_SHORTEST_PIECE = 0.002  # seconds; sending one takes a tenth of that
+
+
+def make_runner(simulation: Simulation, compiled: bool, is_timed: bool) -> Runner:
+    """The one for this process."""
+    return Batched(simulation) if simulation.world.batched else Serial(simulation, compiled, is_timed)
+
+
+class _Reply(NamedTuple):
+    runs: Runs
+    calls: int
+    played: np.ndarray | None
+    seconds: float
+    has_drawn: bool
+
+
+class Parallel:
+    """A worker gets the world anew in each decision that needs it, so that it has all that has changed."""
+
+    def __init__(
+        self, settings: Settings, simulation: Simulation, account: Account, local: Runner, compiled: bool
+    ) -> None:
+        self._simulation, self._account, self._local = simulation, account, local
+        self._recipe = Settings(planner=settings.planner, features=settings.features), compiled
+        self.seconds_for_a_job = None if self._local.seconds_for_a_job is None else 2.0
+        self._seconds_for_a_step = 0.0
+        self._packed: tuple[object, bytes, Courier] | None = None
+        self._is_alone = False
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**vars(self), "_packed": None}
+
+    def run(self, job: Job, deadline: float) -> tuple[Runs, int]:
+        if self._is_alone or len(job.origins) < 2 or not self._seconds_for_a_step:
+            replies = [_answer(self._local, self._simulation, job, deadline)]
+        else:
+            replies = self._share_out(job, deadline)
+        if not self._is_alone and any(reply.has_drawn for reply in replies):
+            self._is_alone = True
+            warnings.warn(
+                "workers are not used: a batched model that draws noise gives other results when its batch is split",
+                stacklevel=2,
+            )
+            if len(replies) > 1:
+                return self._local.run(job, deadline)
+        calls = sum(reply.calls for reply in replies)
+        self._seconds_for_a_step = max(sum(reply.seconds for reply in replies) / max(calls, 1), 1e-9)
+        return Runs.joined([reply.runs for reply in replies]), calls
+
+    def _share_out(self, job: Job, deadline: float) -> list[_Reply]:
+        """After a piece that the deadline cut short, the others bring only their calls."""
+        world, pool = self._simulation.world, self._simulation.pool
+        assert pool is not None
+        edition = None if self._recipe[1] else self._account.decisions  # compiled rules never change
+        if self._packed is None or self._packed[0] != edition:
+            self._packed = edition, *pack(world, self._simulation.noise, (self._recipe, job.starts[:1]))
+        if not pool.has_served(id(world)):
+            with clock_stopped():  # starting and compiling
+                pool.on_each(functools.partial(self._ask, job.part(0, 0), math.inf))
+        spans = self._spans(len(job.origins), job.played.shape[1], pool.count)
+        replies = pool.map([functools.partial(self._ask, job.part(*span), deadline) for span in spans])
+        is_cut = False
+        for at, ((first, end), reply) in enumerate(zip(spans, replies, strict=True)):
+            if reply.played is not None:
+                job.played[first:end] = reply.played
+            if is_cut:
+                replies[at] = reply._replace(runs=reply.runs.first(0))
+            is_cut |= len(reply.runs.steps) < end - first
+        return replies
+
+    def _spans(self, count: int, length: int, workers: int) -> list[tuple[int, int]]:
+        """Pieces shrink toward the end, so that the workers finish together however much the runs differ."""
+        least = math.ceil(count / workers)
+        if not self._simulation.world.batched:
+            least = min(math.ceil(_SHORTEST_PIECE / (self._seconds_for_a_step * length)), least)
+        spans, first = [], 0
+        while first < count:
+            end = min(first + max((count - first) * 2 // (3 * workers), least), count)
+            spans.append((first, end))
+            first = end
+        return spans
+
+    def _ask(self, job: Job, deadline: float, worker: Worker) -> _Reply:
+        assert self._packed is not None
+        (_, cargo, courier), slot = self._packed, id(self._simulation.world)
+        if worker.holds.get(slot) is not cargo:
+            worker.call(_load, slot, cargo)
+            worker.holds[slot] = cargo
+        used, origins = np.unique(job.origins, return_inverse=True)
+        job = job._replace(starts=take(job.starts, used) if len(used) else job.starts[:1], origins=origins)
+        return courier.loads(worker.call(_serve, slot, courier.dumps(job), deadline - clock()))
+
+
+def _answer(runner: Runner, simulation: Simulation, job: Job, deadline: float) -> _Reply:
+    started = clock()
+    runs, calls = runner.run(job, deadline)
+    seconds, has_drawn = clock() - started, False
+    if simulation.world.batched and calls:
+        has_drawn = simulation.noise.has_drawn_since(int(job.seeds[0]))
+    return _Reply(runs, calls, job.played if job.rule else None, seconds, has_drawn)
+
+
+#: In a worker: for each world, its runners without and with a deadline.
+_loaded: dict[int, tuple[Simulation, Courier, list[Runner]]] = {}
+
+
+def _load(slot: int, cargo: bytes) -> None:
+    world, noise, ((settings, compiled), _), courier = unpack(cargo)
+    simulation = Simulation(world, noise, settings)
+    _loaded[slot] = simulation, courier, [make_runner(simulation, compiled, is_timed) for is_timed in (False, True)]
+
+
+def _serve(slot: int, job: bytes, seconds: float) -> bytes:
+    simulation, courier, runners = _loaded[slot]
+    deadline = clock() + seconds
+    return courier.dumps(_answer(runners[seconds < math.inf], simulation, courier.loads(job), deadline))

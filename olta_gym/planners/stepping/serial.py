@@ -1,0 +1,79 @@
+"""One run after another, compiled where the world is."""
+
+from typing import Any
+
+import numpy as np
+
+from olta_gym.compiled.jit import index_of, inline, load, make_rows, store
+from olta_gym.compiled.kernel import Kernel
+from olta_gym.model import Dynamics, Noise, State, Streams
+from olta_gym.planners.simulation import Simulation
+from olta_gym.planners.stepping.drivers import Driver, HandedOver, Listed, Steered, SteeredInPython
+from olta_gym.planners.stepping.runs import ALL_STATES, LAST_STATE, Job, Runs
+from olta_gym.planners.timing import OutOfTime, Timed
+
+
+@inline
+def _run_rows(
+    model: Dynamics, noise: Noise, streams: Streams, like: State, driver: Driver, job: Any, out: Runs
+) -> None:
+    starts, origins, seeds, keep, strict = job
+    rewards, steps, ends, states = out
+    length = rewards.shape[1]
+    for run in range(len(origins)):
+        streams.restart(seeds[run])
+        state, step, ended = load(starts, origins[run], like), 0, False
+        while step < length and not ended:
+            action = driver.drive(model, state, run, run * length + step, noise)
+            if strict and step and not model.mask(state) >> index_of(action) & 1:
+                break  # noise has led where the next action is masked
+            state, rewards[run, step], ended = model.step(state, action, noise)
+            if keep == ALL_STATES:
+                store(states, run * length + step, model.keep(state))
+            step += 1
+        steps[run], ends[run] = step, ended
+        if keep >= LAST_STATE:
+            store(states, run, model.keep(state))
+
+
+class Serial:
+    """With `is_timed`, an interpreted model is stopped at the deadline, in the middle of a run."""
+
+    seconds_for_a_job: float | None = 0.1  # compiled code does not see Ctrl-C
+
+    def __init__(self, simulation: Simulation, compiled: bool, is_timed: bool) -> None:
+        self._simulation, self._world, self._compiled = simulation, simulation.world, compiled
+        self._timed = Timed(self._world.dynamics) if is_timed and not compiled else None
+        self._kernels: dict[type, Kernel] = {}
+
+    def run(self, job: Job, deadline: float) -> tuple[Runs, int]:
+        world, noise, compiled = self._world, self._simulation.noise, self._compiled
+        like = load(job.starts, 0, None) if compiled else False
+        count, length = job.played.shape[:2]
+        out, driver = Runs.empty(count, length, make_rows(job.kept_states, like, compiled)), self._driver(job)
+        if type(driver) not in self._kernels:
+            bound = self._timed or world.dynamics, noise, world.streams(noise), like
+            self._kernels[type(driver)] = Kernel(_run_rows, *bound, compiled=compiled)
+        # Python indexes lists more quickly.
+        origins, seeds = (job.origins, job.seeds) if compiled else (job.origins.tolist(), job.seeds.tolist())
+        world.prepare(restarts=job.keep == LAST_STATE, counts_down=False)
+        if self._timed:
+            self._timed.start(deadline)
+        before = self._timed.steps if self._timed else 0
+        try:
+            self._kernels[type(driver)].call(driver, (job.starts, origins, seeds, job.keep, world.strict_masks), out)
+        except OutOfTime:
+            assert self._timed
+            return out.first(int(np.count_nonzero(out.steps))), self._timed.steps - before
+        return out, int(out.steps.sum())
+
+    def _driver(self, job: Job) -> Driver:
+        count, length, *axes = job.played.shape
+        played, like = job.played.reshape(count * length, *axes), (0.0,) * axes[0] if axes else 0
+        if job.given is not None:
+            return HandedOver(played, like, job.given, self._simulation.policy)
+        if job.rule is None:
+            return Listed(played, like)
+        if self._compiled and self._simulation.plain_features:
+            return Steered(played, like, job.rule)
+        return SteeredInPython(played, job.rule, self._simulation)

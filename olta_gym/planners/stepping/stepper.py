@@ -1,0 +1,190 @@
+"""The planners' door to the model: many runs at once, on the account."""
+
+import warnings
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+
+from olta_gym.adapters.batched import BatchedWorld
+from olta_gym.compiled.jit import inline, load, make_rows, store
+from olta_gym.compiled.kernel import Kernel, clock
+from olta_gym.compiled.rng import Random
+from olta_gym.model import Dynamics, Leaf, Noise, Rows, State
+from olta_gym.planners.account import Account
+from olta_gym.planners.hooks import BatchedHook
+from olta_gym.planners.settings import Settings
+from olta_gym.planners.simulation import Simulation
+from olta_gym.planners.stepping.drivers import Feedback
+from olta_gym.planners.stepping.parallel import Parallel, make_runner
+from olta_gym.planners.stepping.runs import LAST_STATE, NO_STATES, Job, Runner, Runs
+from olta_gym.planners.stepping.serial import Serial
+
+_PATIENCE = 5.0  # seconds of one decision, after which the user is told why it takes so long
+
+
+@inline
+def _draw_seeds(rng: Random, out: np.ndarray) -> None:
+    for run in range(len(out)):
+        out[run] = rng.bits()
+
+
+@inline
+def _features_of(model: Dynamics, like: State, states: Rows, out: np.ndarray) -> None:
+    for row in range(len(states)):
+        store(out, row, model.features(load(states, row, like)))
+
+
+@inline
+def _masks_of(model: Dynamics, like: State, states: Rows, out: Any) -> None:
+    for row in range(len(states)):
+        out[row] = model.mask(load(states, row, like))
+
+
+@inline
+def _values_of(model: Dynamics, leaf: Leaf, noise: Noise, like: State, states: Rows, out: np.ndarray) -> None:
+    for row in range(len(states)):
+        out[row] = leaf.estimate(model, load(states, row, like), noise)
+
+
+class Stepper:
+    """It keeps the account, and stops at its limits. Step limits are for the planner to mind."""
+
+    def __init__(self, settings: Settings, simulation: Simulation, account: Account) -> None:
+        self.simulation, self.account, self.world = simulation, account, simulation.world
+        #: The seconds before the deadline at which to stop, so that the planner can finish its thinking.
+        self.reserve = 0.0
+        self.has_leaf = settings.leaf_value is not None
+        self._may_be_slow = not (settings.max_calls or settings.time_limit)
+        # The user's features can steer a run, and are never compiled.
+        self.compiled = simulation.compiled and not (settings.planner == "cem" and settings.features)
+        self._runner = make_runner(simulation, self.compiled, settings.time_limit is not None)
+        self._parallel = Parallel(settings, simulation, account, self._runner, self.compiled)
+        self._with_policy = Serial(simulation, self.compiled, settings.time_limit is not None)
+        self._steps_in_a_job = 1
+        self._seeds = Kernel(_draw_seeds, simulation.rng)
+        self._like: State = None
+        self._flags: dict[int, np.ndarray] = {}
+
+    def rows(self, state: State) -> Rows:
+        """One state, in the form of many."""
+        if self._like is None:  # a compiled model shows the form of its states only with the first
+            self._like = like = state if self.compiled else False
+            self._features = Kernel(_features_of, self.world.dynamics, like)
+            self._masks = Kernel(_masks_of, self.world.dynamics, like, compiled=self.compiled)
+            self.use_leaf(self.simulation.leaf)
+        rows = make_rows(1, state, self.compiled or self.world.batched)
+        rows[0] = state
+        return rows
+
+    def use_leaf(self, leaf: Leaf) -> None:
+        """For `values`, from now on."""
+        bound = self.world.dynamics, leaf, self.simulation.noise, self._like
+        self._values = Kernel(_values_of, *bound, compiled=self.compiled)
+
+    @property
+    def is_spent(self) -> bool:
+        return self.account.calls_left <= 0 or clock() >= self.account.deadline - self.reserve
+
+    def run(
+        self,
+        starts: Rows,
+        origins: np.ndarray,
+        actions: np.ndarray,
+        seeds: int | np.ndarray | None = None,
+        keep: int = LAST_STATE,
+        rule: Feedback | None = None,
+    ) -> Runs:
+        """Run n plays `actions[n]` from `starts[origins[n]]`; or `rule` plays, and writes its actions there.
+
+        Runs with one seed meet the same noise. Without seeds, each has its own.
+        """
+        runner = self._parallel if self.simulation.pool else self._runner
+        return self._do(runner, self._job(starts, origins, actions, seeds, keep)._replace(rule=rule))
+
+    def hand_over(self, start: Rows, actions: np.ndarray, given: int) -> Runs:
+        """One run, in which the user's policy fills in the actions after the first `given`."""
+        self.simulation.noise.restart(self.simulation.rng.bits())
+        job = self._job(start, np.zeros(1, np.int64), actions[None], None, NO_STATES)
+        return self._do(self._with_policy, job._replace(given=given))
+
+    def _job(
+        self, starts: Rows, origins: np.ndarray, actions: np.ndarray, seeds: int | np.ndarray | None, keep: int
+    ) -> Job:
+        each = np.empty(len(origins), np.int64)
+        if seeds is None:
+            self._seeds.call(each)
+        else:
+            each[:] = seeds
+        return Job(starts, np.ascontiguousarray(origins, np.int64), each, np.ascontiguousarray(actions), keep)
+
+    def _do(self, runner: Runner, job: Job) -> Runs:
+        """In parts, between which Ctrl-C is heard and the clock is read. Their sizes change no result."""
+        account, (count, length), done, parts = self.account, job.played.shape[:2], 0, []
+        deadline = account.deadline - self.reserve
+        while done < count and (started := clock()) < deadline:
+            size = min(account.calls_left // length, count - done)
+            if runner.seconds_for_a_job:
+                size = min(size, max(self._steps_in_a_job // length, 1))
+            if size < 1:
+                break
+            runs, calls = runner.run(job.part(done, done + size), deadline)
+            parts.append(runs)
+            account.calls += calls
+            done += size
+            self._pace(runner, calls, started, deadline)
+            if len(runs.steps) < size:
+                break
+        if self.has_leaf:  # it may draw, and must not go on from where this process happened to stop
+            self.simulation.noise.restart(self.simulation.rng.bits())
+        return Runs.joined(parts) if parts else Runs.empty(0, length, job.starts[:0])
+
+    def _pace(self, runner: Runner, calls: int, started: float, deadline: float) -> None:
+        now = clock()
+        seconds = min(runner.seconds_for_a_job or 0.0, (deadline - now) / 2)
+        self._steps_in_a_job = int(calls * seconds / max(now - started, 1e-7))
+        if self._may_be_slow and now - self.account.started > _PATIENCE:
+            self._may_be_slow = False
+            warnings.warn(
+                f"this decision has taken {_PATIENCE:g} s so far, and is still searching. Later ones mostly reuse its "
+                "work; to bound each, give time_limit or max_calls",
+                stacklevel=2,
+            )
+
+    def features(self, states: Rows) -> np.ndarray:
+        if self.world.batched:
+            return self.simulation.features(states)
+        if not (self.compiled and self.simulation.plain_features):
+            return self.simulation.features([load(states, row, None) for row in range(len(states))])
+        out = np.empty((len(states), self.simulation.plain_features))
+        self._features.call(states, out)
+        return out
+
+    def keys(self, states: Rows) -> list[Hashable]:
+        return self.world.keys(states)
+
+    def allowed(self, states: Rows) -> np.ndarray:
+        """[state, action]: whether the mask allows it."""
+        if isinstance(self.world, BatchedWorld):
+            return self.world.allowed(self.world.outward(states))
+        out: Any = np.empty(len(states), np.int64) if self.compiled else [0] * len(states)
+        self._masks.call(states, out)
+        if self.compiled:
+            return (out[:, None] >> np.arange(self.world.actions.count) & 1).astype(bool)
+        return np.array([self.flags(bits) for bits in out], bool).reshape(len(states), self.world.actions.count)
+
+    def flags(self, bits: int) -> np.ndarray:
+        if bits not in self._flags:
+            if len(self._flags) > 4096:
+                self._flags.clear()
+            self._flags[bits] = np.array([bits >> action & 1 for action in range(self.world.actions.count)], bool)
+        return self._flags[bits]
+
+    def values(self, states: Rows) -> np.ndarray:
+        """The leaf values, which are zero without `leaf_value`."""
+        out, leaf = np.zeros(len(states)), self.simulation.leaf
+        if isinstance(leaf, BatchedHook) and len(states):
+            return leaf.estimates(states, self.simulation.noise)
+        if self.has_leaf:
+            self._values.call(states, out)
+        return out

@@ -1,0 +1,196 @@
+"""Worker processes, for sweeps and for agents.
+
+They are plain subprocesses. Those of `multiprocessing` would rerun a user's script that has no `__main__` guard,
+depend on its start method, and outlive a parent that is killed.
+"""
+
+import contextlib
+import os
+import pickle
+import queue
+import subprocess
+import sys
+import threading
+import time
+import traceback
+import weakref
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import cloudpickle
+
+T = TypeVar("T")
+MAX_WORKERS = 256
+_share = threading.local()
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@contextlib.contextmanager
+def sharing_cores(cores: int) -> Iterator[None]:
+    """Agents that are made in this block have at most so many workers. That changes none of their decisions."""
+    before, _share.cores = getattr(_share, "cores", MAX_WORKERS), cores
+    try:
+        yield
+    finally:
+        _share.cores = before
+
+
+def make_pool(workers: int) -> "Pool | None":
+    """None where the agent's own process will do."""
+    count = min(workers, getattr(_share, "cores", MAX_WORKERS))
+    return Pool(count) if count > 1 else None
+
+
+class WorkerDied(RuntimeError):
+    pass
+
+
+class Worker:
+    """Calls functions in another process, one at a time. What they raise there is raised here."""
+
+    def __init__(self) -> None:
+        code = f"import sys; sys.path[:] = {sys.path!r}; from {__name__} import serve; serve({os.getpid()})"
+        threads = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
+        self._process = subprocess.Popen(
+            [sys.executable, "-c", code],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            env={**threads, **os.environ},
+            start_new_session=True,  # Ctrl-C is for the parent to handle
+        )
+        #: For its owner, to note what it has been sent.
+        self.holds: dict[int, object] = {}
+
+    def call(self, function: Callable[..., T], *args: object) -> T:
+        requests, replies = self._process.stdin, self._process.stdout
+        assert requests and replies
+        try:
+            pickle.dump((function, args), requests)
+            requests.flush()
+            result, failure = pickle.load(replies)
+        except (OSError, EOFError, ValueError, pickle.UnpicklingError):
+            self.kill()
+            raise WorkerDied(f"its worker process died with status {self._process.wait()}") from None
+        if failure:
+            raise _rebuilt(*failure)
+        return result
+
+    def kill(self) -> None:
+        self._process.kill()
+
+    def close(self) -> None:
+        self.kill()
+        with contextlib.suppress(OSError), self._process:
+            pass  # closes its pipes and waits
+
+
+def _rebuilt(pickled: bytes, summary: str, story: str) -> BaseException:
+    try:
+        error = pickle.loads(pickled)
+    except Exception:
+        error = RuntimeError(summary)
+    error.add_note(f"It was raised in a worker process:\n{story}")
+    return error
+
+
+def serve(parent: int) -> None:
+    """A worker's life. It ends as soon as its parent does, even in the middle of a call."""
+    replies = os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)  # what a user's code prints must not get into the replies
+    tasks: queue.SimpleQueue = queue.SimpleQueue()
+
+    def listen() -> None:
+        with contextlib.suppress(Exception), os.fdopen(os.dup(0), "rb") as requests:
+            while True:
+                tasks.put(pickle.load(requests))
+        os._exit(0)
+
+    def watch() -> None:
+        """A fork of the parent may keep the pipe open."""
+        while os.name != "posix" or os.getppid() == parent:
+            time.sleep(0.5)
+        os._exit(0)
+
+    for duty in (listen, watch):
+        threading.Thread(target=duty, daemon=True).start()
+    while True:
+        function, args = tasks.get()
+        reply: tuple[object, object]
+        try:
+            reply = function(*args), None
+        except Exception as error:
+            pickled = b""
+            with contextlib.suppress(Exception):
+                pickled = cloudpickle.dumps(error)
+            reply = None, (pickled, f"{type(error).__name__}: {error}", traceback.format_exc().rstrip())
+        pickle.dump(reply, replies)
+        replies.flush()
+
+
+class Pool:
+    """An agent's workers. They end with it, or at any error or Ctrl-C, and start again when they are next needed."""
+
+    def __init__(self, count: int) -> None:
+        self.count = count
+        self._workers: list[Worker] = []
+        self._owner = 0
+
+    def __reduce__(self) -> tuple[type, tuple[int]]:
+        return Pool, (self.count,)
+
+    def start(self) -> None:
+        if self._owner == os.getpid():  # a fork needs its own
+            return
+        self._owner, self._workers, self._threads = os.getpid(), [], ThreadPoolExecutor(self.count)
+        self._end = weakref.finalize(self, _end, self._owner, self._workers, self._threads)
+        self._idle: queue.SimpleQueue[Worker] = queue.SimpleQueue()
+        for _ in range(self.count):
+            self._workers.append(Worker())
+            self._idle.put(self._workers[-1])
+
+    def close(self) -> None:
+        if self._owner:
+            self._end()
+        self._owner, self._workers = 0, []
+
+    def has_served(self, slot: int) -> bool:
+        return self._owner == os.getpid() and slot in self._workers[0].holds
+
+    def on_each(self, task: Callable[[Worker], object]) -> None:
+        self.start()
+        self._gather(task, self._workers)
+
+    def map(self, tasks: Sequence[Callable[[Worker], T]]) -> list[T]:
+        """Each task gets the next worker that is idle."""
+        return self._gather(self._with_a_worker, tasks)
+
+    def _with_a_worker(self, task: Callable[[Worker], T]) -> T:
+        idle = self._idle
+        worker = idle.get()
+        try:
+            return task(worker)
+        finally:
+            idle.put(worker)
+
+    def _gather(self, function: Callable[[Any], T], items: Sequence[object]) -> list[T]:
+        try:
+            return list(self._threads.map(function, items))
+        except BaseException as error:
+            self.close()
+            if isinstance(error, WorkerDied):
+                raise WorkerDied(f"the agent could not decide: {error}. The next act starts new workers") from None
+            raise
+
+
+def _end(owner: int, workers: list[Worker], threads: ThreadPoolExecutor) -> None:
+    if owner != os.getpid():
+        return
+    for worker in workers:
+        worker.kill()
+    threads.shutdown(wait=False, cancel_futures=True)
+    for worker in workers:
+        worker.close()
