@@ -13,6 +13,8 @@ from olta_gym.compiled.rng import PythonRandom
 from olta_gym.model import Action, Rows, State, World
 
 _LARGEST_WHOLE = 2**53  # that a float holds exactly
+_FLAG, _FLOATS = np.dtype(bool), (np.dtype(float), np.dtype(np.float32))
+_STATES, _REWARDS = "the states that step returns", "the rewards that step returns"
 
 
 def as_array(value: Any) -> np.ndarray:
@@ -45,6 +47,13 @@ def finite_numbers(value: Any, name: str, shape: tuple[int, ...]) -> np.ndarray:
     return array
 
 
+def refuse_nan(states: np.ndarray, rewards: np.ndarray) -> None:
+    """The states come first, since a bad one spoils the rewards that follow."""
+    if not math.isfinite(np.vdot(states, states) + np.vdot(rewards, rewards)):
+        finite_numbers(states, _STATES, states.shape)
+        finite_numbers(rewards, _REWARDS, rewards.shape)
+
+
 class _OneAtATime(InterpretedDynamics):
     """For the tree planners: batches of one."""
 
@@ -60,6 +69,7 @@ class _OneAtATime(InterpretedDynamics):
         world = self._world
         states, actions = world.outward(np.array([state])), world.as_users_actions(np.array([action]))
         states, rewards, ended = world.step_all(states, actions, rng.generator)
+        refuse_nan(states, rewards)
         state = tuple(states.astype(float).ravel().tolist())
         return state, float(rewards[0]), ended is not None or not self.mask(state)
 
@@ -121,32 +131,37 @@ class BatchedWorld(World):
         """A new array, with the same leading axes."""
         if isinstance(self.actions, ActionBox):
             space = self.actions.space
-            return played.astype(space.dtype, order="C").reshape(*played.shape[:-1], *space.shape)
+            actions = played.astype(space.dtype, order="C")
+            return actions if len(space.shape) == 1 else actions.reshape(*played.shape[:-1], *space.shape)
         return np.ascontiguousarray(self._items[played])
 
     def step_all(
         self, states: np.ndarray, actions: np.ndarray, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-        """The model's step, checked. In place of `terminated` it gives None if no row has ended."""
+        """The model's step. In place of `terminated` it gives None if no row has ended.
+
+        Shapes are checked. To look for NaN at each step would slow a quick model, so call `refuse_nan` later.
+        """
         shape = states.shape
         result = self._model.step(states, actions, rng)
         if not isinstance(result, tuple | list) or len(result) != 3:
             raise ValueError(f"a batched step must return (states, rewards, terminated), got {checks.brief(result)}")
         states, rewards, ended = result
         rows = shape[:1]
-        # The usual case, in a microsecond or two. A sum of squares shows NaN more quickly than a search for it.
-        if not (
+        is_usual = (
             type(states) is type(rewards) is type(ended) is np.ndarray
-            and (states.shape, rewards.shape, ended.shape) == (shape, rows, rows)
-            and (states.dtype, ended.dtype.kind) == (self._dtype, "b")
-            and states.dtype.kind == rewards.dtype.kind == "f"
+            and states.shape == shape
+            and rewards.shape == ended.shape == rows
+            and states.dtype is self._dtype
+            and ended.dtype is _FLAG
+            and states.dtype in _FLOATS
+            and rewards.dtype in _FLOATS
             and states.flags.writeable
-            and math.isfinite(np.vdot(states, states) + rewards.dot(rewards))
-        ):
-            states = finite_numbers(states, "the states that step returns", shape)
-            rewards = finite_numbers(rewards, "the rewards that step returns", rows)
+        )
+        if not is_usual:
+            states, rewards = finite_numbers(states, _STATES, shape), finite_numbers(rewards, _REWARDS, rows)
             ended = finite_numbers(ended, "the terminated that step returns", rows).astype(bool)
-            self._widen(states, "the states that step returns")
+            self._widen(states, _STATES)
         return states, rewards, ended.copy() if 1 in ended.tobytes() else None
 
     def allowed(self, states: np.ndarray) -> np.ndarray:

@@ -159,7 +159,8 @@ def _fill_cell(cell: Any, contents: tuple[Any]) -> None:
     cell.cell_contents = contents[0]
 
 
-def _function(original: types.FunctionType, variables: dict[str, Any], defaults: Any, closure: Any) -> Any:
+def _function(original: types.FunctionType, overlay: dict[str, Any], defaults: Any, closure: Any) -> Any:
+    variables = {**original.__globals__, **overlay} if overlay else original.__globals__
     function = types.FunctionType(original.__code__, variables, original.__name__, defaults, closure)
     function.__kwdefaults__ = original.__kwdefaults__
     return function
@@ -204,8 +205,7 @@ class _Freezer(pickle.Pickler):
             return itself, (_AsItIs(dressed.thing),), dressed.attributes, None, None, _dress
         if isinstance(value, types.FunctionType):
             overlay = self._copier.live_globals(value)
-            variables = {**value.__globals__, **overlay} if overlay else value.__globals__
-            return _function, (_AsItIs(value), _AsItIs(variables), value.__defaults__, value.__closure__)
+            return _function, (_AsItIs(value), overlay, value.__defaults__, value.__closure__)
         if type(value) is np.ndarray:
             return self._view_recipe(value)
         if isinstance(value, types.CellType):

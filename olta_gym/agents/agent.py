@@ -142,8 +142,7 @@ class Agent(_Factory):
         self._decisions = self._replans = self._free_decisions = 0
         self._seconds = 0.0
         self._has_warned = False
-        self._simulation.reseed(seed_for("agent", settings.seed))
-        self._drop_plan()
+        self._start_anew(settings.seed)
         if self._simulation.pool:
             self._simulation.pool.start()
 
@@ -174,9 +173,14 @@ class Agent(_Factory):
 
     def reset(self, seed: int | None = None) -> None:
         """Drop the plan and the belief. With a seed, forget all, and go on as a new agent with that seed would."""
-        if seed is not None:
-            self._simulation.reseed(seed_for("agent", seed))
-            self._planner.forget()
+        if seed is None:
+            self._drop_plan()
+        else:
+            self._start_anew(seed)
+
+    def _start_anew(self, seed: int | None) -> None:
+        self._simulation.reseed(seed_for("agent", seed))
+        self._planner.forget()
         self._drop_plan()
 
     def _drop_plan(self) -> None:

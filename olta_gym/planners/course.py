@@ -32,7 +32,7 @@ class Course(NamedTuple):
         """How far a state is from the one predicted after so many steps, in units of a step's usual change."""
         if step > len(self.path) or features.shape != self.stride.shape:
             return np.inf
-        return float(np.max(np.abs(features - self.path[step - 1]) / self.stride))
+        return float((abs(features - self.path[step - 1]) / self.stride).max())
 
 
 def tails_of(rewards: np.ndarray, steps: np.ndarray, beyond: np.ndarray, discount: float) -> np.ndarray:
@@ -48,8 +48,8 @@ def tails_of(rewards: np.ndarray, steps: np.ndarray, beyond: np.ndarray, discoun
 
 def stride_of(start: np.ndarray, path: np.ndarray) -> np.ndarray:
     """A feature that the plan leaves as it is must stay so, but for rounding."""
-    path = np.vstack([start, path]) if start.shape == path.shape[1:] else np.vstack([path[0], path])
-    return np.maximum(np.abs(np.diff(path, axis=0)).mean(axis=0), 1e-5 * np.abs(path).max(axis=0) + 1e-12)
+    change = abs(path[1:] - path[:-1]).sum(axis=0) + (abs(path[0] - start) if start.shape == path.shape[1:] else 0.0)
+    return np.maximum(change / len(path), 1e-5 * abs(path).max(axis=0) + 1e-12)
 
 
 def make_course(
@@ -70,9 +70,10 @@ def describe(
     if not len(runs.steps):
         return Course(actions[:1], runs, np.zeros((0, 2)), np.zeros((0, 0)), np.zeros(0))
     length, steps = runs.rewards.shape[1], int(runs.steps[0])
-    going_on = np.flatnonzero((runs.ends == 0) & (runs.steps != steps_left))
     beyond = np.zeros(len(runs.steps))
-    beyond[going_on] = stepper.values(take(runs.states, going_on * length + runs.steps[going_on] - 1))
+    if stepper.has_leaf:
+        going_on = np.flatnonzero((runs.ends == 0) & (runs.steps != steps_left))
+        beyond[going_on] = stepper.values(take(runs.states, going_on * length + runs.steps[going_on] - 1))
     path = stepper.features(runs.states[:steps])
     stride = stride_of(stepper.features(root)[0], path)
     return Course(actions[:steps], runs, tails_of(runs.rewards, runs.steps, beyond, discount), path, stride)

@@ -61,7 +61,7 @@ class Simulation:
         self.world, self.rng, self.noise, self.pool = world, make_random(), noise, pool
         self.leaf, self.policy = make_leaf(settings.leaf_value, world), make_policy(settings.rollout_policy, world)
         self.compiled = jit.compilable(world.dynamics, self.policy, self.leaf)
-        self._features = settings.features
+        self._features, self.has_own_features = settings.features, settings.features is not None
         #: The feature that is an angle, or -1.
         self.angle = -1 if self._features else world.angle
         #: The states of the belief; None where the state is known.

@@ -1,15 +1,16 @@
 """Candidate plans, and what they are worth."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
 
 from olta_gym.actions import ActionBox
 from olta_gym.compiled.jit import load
-from olta_gym.model import TERMINATED, Action, Rows, State
+from olta_gym.model import TERMINATED, Action, State
 from olta_gym.planners.contract import Situation
 from olta_gym.planners.stepping.drivers import Feedback, steer
-from olta_gym.planners.stepping.runs import ALL_STATES, LAST_SEEN, NO_STATES, Runs
+from olta_gym.planners.stepping.runs import ALL_STATES, LAST_SEEN, NO_STATES, Runs, take
 from olta_gym.planners.stepping.stepper import Stepper
 
 _AFTERLIFE = 100  # steps for which a run that is still going is taken to earn the usual reward, if that is positive
@@ -33,9 +34,13 @@ class Control(NamedTuple):
 
     def fitted(self, steps: int) -> "Control":
         """Cut or extended to so many steps."""
-        last = self.rest if self.rest is not None else 0.0
-        more = np.zeros((max(steps - len(self.offsets), 0), self.offsets.shape[1])) + last
-        return self._replace(offsets=np.vstack([self.offsets[:steps], more]))
+        if steps == len(self.offsets):
+            return self
+        offsets = np.empty((steps, self.offsets.shape[1]))
+        offsets[: len(self.offsets)], offsets[len(self.offsets) :] = self.offsets[:steps], 0.0
+        if self.rest is not None:
+            offsets[len(self.offsets) :] = self.rest
+        return Control(offsets, self.gain, self.rest)
 
 
 class Scores(NamedTuple):
@@ -45,6 +50,21 @@ class Scores(NamedTuple):
     rewards: np.ndarray  # [candidate, step], discounted
     failures: np.ndarray
     steps: np.ndarray
+
+
+class _Champion(NamedTuple):
+    """The best candidate of a decision, with its states. To keep them costs a batched model less than another run."""
+
+    value: float
+    offsets: np.ndarray
+    gain: Gain | None
+    run: Runs
+    played: np.ndarray
+
+
+@functools.lru_cache(maxsize=16)
+def _weights(discount: float, steps: int) -> np.ndarray:
+    return discount ** np.arange(steps)
 
 
 class Judge:
@@ -65,6 +85,7 @@ class Judge:
 
     def begin(self, now: Situation) -> None:
         self.now, self.root, self.usual_reward = now, self.stepper.rows(now.state), None
+        self._champion: _Champion | None = None
 
     def _rule(self, offsets: np.ndarray, gains: np.ndarray | None, gain: Gain | None) -> Feedback:
         count, flat = len(offsets), np.ascontiguousarray(offsets.reshape(-1, self.axes))
@@ -78,13 +99,15 @@ class Judge:
 
     def _open_loop(self, offsets: np.ndarray) -> np.ndarray:
         flat = offsets.reshape(-1, self.axes)
-        return self._middle + self._reach * np.clip(flat, -1, 1) if self.is_box else flat.argmax(axis=1)
+        return (
+            self._middle + self._reach * np.minimum(np.maximum(flat, -1.0), 1.0) if self.is_box else flat.argmax(axis=1)
+        )
 
     def simulate(
         self,
         offsets: np.ndarray,
         gain: Gain | None,
-        seeds: np.ndarray | None,
+        seeds: int | np.ndarray | None,
         keep: int,
         gains: np.ndarray | None = None,
     ) -> tuple[Runs, np.ndarray]:
@@ -99,40 +122,59 @@ class Judge:
 
     def score(self, offsets: np.ndarray, gain: Gain | None, seed: int, gains: np.ndarray | None = None) -> Scores:
         """The value of each, on the same noise. One that there was no room to simulate gets minus infinity."""
-        count, repeats = len(offsets), self.repeats
+        (count, length), repeats = offsets.shape[:2], self.repeats
         if repeats > 1:
-            offsets, gains = (
-                np.repeat(offsets, repeats, axis=0),
-                None if gains is None else np.repeat(gains, repeats, axis=0),
-            )
+            offsets, gains = offsets.repeat(repeats, axis=0), None if gains is None else gains.repeat(repeats, axis=0)
         keep = LAST_SEEN if self.stepper.has_leaf else NO_STATES
-        runs, _ = self.simulate(offsets, gain, seed + np.arange(len(offsets)) % repeats, keep, gains)
-        values, done = np.full(count, -np.inf), len(runs.steps) // repeats
-        values[:done] = self.values_of(runs, runs.states)[: done * repeats].reshape(done, repeats).mean(axis=1)
-        scores = Scores(values, np.zeros((count, offsets.shape[1])), np.zeros(count, bool), np.zeros(count, int))
-        firsts = slice(0, done * repeats, repeats)
-        scores.rewards[:done] = runs.rewards[firsts] * self._discount ** np.arange(offsets.shape[1])
-        scores.failures[:done], scores.steps[:done] = self.failures(runs)[firsts], runs.steps[firsts]
-        return scores
+        keep = ALL_STATES if self.stepper.world.batched and gains is None and repeats == 1 else keep
+        seeds = seed + np.arange(len(offsets)) % repeats if repeats > 1 else seed
+        runs, played = self.simulate(offsets, gain, seeds, keep, gains)
+        rewards, done = runs.rewards * _weights(self._discount, length), len(runs.steps) // repeats
+        values = rewards.sum(axis=1) + self._beyond(runs, keep)
+        if keep == ALL_STATES and done:
+            self._crown(values, offsets, gain, runs, played)
+        scores = Scores(values, rewards, self.failures(runs), runs.steps)
+        if repeats == 1 and done == count:
+            return scores
+        padded = Scores(np.full(count, -np.inf), np.zeros((count, length)), np.zeros(count, bool), np.zeros(count, int))
+        for whole, part in zip(padded, scores, strict=True):
+            whole[:done] = part[: done * repeats : repeats]
+        padded.values[:done] = values[: done * repeats].reshape(done, repeats).mean(axis=1)
+        return padded
 
-    def values_of(self, runs: Runs, last_states: Rows) -> np.ndarray:
-        length, left = runs.rewards.shape[1], self.now.steps_left
-        values = runs.rewards @ self._discount ** np.arange(length)
-        if self.usual_reward is None and len(values):
-            self.usual_reward = float(np.median(runs.rewards[np.arange(length) < runs.steps[:, None]]))
-        if length == left or not len(values):
-            return values
+    def _crown(
+        self, values: np.ndarray, offsets: np.ndarray, gain: Gain | None, runs: Runs, played: np.ndarray
+    ) -> None:
+        best, length = int(values.argmax()), offsets.shape[1]
+        if self._champion is None or values[best] > self._champion.value:
+            one, rows = slice(best, best + 1), slice(best * length, (best + 1) * length)
+            run = Runs(runs.rewards[one], runs.steps[one], runs.ends[one], runs.states[rows])
+            self._champion = _Champion(values[best], offsets[best], gain, run, played[rows])
+
+    def _beyond(self, runs: Runs, keep: int) -> np.ndarray | float:
+        """The discounted value of what follows each run."""
+        (count, length), left = runs.rewards.shape, self.now.steps_left
+        if self.usual_reward is None and count:
+            rewards = runs.rewards[np.arange(length) < runs.steps[:, None]]
+            rewards.partition(len(rewards) // 2)
+            self.usual_reward = float(rewards[len(rewards) // 2])
+        if length == left or not count:
+            return 0.0
+        beyond: np.ndarray | float
         if self.stepper.has_leaf:
-            beyond = self.stepper.values(last_states)
-        else:  # or else a plan would happily fall over at its last step
+            lasts = take(runs.states, np.arange(count) * length + runs.steps - 1) if keep == ALL_STATES else runs.states
+            beyond = self.stepper.values(lasts)
+        elif self.usual_reward and self.usual_reward > 0:  # or else a plan would happily fall over at its last step
             afterlife = min(_AFTERLIFE, left - length) if left > 0 else _AFTERLIFE
-            beyond = np.full(
-                len(values), max(self.usual_reward or 0.0, 0.0) * np.sum(self._discount ** np.arange(afterlife))
-            )
-        return values + np.where(runs.ends == TERMINATED, 0.0, self._discount**length * beyond)
+            beyond = self.usual_reward * _weights(self._discount, afterlife).sum()
+        else:
+            return 0.0
+        return np.where(runs.ends == TERMINATED, 0.0, self._discount**length * beyond)
 
     def failures(self, runs: Runs) -> np.ndarray:
         """[run]: whether it ends the episode at a cost, or with no prize where going on pays."""
+        if not np.count_nonzero(runs.ends):
+            return np.zeros(len(runs.ends), bool)
         last, usual = runs.rewards[np.arange(len(runs.steps)), runs.steps - 1], self.usual_reward or 0.0
         return (runs.ends == TERMINATED) & (last <= 5 * usual if usual > 0 else last < 5 * usual)
 
@@ -151,13 +193,19 @@ class Judge:
 
     def trace(self, control: Control, repeats: int) -> tuple[Runs, list[Action]]:
         """Simulations with fresh noise and all their states, and the actions of the first."""
-        offsets = np.repeat(control.offsets[None], repeats, axis=0)
-        runs, played = self.simulate(offsets, control.gain, None, ALL_STATES)
-        return runs, [load(played, row, None) for row in range(len(control.offsets))]
+        best = self._champion if repeats == 1 else None
+        if best and best.gain is control.gain and np.array_equal(best.offsets, control.offsets):
+            runs, played = best.run, best.played
+        else:
+            runs, played = self.simulate(control.offsets[None].repeat(repeats, axis=0), control.gain, None, ALL_STATES)
+        actions = played[: len(control.offsets)].tolist()
+        return runs, list(map(tuple, actions)) if self.is_box else actions
 
     def action(self, control: Control, step: int, state: State, allowed: int) -> Action:
         """What the control does in a real state."""
         features = self.stepper.simulation.features([state])[0] if control.gain else np.zeros(0)
         played = self._table(1)
-        steer(self._rule(control.offsets[None, step : step + 1], None, control.gain), played, features, allowed, 0, 0)
+        steer(
+            self._rule(control.offsets[None, step : step + 1], None, control.gain), played, 0, features, allowed, 0, 0
+        )
         return load(played, 0, None)

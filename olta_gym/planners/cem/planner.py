@@ -16,7 +16,7 @@ from olta_gym.planners.contract import Doubt, Planner, Remedy, Situation, Traits
 from olta_gym.planners.course import Course, CourseNode, describe
 from olta_gym.planners.settings import Settings, in_force
 from olta_gym.planners.simulation import Simulation
-from olta_gym.planners.stepping.runs import ALL_STATES, NO_STATES, take
+from olta_gym.planners.stepping.runs import ALL_STATES, take
 from olta_gym.planners.stepping.stepper import Stepper
 
 CALLS_FOR_AN_AXIS = 2400
@@ -55,7 +55,8 @@ class CEMPlanner(Planner):
         if axes * (settings.horizon or _SCOUTING_HORIZON) > _MAX_NUMBERS:
             raise ValueError(f"cem's horizon × action size must be at most {_MAX_NUMBERS:,}; give a shorter horizon")
         freedom = min(axes, _MOST_AXES) if isinstance(actions, ActionBox) else max(math.ceil(math.log2(axes)), 1)
-        return dataclasses.replace(settings, budget=settings.budget or CALLS_FOR_AN_AXIS * freedom)
+        usual = CALLS_FOR_AN_AXIS * freedom * (4 if world.batched else 1)
+        return dataclasses.replace(settings, budget=settings.budget or usual)
 
     def __init__(self, settings: Settings, simulation: Simulation, account: Account) -> None:
         super().__init__(settings, simulation, account)
@@ -66,7 +67,7 @@ class CEMPlanner(Planner):
 
     def forget(self) -> None:
         self._judge = Judge(self._stepper, self._discount)
-        self._rng = np.random.default_rng(0)
+        self._rng = np.random.default_rng(self.simulation.rng.bits())
         self._sequences = SequenceSearch(self._judge, self._rng)
         self._is_noisy: bool | None = None
         self._seconds_for_a_call = 0.0
@@ -162,7 +163,6 @@ class CEMPlanner(Planner):
 
     def _search(self, left: Control | None, now: Situation, effort: float) -> CourseNode:
         judge, sequences, started, calls = self._judge, self._sequences, clock(), self.account.calls
-        self._rng.bit_generator.state = np.random.PCG64(self.simulation.rng.bits()).state
         judge.begin(now)
         steps = self._steps(now)
         self._stepper.reserve = min(
@@ -173,7 +173,7 @@ class CEMPlanner(Planner):
             self._listen_for_noise(control)
         rivals = self._rivals(steps, has_plan=left is not None) if control.gain is None else []
         control = sequences.improve(
-            control, rivals, self._affordable(effort * self._budget, steps), bool(self._is_noisy)
+            control, rivals, self._affordable(effort * self._budget, steps), self._budget, bool(self._is_noisy)
         )
         fails = self._fails(control)
         if (left is None or fails) and self._gain_due <= 0:
@@ -181,7 +181,7 @@ class CEMPlanner(Planner):
         self._stepper.reserve = 0.0
         course = self._course(control, now, 3 if self._is_noisy else 1)
         paid = sequences.gained > _WORTH_A_SEARCH * sequences.stake or fails
-        self._rest = 0 if paid else min(2 * self._rest + 1, _LONGEST_REST)
+        self._rest = 0 if paid or self._stepper.world.batched else min(2 * self._rest + 1, _LONGEST_REST)
         self._rested = self._since_search = 0
         self._rate = course.runs.rewards[0].mean() if len(course.tails) else 0.0
         self._seconds_for_a_call = (clock() - started) / max(self.account.calls - calls, 1)
@@ -212,8 +212,7 @@ class CEMPlanner(Planner):
     def _fails(self, control: Control) -> bool:
         if self._sequences.failing == 0 or self.account.calls_left < 2 * len(control.offsets):
             return False
-        runs, _ = self._judge.simulate(control.offsets[None], control.gain, None, NO_STATES)
-        return bool(self._judge.failures(runs).any())
+        return bool(self._judge.failures(self._judge.trace(control, 1)[0]).any())
 
     def _try_feedback(self, control: Control, fails: bool, now: Situation) -> Control:
         judge, steps = self._judge, len(control.offsets)

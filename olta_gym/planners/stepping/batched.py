@@ -4,22 +4,34 @@ import math
 
 import numpy as np
 
-from olta_gym.adapters.batched import BatchedWorld
+from olta_gym.adapters.batched import BatchedWorld, refuse_nan
 from olta_gym.compiled.jit import inline
 from olta_gym.compiled.kernel import Kernel, clock
 from olta_gym.model import TERMINATED
 from olta_gym.planners.simulation import Simulation
 from olta_gym.planners.stepping.drivers import Feedback, steer
-from olta_gym.planners.stepping.runs import ALL_STATES, LAST_STATE, Job, Runs
+from olta_gym.planners.stepping.runs import ALL_STATES, Job, Runs
 
 
 @inline
 def _steer_all(
-    rule: Feedback, played: np.ndarray, features: np.ndarray, masks: np.ndarray, runs: np.ndarray, step: int
+    rule: Feedback,
+    played: np.ndarray,
+    features: np.ndarray,
+    masks: np.ndarray,
+    runs: np.ndarray,
+    step: int,
+    actions: np.ndarray,
 ) -> None:
-    length = len(played) // len(rule.gains)
+    """The actions go both into `played` and into `actions`, which has a row for each of `runs`."""
     for row in range(len(runs)):
-        steer(rule, played, features[row], masks[row], runs[row], runs[row] * length + step)
+        run = runs[row]
+        steer(rule, actions, row, features[row], masks[row], run, run * played.shape[1] + step)
+        steer(rule, played[run], step, features[row], masks[row], run, run * played.shape[1] + step)
+
+
+def _as_bits(allowed: np.ndarray) -> np.ndarray:
+    return allowed @ (1 << np.arange(allowed.shape[1]))
 
 
 class Batched:
@@ -41,13 +53,13 @@ class Batched:
             return out, 0
         world.streams(noise).restart(int(job.seeds[0]))
         listed = None if job.rule else world.as_users_actions(job.played.swapaxes(0, 1))
-        allowed = world.allowed(states) if world.strict_masks and job.rule else None
+        masks = _as_bits(world.allowed(states)) if world.strict_masks and job.rule else np.full(count, -1)
         runs, rng, out.steps[:] = np.arange(count), noise.generator, length
         alive: slice | np.ndarray = slice(None)  # the same as `runs`, but quicker while it is all
         for step in range(length):
             if deadline < math.inf and clock() >= deadline:
                 return out.first(0), int(np.minimum(out.steps, step).sum())
-            actions = self._steered(job, states, allowed, runs, step) if listed is None else listed[step, alive]
+            actions = self._steered(job, states, masks, runs, step) if listed is None else listed[step, alive]
             states, out.rewards[alive, step], ended = world.step_all(states, actions, rng)
             if job.keep == ALL_STATES:
                 kept[alive, step] = states
@@ -61,23 +73,23 @@ class Batched:
                 stops = ended = np.count_nonzero(allowed, axis=1) == 0
                 if listed is not None and step + 1 < length:
                     stops = ~allowed[np.arange(len(runs)), job.played[runs, step + 1]]
-                allowed = allowed[~stops]
+                masks = _as_bits(allowed[~stops]) if job.rule else masks
             out.steps[runs[stops]], out.ends[runs[ended]] = step + 1, TERMINATED
-            if job.keep >= LAST_STATE:
+            if job.keep != ALL_STATES:
                 kept[runs[stops], 0] = states[stops]
             runs, states = runs[~stops], states[~stops]
             alive = runs
             if not len(runs):
                 break
-        if job.keep >= LAST_STATE:
+        if job.keep != ALL_STATES:
             kept[alive, 0] = states
+        refuse_nan(kept, out.rewards)
         return out, int(out.steps.sum())
 
-    def _steered(
-        self, job: Job, states: np.ndarray, allowed: np.ndarray | None, runs: np.ndarray, step: int
-    ) -> np.ndarray:
-        world, played = self._world, job.played.reshape(-1, *job.played.shape[2:])
-        masks = np.full(len(runs), -1) if allowed is None else allowed @ (1 << np.arange(world.actions.count))
-        features = self._simulation.features(np.array(states, float).reshape(len(runs), -1))
-        self._steer.call(job.rule, played, features, masks, runs, step)
-        return world.as_users_actions(job.played[runs, step])
+    def _steered(self, job: Job, states: np.ndarray, masks: np.ndarray, runs: np.ndarray, step: int) -> np.ndarray:
+        features = np.ascontiguousarray(states, float).reshape(len(runs), -1)
+        if self._simulation.has_own_features:
+            features = self._simulation.features(features)
+        actions = np.empty((len(runs), *job.played.shape[2:]), job.played.dtype)
+        self._steer.call(job.rule, job.played, features, masks, runs, step, actions)
+        return self._world.as_users_actions(actions)

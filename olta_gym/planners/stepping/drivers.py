@@ -64,17 +64,18 @@ def _signal(rule: Feedback, features: Any, run: int, row: int, axis: int) -> flo
 
 
 @inline
-def steer(rule: Feedback, played: np.ndarray, features: Any, mask: int, run: int, row: int) -> None:
+def steer(rule: Feedback, played: np.ndarray, at: int, features: Any, mask: int, run: int, row: int) -> None:
+    """Write the action for a row of the offsets into `played[at]`."""
     if played.ndim == 2:
         for axis in range(len(rule.middle)):
             signal = min(max(_signal(rule, features, run, row, axis), -1.0), 1.0)
-            played[row, axis] = rule.middle[axis] + rule.reach[axis] * signal
+            played[at, axis] = rule.middle[axis] + rule.reach[axis] * signal
     else:
         highest = -math.inf
         for axis in range(rule.offsets.shape[1]):
             signal = _signal(rule, features, run, row, axis)
             if mask >> axis & 1 and signal > highest:
-                played[row], highest = axis, signal
+                played[at], highest = axis, signal
 
 
 @compiled_methods
@@ -84,7 +85,7 @@ class Steered(NamedTuple):
     rule: Feedback
 
     def drive(self, model: Dynamics, state: State, run: int, row: int, noise: Noise) -> Action:
-        steer(self.rule, self.played, model.features(state), model.mask(state), run, row)
+        steer(self.rule, self.played, row, model.features(state), model.mask(state), run, row)
         return load(self.played, row, self.like)
 
 
@@ -97,7 +98,8 @@ class SteeredInPython:
         self._features = simulation.features_now if rule.gains.shape[2] else None
 
     def drive(self, model: Dynamics, state: State, run: int, row: int, noise: Noise) -> Action:
-        self._steer.call(self._features(state) if self._features else _NO_FEATURES, model.mask(state), run, row)
+        features = self._features(state) if self._features else _NO_FEATURES
+        self._steer.call(row, features, model.mask(state), run, row)
         return load(self.played, row, None)
 
 
