@@ -12,7 +12,7 @@ from olta_gym import HOLOP, OLOP, OLTA, OLUCT, UCT, Model, generate_map
 from olta_gym.compiled.jit import inline
 from olta_gym.compiled.kernel import Kernel
 from olta_gym.experiments.episodes import play
-from olta_gym.registration import ENVS
+from olta_gym.registration import PAPERS_ENVS
 
 
 def sample(name, **settings):
@@ -33,7 +33,7 @@ def bare_steps(model, rng, start, count):
 
 def search():
     rows = [["env", "draws a model call", "÷ a bare compiled step", "OLOP ÷ OLUCT", "UCT ÷ OLUCT", "HOLOP ÷ OLUCT"]]
-    for name in ENVS:
+    for name in PAPERS_ENVS:
         env, seen = make(name), sample(name)
         agent = OLUCT(env, seed=0)
         ours, world = model_call(agent, seen), env.unwrapped.world
@@ -49,7 +49,7 @@ def search():
 def reuse():
     names = ["plain", "sdm", "sdv", "sdsd", "rdv"]
     rows = [["env", *names, "auto's time ÷ OLUCT's"]]
-    for name in ENVS:
+    for name in PAPERS_ENVS:
         env, row = make(name), [name]
         for criterion in names:
             if criterion == "sdm" and "Continuous" in name:
@@ -116,7 +116,7 @@ def bare_env_step(env):
 
 def vectors():
     rows = [["env", "native ÷ sync steps a second, 1,024 envs", "two threads ÷ one, 32 agents", "95% of decisions, ms"]]
-    for name in ENVS:
+    for name in PAPERS_ENVS:
         pair = []
         for mode, steps in [("sync", 1), ("vector_entry_point", 50)]:
             envs = gym.make_vec(f"olta_gym/{name}-v0", 1024, vectorization_mode=mode)

@@ -63,11 +63,27 @@ class Leaf(Protocol):
         """The return from a state on."""
 
 
+class Guide(Protocol):
+    """What a world knows that lets a wide beam search to the end of an episode."""
+
+    #: The steps for which an action is worth holding.
+    hold: int
+    #: The one to search in: this one, or where it has noise, a stand-in with none and with room for error.
+    world: "World"
+
+    def rivals(self, state: State) -> Sequence[Leaf]:
+        """Estimates that each lead to the end by another way, the most promising first."""
+
+    def cells(self, states: Rows) -> np.ndarray:
+        """For each state an integer, which those share that are too alike to keep more than one."""
+
+
 class NamedLeaf(NamedTuple):
-    """An estimate that `leaf_value=` accepts by name, and the settings that suit it."""
+    """An estimate that `leaf_value=` accepts by name, the settings that suit it, and any guide that goes with it."""
 
     make: Callable[[], Leaf]
     settings: Mapping[str, Any]
+    guide: Callable[[], Guide] | None = None
 
 
 class Sensor(Protocol):
@@ -98,6 +114,8 @@ class World:
     #: Agent settings and criterion thresholds that suit this world.
     defaults: Mapping[str, Any] = {}
     thresholds: Mapping[str, float] = {}
+    #: A named leaf value with which `beam` is the default planner here.
+    leaf_for_beam: str | None = None
     reward_range: tuple[float, float] | None = None
     #: The model calls of a typical OLUCT decision at those settings, or 0.
     usual_calls = 0

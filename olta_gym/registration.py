@@ -24,12 +24,13 @@ class _OnlyForSingleEnvs(tuple):
 
 
 #: Each env's module and step limit.
-ENVS = {
+PAPERS_ENVS = {
     "TrackDiscrete": ("track", 1_000),
     "TrackContinuous": ("track", 10_000),
     "PTSPDiscrete": ("ptsp_discrete", UsualLimit(1_000)),
     "PTSPContinuous": ("ptsp_continuous", UsualLimit(1_000)),
 }
+ENVS = {**PAPERS_ENVS, "PTSPCompetition": ("ptsp_competition", UsualLimit(10_000))}
 _FIT_LIMIT = gym.envs.registration.WrapperSpec("fit_limit", f"{__name__}:fit_limit", {})
 
 

@@ -7,16 +7,16 @@ import pytest
 from hypothesis import settings
 
 from olta_gym.cli import main
-from olta_gym.registration import ENVS
+from olta_gym.registration import PAPERS_ENVS
 
 settings.register_profile("quick", max_examples=60, derandomize=True, deadline=None, database=None)
 settings.register_profile("long", settings.get_profile("quick"), max_examples=5000)
 settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "quick"))
 
 
-@pytest.fixture(params=list(ENVS))
+@pytest.fixture(params=list(PAPERS_ENVS))
 def name(request):
-    """Each of our four envs."""
+    """Each of the paper's four envs."""
     return request.param
 
 

@@ -14,12 +14,12 @@ from helpers import is_compiled, make, python, trace
 
 from olta_gym import OLTA, OLUCT, Model
 from olta_gym.planners.settings import Settings
-from olta_gym.registration import ENVS
+from olta_gym.registration import PAPERS_ENVS
 
 
 def decisions():
     runs = []
-    cases = [(make(name), criterion, None) for name in ENVS for criterion in ("sdsd", "auto")]
+    cases = [(make(name), criterion, None) for name in PAPERS_ENVS for criterion in ("sdsd", "auto")]
     cases += [(make("TrackContinuous", length=12), "auto", planner) for planner in ("olop", "uct")]
     cases += [(make("TrackContinuous", observation_noise=2), "auto", None)]
     for env, criterion, planner in cases:

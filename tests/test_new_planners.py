@@ -76,7 +76,7 @@ def test_max_calls_holds_and_calls_are_counted(planner, limit):
             agent.last_decision.model_calls == model.calls - before <= limit and agent.last_decision.plan[0] == action
         )
         x = Walk(0.1)(x, action, rng)[0]
-    assert x > 2 or limit < 300 or agent.settings.planner == "oluct"  # the choice for noise and few calls
+    assert x > 2 or limit < (300 if planner else 2500)  # to choose takes calls too
 
 
 @pytest.mark.parametrize("planner", [*NEW, None])

@@ -160,7 +160,7 @@ def test_their_life(tmp_path):
         assert agent.act(0.0) == 2 and workers_of() - others == first and len(first) == 2
         assert {int(path.name) for path in tmp_path.iterdir()} == {parent, *(one.pid for one in first)}
         for trouble["kind"], error, message in [
-            ("raise", KeyError, "(?s)no such gear.*worker process.*test_workers.py"),
+            ("raise", KeyError, "(?s)no such gear.*worker process.*in step"),
             ("die", RuntimeError, "died with status 7"),
             ("interrupt", KeyboardInterrupt, None),
         ]:

@@ -76,6 +76,7 @@ class ForeignLink(Link):
             theirs = world.ours = self._inner.simulator.world
             rescaled = not all(map(wrappers.changes_only_observations, kept[1:]))
             world.defaults = {**theirs.defaults, "normalize": rescaled}
+            world.leaf_for_beam = theirs.leaf_for_beam
             if self._stripped or self._obs_is_inner:
                 world.angle, world.discrete, world.thresholds = theirs.angle, theirs.discrete, theirs.thresholds
                 dynamics.space, dynamics.width = None, theirs.feature_count

@@ -145,7 +145,7 @@ def _restore_hands(env: Any, saved: tuple[Any, Any]) -> None:
 
 
 def _restore_ours(env: Any, state: Any) -> None:
-    env.simulator.raw_state = state
+    env.simulator.raw_state, env.idle_steps = state, 0
     env.simulator.rng.restart(env.np_random.bit_generator.random_raw() >> 1)
 
 
@@ -225,7 +225,7 @@ _OURS = Snapshot(
     Follow.SHARE,
     {"simulator": operator.methodcaller("clone", 0)},
     _our_info,
-    volatile=frozenset(["episodes", "steps", "_trail"]),
+    volatile=frozenset(["episodes", "steps", "idle_steps", "_trail"]),
 )
 _ALL_IN_THE_ENGINE = _fields(_get_obs)
 _BOX2D = Snapshot(_save_legs, _restore_legs, follow=Follow.COPY, layout=_terrain)

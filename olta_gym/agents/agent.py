@@ -15,7 +15,7 @@ from olta_gym.adapters.vectors import is_vector_env, unbatch
 from olta_gym.agents import belief
 from olta_gym.agents.batch import Batch, Member
 from olta_gym.agents.criteria import ALWAYS, NO_SUBTREE, Criterion, CriterionLike, Verdict, make_criterion
-from olta_gym.agents.resolving import is_left_to_choose, resolve, undecided
+from olta_gym.agents.resolving import default_planner, resolve, undecided
 from olta_gym.agents.view import Decision, Stats, TreeView, best_plan
 from olta_gym.compiled import jit
 from olta_gym.compiled.kernel import clock
@@ -127,13 +127,13 @@ class Agent(_Factory):
         world, self._account = self._link.world, Account()
         self._criterion = criterion.with_thresholds(world.thresholds) if criterion else None
         self._given, pool = given, _pool_for(given.get("workers"))
-        is_open = planner is None and is_left_to_choose(given, criterion, world)
-        if is_open and world.actions.count:
+        planner = default_planner(given, criterion, world) if planner is None else planner
+        if planner is None:
             settings = undecided(resolve(given, find_planner("beam", world), self._criterion, world))
             self._simulation = Simulation(world, self._link.noise, settings, pool)
             self._planner: Planner = Chooser(settings, self._simulation, self._account, self._make_planner)
         else:
-            entry = find_planner(planner or ("cem" if is_open else "oluct" if world.actions.count else "holop"), world)
+            entry = find_planner(planner, world)
             settings = resolve(given, entry, self._criterion, world)
             prior = belief.find_prior(world, settings.prior) if world.sensor else None
             self._simulation = Simulation(world, self._link.noise, settings, pool)

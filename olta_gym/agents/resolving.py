@@ -47,7 +47,9 @@ def resolve(given: Mapping[str, Any], planner: Entry, criterion: Criterion | Non
         values |= {name: traits.defaults[name] for name in traits.insists_on}
         if "leaf_value" in given and "rollout_policy" not in given:
             values["horizon"] = 0  # the leaf value stands in for the rollout
-    if isinstance(leaf := given.get("leaf_value"), str):
+    if planner.name == "beam" and world.leaf_for_beam:
+        values["leaf_value"] = world.leaf_for_beam
+    if isinstance(leaf := given.get("leaf_value", values.get("leaf_value")), str):
         values |= world.leaf_values()[checks.choice("leaf_value", leaf, world.leaf_values())].settings
     if world.sensor:
         values["particles"] = PARTICLES
@@ -108,11 +110,15 @@ def _with_room_for_each_action(settings: Settings, world: World) -> Settings:
     return dataclasses.replace(settings, horizon=min(settings.horizon, longest))
 
 
-def is_left_to_choose(given: Mapping[str, Any], criterion: Criterion | None, world: World) -> bool:
-    """Whether nothing that the user gave, and nothing about the world, calls for the paper's tree search."""
+def default_planner(given: Mapping[str, Any], criterion: Criterion | None, world: World) -> str | None:
+    """None where it is left to what a few model calls show."""
+    if world.leaf_for_beam and not given.keys() & _OF_TREES - {"budget"}:
+        return "beam"
     is_papers = bool(world.defaults) or world.sensor is not None
     uses_auto = criterion is not None and criterion.thrift is not None
-    return uses_auto and not is_papers and not given.keys() & _OF_TREES
+    if is_papers or not uses_auto or given.keys() & _OF_TREES:
+        return "oluct" if world.actions.count else "holop"
+    return None if world.actions.count else "cem"
 
 
 def undecided(settings: Settings) -> Settings:

@@ -1,7 +1,8 @@
-"""The Gymnasium shell that all four environments share."""
+"""The Gymnasium shell that all our environments share."""
 
-from collections.abc import Mapping
-from typing import Any
+import math
+from collections.abc import Collection, Mapping
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
@@ -10,6 +11,15 @@ from olta_gym import checks
 from olta_gym.model import Simulator, World
 
 PAPER_EXPLORATION = {"exploration": 0.7, "normalize": False}
+
+
+class Outline(NamedTuple):
+    """What a picture needs of a PTSP. `shift` is added to a position to place it within `extent`."""
+
+    extent: tuple[float, ...]
+    shift: float
+    targets: np.ndarray
+    radius: float
 
 
 class EnvWorld(World):
@@ -26,9 +36,12 @@ class EnvWorld(World):
     map: Any = None
     #: Whether `olta play` goes on stepping while no key is down.
     rolls = False
+    steps_a_second = 8
     quick = True
     reward_range = (0.0, 1.0)
     step_limit = 1000
+    #: The steps with no reward after which an episode is truncated. Planners do not see it.
+    patience: float = math.inf
     observation_noise = 0.0
     #: How many of an observation's first numbers the observation noise is added to.
     noisy = 0
@@ -45,9 +58,17 @@ class EnvWorld(World):
         """For one state, or for the columns of a table of them."""
         return {}
 
+    def outline(self) -> Outline:
+        """Of a world that has a map."""
+        raise NotImplementedError
+
     def key_action(self, arrow: str) -> Any:
         """What an arrow key does in `olta play`: "left", "right", "up" or "down"."""
         raise NotImplementedError
+
+    def held_action(self, arrows: Collection[str]) -> Any:
+        """The same for the keys that are down, in a world that `rolls`."""
+        return self.key_action(next(iter(arrows), "up"))
 
     def box(self, low: list[float], high: list[float]) -> gym.spaces.Box:
         """An observation space, widened so that the observation noise is never cut off."""
@@ -82,7 +103,7 @@ class WorldEnv(gym.Env):
         self.simulator = Simulator(world, world.start)
         self.world = world
         self.episodes = 0
-        self.steps = 0
+        self.steps = self.idle_steps = 0
         self._trail: list[Any] = []
         self._screen: Any = None
 
@@ -96,14 +117,16 @@ class WorldEnv(gym.Env):
         self.simulator.rng.restart(self.np_random.bit_generator.random_raw() >> 1)
         self.simulator.raw_state = start
         self.episodes += 1
-        self.steps = 0
+        self.steps = self.idle_steps = 0
         self._trail = []
         return self._show(), self.world.info(start)
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         reward, terminated, events = self.simulator.advance(action)
         self.steps += 1
-        return self._show(), reward, terminated, False, events | self.world.info(self.simulator.raw_state)
+        self.idle_steps = 0 if reward > 0 else self.idle_steps + 1
+        truncated = self.idle_steps >= self.world.patience
+        return self._show(), reward, terminated, truncated, events | self.world.info(self.simulator.raw_state)
 
     def render(self) -> Any:
         if self.render_mode is None:
@@ -123,7 +146,8 @@ class WorldEnv(gym.Env):
     def progress(self) -> dict[str, Any]:
         """For agents outside the process of an async vector env."""
         noise = int(self.simulator.rng.counter[0]), self.np_random.bit_generator.state
-        return {"episodes": self.episodes, "steps": self.steps, "state": self.simulator.raw_state, "noise": noise}
+        counts = {"episodes": self.episodes, "steps": self.steps, "idle_steps": self.idle_steps}
+        return {**counts, "state": self.simulator.raw_state, "noise": noise}
 
     def resume(self, progress: dict[str, Any]) -> None:
         self.episodes, self.steps, self.simulator.raw_state = (
@@ -132,6 +156,7 @@ class WorldEnv(gym.Env):
             progress["state"],
         )
         if "noise" in progress:
+            self.idle_steps = progress["idle_steps"]
             self.simulator.rng.restart(progress["noise"][0])
             self.np_random.bit_generator.state = progress["noise"][1]
 

@@ -13,7 +13,7 @@ from olta_gym.actions import ActionBox, ActionList
 from olta_gym.compiled.angles import cos_sin, wrap
 from olta_gym.compiled.jit import compiled_methods, inline
 from olta_gym.compiled.kernel import Kernel
-from olta_gym.envs.base import PAPER_EXPLORATION, EnvWorld, WorldEnv, setting
+from olta_gym.envs.base import PAPER_EXPLORATION, EnvWorld, Outline, WorldEnv, setting
 from olta_gym.envs.maps import waypoints
 from olta_gym.envs.maps.formats import as_map
 from olta_gym.envs.maps.layouts import CELL_SIZE, GridMap
@@ -161,7 +161,7 @@ class ContinuousPTSPWorld(EnvWorld):
         course = Course(self.walls, self.targets, layout.waypoint_radius, self._near_targets(), noise)
         self.dynamics = (AnyTurn if any_turn else ThreeTurns)(course, as_threshold(rate))
         self.actions = ActionBox(self._turns()) if any_turn else ActionList(range(3))
-        self.reward_range = (-1.0, float(self._most_at_once()))
+        self.reward_range = (-1.0, float(waypoints.most_at_once(self.targets, layout.waypoint_radius)))
         self.observation_size = 4 + len(self.targets)
         self.start = (*start, wrap(layout.heading), START_SPEED, *self.exact_part([0] * self.observation_size)[1])
         self._in_wall = Kernel(_in_wall, self.walls)
@@ -188,6 +188,9 @@ class ContinuousPTSPWorld(EnvWorld):
 
     def is_free(self, points: np.ndarray) -> np.ndarray:
         return np.array([self._holds(x, y) for x, y in points[:, :2].tolist()])
+
+    def outline(self) -> Outline:
+        return Outline((self.walls.width, self.walls.height), 0.0, self.targets, self.map.waypoint_radius)
 
     def key_action(self, arrow: str) -> Any:
         turn = {"left": 1, "right": -1}.get(arrow, 0)
@@ -221,11 +224,6 @@ class ContinuousPTSPWorld(EnvWorld):
         for i, j in self.targets * self.walls.scale + 1:
             near[max(int(i - reach), 0) : int(i + reach) + 1, max(int(j - reach), 0) : int(j + reach) + 1] = True
         return near
-
-    def _most_at_once(self) -> int:
-        """A bound on the waypoints that one step can visit."""
-        apart = np.linalg.norm(self.targets[:, None] - self.targets, axis=2)
-        return int((apart <= 2 * self.map.waypoint_radius).sum(axis=1).max())
 
     @staticmethod
     def _turns() -> gym.spaces.Box:

@@ -11,7 +11,7 @@ import numpy as np
 from olta_gym import checks
 from olta_gym.actions import ActionList
 from olta_gym.compiled.jit import compiled_methods, natural
-from olta_gym.envs.base import PAPER_EXPLORATION, EnvWorld, WorldEnv, setting
+from olta_gym.envs.base import PAPER_EXPLORATION, EnvWorld, Outline, WorldEnv, setting
 from olta_gym.envs.maps import waypoints
 from olta_gym.envs.maps.formats import as_map
 from olta_gym.envs.maps.layouts import GridMap
@@ -119,6 +119,9 @@ class DiscretePTSPWorld(EnvWorld):
     def keys(self, states: Rows) -> list[Hashable]:
         """The heading changes nothing that follows."""
         return super().keys(np.array(states, np.int64).reshape(-1, 4)[:, [0, 2, 3]])
+
+    def outline(self) -> Outline:
+        return Outline(self.map.walls.shape, 0.5, np.array(self.map.waypoints), 0.38)
 
     def key_action(self, arrow: str) -> int:
         return self.action_names.index(arrow)

@@ -12,6 +12,7 @@ from olta_gym.compiled.jit import inline, load, make_rows, store
 from olta_gym.compiled.kernel import Kernel
 from olta_gym.compiled.rng import make_random
 from olta_gym.envs.base import WorldEnv, start_state
+from olta_gym.envs.ptsp_competition import PTSPCompetition
 from olta_gym.envs.ptsp_continuous import PTSPContinuous
 from olta_gym.envs.ptsp_discrete import PTSPDiscrete
 from olta_gym.envs.track import TrackContinuous, TrackDiscrete
@@ -68,7 +69,7 @@ class WorldVectorEnv(gym.vector.VectorEnv):
         self._states = make_rows(self.num_envs, world.start, compiled=True)
         self._states[:] = world.start
         self._episodes, self._steps = np.zeros(self.num_envs, np.int64), np.zeros(self.num_envs, np.int64)
-        self.ended = np.zeros(self.num_envs, bool)
+        self._idle_steps, self.ended = np.zeros(self.num_envs, np.int64), np.zeros(self.num_envs, bool)
         self._rng = make_random()
         like_action = 0 if world.actions.count else (0.0,)
         self._step_all = Kernel(_step_all, world.dynamics, self._states, self._rng, world.start, like_action)
@@ -94,9 +95,11 @@ class WorldVectorEnv(gym.vector.VectorEnv):
         rewards, terminated, crashed = (np.zeros(self.num_envs, kind) for kind in (float, bool, bool))
         self._step_all.call(applied, (waiting, rewards, terminated, crashed))
         self._steps += 1
+        if self.world.patience < np.inf:
+            self._idle_steps = np.where(rewards > 0, 0, self._idle_steps + 1)
         stepped = ~waiting
         self._restart(waiting, self.world.start)
-        truncated = self._steps >= self._limit
+        truncated = (self._steps >= self._limit) | (self._idle_steps >= self.world.patience)
         ended = terminated | truncated
         self.ended = ended.copy()
         misstepped = (applied != np.asarray(actions)).reshape(self.num_envs)
@@ -137,7 +140,7 @@ class WorldVectorEnv(gym.vector.VectorEnv):
         if len(envs):
             self._states[envs] = start
             self._episodes[envs] += 1
-            self._steps[envs] = 0
+            self._steps[envs] = self._idle_steps[envs] = 0
             self.ended[envs] = False
 
     def _observe(self) -> np.ndarray:
@@ -187,3 +190,7 @@ class PTSPDiscreteVector(WorldVectorEnv):
 
 class PTSPContinuousVector(WorldVectorEnv):
     _single = PTSPContinuous
+
+
+class PTSPCompetitionVector(WorldVectorEnv):
+    _single = PTSPCompetition

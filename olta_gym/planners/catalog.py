@@ -20,7 +20,7 @@ PLANNERS = {
     "holop": ("tree.holop", "HOLOPPlanner"),
     "uct": ("tree.uct", "UCTPlanner"),
     "graph": ("graph.planner", "GraphPlanner"),
-    "beam": ("beam", "BeamPlanner"),
+    "beam": ("beam.planner", "BeamPlanner"),
     "cem": ("cem.planner", "CEMPlanner"),
 }
 
@@ -42,7 +42,7 @@ def find_planner(source: str | PlanningFunction, world: World) -> Entry:
     else:
         module, class_name = PLANNERS[checks.choice("planner", source, PLANNERS)]
         kind = getattr(importlib.import_module(f"olta_gym.planners.{module}"), class_name)
-        entry = Entry(source, kind.traits, kind.adjust, kind)
+        entry = Entry(source, kind.traits, kind.adjust, kind.make)
     if not world.actions.count and not entry.traits.takes_box:
         raise ValueError(
             f"{entry.name} needs finitely many actions, and the action space is a Box; list them with actions=[...], "

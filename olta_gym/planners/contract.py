@@ -103,6 +103,10 @@ class Planner:
         """The last word on the settings: check those that are this planner's own, and derive what follows."""
         return settings
 
+    @classmethod
+    def make(cls, settings: Settings, simulation: Simulation, account: Account) -> "Planner":
+        return cls(settings, simulation, account)
+
     def plan(self, now: Situation) -> Plan:
         """Search anew."""
         raise NotImplementedError

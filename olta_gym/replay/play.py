@@ -8,17 +8,16 @@ from olta_gym.envs.drawing import paint as draw
 from olta_gym.envs.drawing.paint import pygame
 
 _ARROWS = {pygame.K_LEFT: "left", pygame.K_RIGHT: "right", pygame.K_UP: "up", pygame.K_DOWN: "down"}
-_STEPS_A_SECOND = 8
 
 
 def steer(env: gym.Env, seed: int | None) -> None:
-    """Arrows act, R starts again, Q quits. The continuous PTSP rolls on by itself from the first key."""
+    """Arrows act, R starts again, Q quits. A vehicle or a ship rolls on by itself from the first key."""
     draw.require_display("olta play needs one")
     world = env.unwrapped.world  # type: ignore[attr-defined]
     env.reset(seed=seed)
     window = pygame.display.set_mode(_picture(env).get_size())
     pygame.display.set_caption("olta play")
-    pygame.key.set_repeat(250, 1000 // _STEPS_A_SECOND)
+    pygame.key.set_repeat(250, 1000 // world.steps_a_second)
     clock, steps, total, ended = pygame.time.Clock(), 0, 0.0, False
     try:
         while True:
@@ -31,18 +30,19 @@ def steer(env: gym.Env, seed: int | None) -> None:
                     env.reset()
                     steps, total, ended = 0, 0.0, False
                 arrows += [_ARROWS[key]] if key in _ARROWS else []
+            actions = [world.key_action(arrow) for arrow in arrows]
             if world.rolls and (steps or arrows):
                 held = [name for key, name in _ARROWS.items() if pygame.key.get_pressed()[key]]
-                arrows = (held + arrows + ["up"])[:1]
-            for arrow in arrows:
+                actions = [world.held_action(held + arrows)]
+            for action in actions:
                 if not ended:
-                    _, reward, terminated, truncated, _ = env.step(world.key_action(arrow))
+                    _, reward, terminated, truncated, _ = env.step(action)
                     steps, total, ended = steps + 1, total + float(reward), terminated or truncated
             window.blit(_picture(env), (0, 0))
             words = f"{steps} steps, return {total:g}  ·  {'the end  ·  ' * ended}arrows steer, R restarts, Q quits"
             draw.text(window, words, 13, midbottom=(window.get_width() / 2, window.get_height() - 6))
             pygame.display.flip()
-            clock.tick(_STEPS_A_SECOND if world.rolls else 30)
+            clock.tick(world.steps_a_second if world.rolls else 30)
     finally:
         pygame.display.quit()
 

@@ -80,11 +80,7 @@ class PlaneScene:
 
     def __init__(self, world: Any, size: tuple[int, int], unit: float) -> None:
         self.unit, layout = unit, world.map
-        if world.discrete:
-            extent, self._shift, self._targets, self._radius = layout.walls.shape, 0.5, np.array(layout.waypoints), 0.38
-        else:
-            extent, self._shift = (world.walls.width, world.walls.height), 0.0
-            self._targets, self._radius = world.targets, layout.waypoint_radius
+        extent, self._shift, self._targets, self._radius = world.outline()
         self._scale = max(min((size[0] - 12 * unit) / extent[0], (size[1] - 12 * unit) / extent[1]), 1e-6)
         self.frame = pygame.Rect(0, 0, *(max(round(side * self._scale), 1) for side in extent))
         self.frame.center = size[0] // 2, size[1] // 2
@@ -122,7 +118,7 @@ class PlaneScene:
     def draw_goals(self, surface: pygame.Surface, state: Any) -> None:
         """Waypoints to visit are filled, and visited ones hollow."""
         radius = max(self._radius * self._scale, 4.5 * self.unit)
-        for centre, visited in zip(self.place(0, self._targets), state[4:], strict=True):
+        for centre, visited in zip(self.place(0, self._targets), state[-len(self._targets) :], strict=True):
             draw.disc(surface, draw.GREEN, centre, radius, max(2 * self.unit, 1) if visited else 0)
 
     def draw_agent(self, surface: pygame.Surface, step: int, state: Any, before: Any) -> None:

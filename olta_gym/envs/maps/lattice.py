@@ -1,5 +1,6 @@
 """A lattice of points joined by free moves, and shortest paths on it."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from olta_gym.envs.maps.walls import Walls
 #: The directions of a point's move bits, in the order of the discrete PTSP's actions.
 DIRECTIONS = ((1, 0), (0, -1), (-1, 0), (0, 1))
 UNREACHED = np.float32(1e30)
+_SETTLED = 0.01  # spacings, by which a distance must fall to be passed on
 _SHAPE_POINTS = 512  # along the longer side of a map of shapes
 
 
@@ -18,11 +20,11 @@ class Lattice(NamedTuple):
     moves: np.ndarray  # [i, j]: bit d is set if the move in DIRECTIONS[d] is free
     spacing: float  # point (i, j) lies at (i + 0.5, j + 0.5) times this
 
-    def distances(self, sources: np.ndarray, toll: np.ndarray | None = None) -> np.ndarray:
+    def distances(self, sources: np.ndarray, toll: np.ndarray | None = None, straight: bool = False) -> np.ndarray:
         """From each point to the nearest source, in spacings; UNREACHED where there is no way.
 
         Moves go along the lattice. With a `toll`, the cost of a unit of length at each point, they may also
-        cross a square whose sides are all free, and the toll counts.
+        cross a square whose sides are all free, and the toll counts. With `straight`, they go in any direction.
         """
         field = np.where(sources, np.float32(0), UNREACHED).ravel()
         queue = np.empty(field.size + 1, np.int64)
@@ -30,8 +32,16 @@ class Lattice(NamedTuple):
         queue[: len(waiting)] = waiting
         tolls = np.ones(field.size, np.float32) if toll is None else toll.astype(np.float32).ravel()
         arrays = (self.moves.ravel().copy(), tolls, field, queue, sources.ravel().copy())
-        Kernel(_spread).call(*arrays, len(waiting), self.moves.shape[1], toll is not None)
+        Kernel(_spread).call(*arrays, len(waiting), self.moves.shape[1], toll is not None and not straight, straight)
         return field.reshape(self.moves.shape)
+
+
+@inline
+def _front(one: float, other: float, toll: float) -> np.float32:
+    """When a straight front that has passed two neighbours of a point, at right angles, comes to the point."""
+    if abs(one - other) >= toll:
+        return UNREACHED
+    return np.float32((one + other + math.sqrt(2 * toll * toll - (one - other) ** 2)) / 2)
 
 
 @inline
@@ -44,6 +54,7 @@ def _spread(
     tail: int,
     height: int,
     diagonals: bool,
+    straight: bool,
 ) -> None:
     """Bellman-Ford with a queue, which is a breadth-first search where all moves cost the same."""
     offsets = (height, -1, -height, 1)
@@ -62,7 +73,11 @@ def _spread(
                     continue
                 target, length = target + offsets[second], 2**0.5
             through = np.float32(field[point] + length * toll[target])
-            if through < field[target]:
+            if straight:  # the upwind step of the eikonal equation, from this point and one beside the target
+                for side in (second, second ^ 2):
+                    if moves[target] >> side & 1:
+                        through = min(through, _front(field[point], field[target + offsets[side]], toll[target]))
+            if through < field[target] - (_SETTLED if straight else 0.0):
                 field[target] = through
                 if not queued[target]:
                     queued[target] = True

@@ -82,7 +82,8 @@ def continuous_route(lattice: Lattice, walls: Walls, points: np.ndarray, speed: 
     )
 
 
-def _tours(lattice: Lattice, start: Any, targets: list[Any], toll: Any, steps_per_spacing: float) -> Tours:
+def distance_fields(lattice: Lattice, targets: list[Any], toll: Any, straight: bool = False) -> np.ndarray:
+    """[i, j, target], in spacings."""
     count, shape = len(targets), lattice.moves.shape
     if count * lattice.moves.size > MAX_FIELD_CELLS:
         raise ValueError(f"the route needs waypoints × cells to be at most {MAX_FIELD_CELLS:,}")
@@ -90,12 +91,18 @@ def _tours(lattice: Lattice, start: Any, targets: list[Any], toll: Any, steps_pe
     for waypoint, target in enumerate(targets):
         sources = np.zeros(shape, bool)
         sources[target] = True
-        field = lattice.distances(sources, toll)
+        field = lattice.distances(sources, toll, straight)
         if toll is not None:  # a free point may lie in the square of a lattice point that is in a wall
             padded = np.pad(field, 1, constant_values=UNREACHED)
             beside = np.minimum.reduce([padded[i : i + shape[0], j : j + shape[1]] for i in range(3) for j in range(3)])
             field = np.where(field < UNREACHED, field, beside + 4)
-        fields[:, :, waypoint] = field * steps_per_spacing
+        fields[:, :, waypoint] = field
+    return fields
+
+
+def _tours(lattice: Lattice, start: Any, targets: list[Any], toll: Any, steps_per_spacing: float) -> Tours:
+    count, fields = len(targets), distance_fields(lattice, targets, toll)
+    fields *= steps_per_spacing
     between = np.array([fields[target] for target in targets], float)
     if count <= EXACT_WAYPOINTS:
         rest, order = held_karp(between), np.arange(count)

@@ -29,10 +29,10 @@ def without(low: Any, high: Any, waypoint: int) -> tuple[Any, Any]:
 
 
 @inline
-def write_visited(low: Any, high: Any, out: np.ndarray) -> None:
-    """Fill in an observation's `visited…`."""
-    for waypoint in range(len(out) - 4):
-        out[4 + waypoint] = 0.0 if is_left(low, high, waypoint) else 1.0
+def write_visited(low: Any, high: Any, out: np.ndarray, first: int = 4) -> None:
+    """Fill in an observation's `visited…`, which starts at `first`."""
+    for waypoint in range(len(out) - first):
+        out[first + waypoint] = 0.0 if is_left(low, high, waypoint) else 1.0
 
 
 def pack(visited: list[float], name: str = "obs") -> tuple[int, int]:
@@ -46,3 +46,9 @@ def pack(visited: list[float], name: str = "obs") -> tuple[int, int]:
         else:
             raise ValueError(f"{name} must mark each waypoint with 0 or 1, got {checks.brief(visited)}")
     return left & (1 << _WORD) - 1, left >> _WORD
+
+
+def most_at_once(targets: np.ndarray, radius: float) -> int:
+    """A bound on the waypoints that one step can visit."""
+    apart = np.linalg.norm(targets[:, None] - targets, axis=2)
+    return int((apart <= 2 * radius).sum(axis=1).max())

@@ -1,0 +1,1 @@
+"""Beam search, for finitely many actions and little or no noise."""

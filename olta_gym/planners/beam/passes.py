@@ -1,0 +1,106 @@
+"""One pass of a beam, from a state to a depth."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from olta_gym.model import Rows
+from olta_gym.planners.beam.selection import Selection
+from olta_gym.planners.contract import Situation
+from olta_gym.planners.stepping.runs import take
+from olta_gym.planners.stepping.stepper import Stepper
+
+
+class Line(NamedTuple):
+    """What one pass found."""
+
+    actions: np.ndarray
+    value: float
+    #: Whether it ends the episode although other lines went on, so that its end is wanted.
+    is_complete: bool
+    #: Whether some other line did worse.
+    stands_out: bool
+    #: Whether all lines ended before the depth of the pass.
+    has_died_out: bool
+    hold: int
+
+
+class _Ending(NamedTuple):
+    """The best line that has ended: its last action is played from `parent`, a state after so many layers."""
+
+    value: float = -math.inf
+    steps: int = 0
+    layers: int = 0
+    parent: int = 0
+    action: int = 0
+
+
+class Beam:
+    """For the passes of one decision. With `is_noisy`, all states of one depth meet the same noise."""
+
+    def __init__(self, stepper: Stepper, now: Situation, discount: float, is_noisy: bool) -> None:
+        self._stepper, self._now, self._discount, self._is_noisy = stepper, now, discount, is_noisy
+        self.root: Rows = stepper.rows(now.state)
+        #: Of any one step so far. It is not noted where a leaf value leads the way.
+        self.most_reward = -math.inf
+
+    def run(
+        self,
+        select: Selection,
+        hold: int,
+        depth: int,
+        beat: Line | None = None,
+        end: float = math.inf,
+        race: bool = False,
+    ) -> Line:
+        """It stops before the account's calls pass `end`, and in a `race` once a line has ended ahead of all others."""
+        stepper, now, discount = self._stepper, self._now, self._discount
+        states, earned, values = self.root, np.zeros(1), np.zeros(1)
+        allowed = stepper.flags(now.allowed)[None]
+        layers: list[tuple[np.ndarray, np.ndarray]] = []  # for each kept state, its parent and its action
+        ended, step, lowest, last_alive = _Ending(), 0, math.inf, 0
+        while step < depth and len(earned) and not (race and layers and ended.value >= values.max()):
+            length, (parents, actions) = min(hold, depth - step), np.nonzero(allowed)
+            if layers and stepper.account.calls + len(parents) * length > end:
+                break
+            seed = stepper.simulation.rng.bits() if self._is_noisy else None
+            runs = stepper.run(states, parents, actions[:, None].repeat(length, axis=1), seed)
+            if len(runs.steps) < len(parents) and (layers or not len(runs.steps)):
+                break
+            totals = earned[parents[: len(runs.steps)]] + runs.rewards @ discount ** np.arange(step, step + length)
+            if not stepper.has_leaf:
+                self.most_reward = max(self.most_reward, runs.rewards[np.arange(length) < runs.steps[:, None]].max())
+            over = (runs.ends != 0) | (step + length == now.steps_left)
+            if len(ends := np.flatnonzero(over)):
+                run, lowest = ends[np.lexsort((runs.steps[ends], -totals[ends]))[0]], min(lowest, totals[ends].min())
+                if totals[run] > ended.value:
+                    ended = _Ending(totals[run], step + runs.steps[run], len(layers), parents[run], actions[run])
+            step += length
+            last_alive = step if np.count_nonzero(runs.ends) < len(runs.ends) else last_alive
+            alive = np.flatnonzero(~over)
+            if beat and self.most_reward <= 0 and not stepper.has_leaf:  # no line can make up for what it has lost
+                alive = alive[totals[alive] > max(ended.value, beat.value if beat.is_complete else -math.inf)]
+            states, earned = runs.states, totals
+            if len(alive) < len(totals):
+                states, earned = take(states, alive), totals[alive]
+            values = earned + discount**step * stepper.values(states)
+            kept = select(states, values, step)
+            states, earned, values = take(states, kept), earned[kept], values[kept]
+            layers.append((parents[alive[kept]], actions[alive[kept]]))
+            allowed = stepper.allowed(states)
+        going_on = values.max(initial=-math.inf) if layers else -math.inf
+        stands_out = max(going_on, ended.value) > min(lowest, values.min(initial=math.inf))
+        if going_on > ended.value:
+            return Line(_trace(layers, int(values.argmax()), hold)[:step], going_on, False, stands_out, False, hold)
+        actions = np.append(_trace(layers[: ended.layers], ended.parent, hold), [ended.action] * hold)[: ended.steps]
+        return Line(actions, ended.value, last_alive >= ended.steps or ended.steps == 1, stands_out, step < depth, hold)
+
+
+def _trace(layers: list[tuple[np.ndarray, np.ndarray]], index: int, hold: int) -> np.ndarray:
+    """The actions that lead to a state of the last layer."""
+    backwards = []
+    for parents, actions in reversed(layers):
+        backwards.append(actions[index])
+        index = parents[index]
+    return np.repeat(np.array(backwards[::-1], np.int64), hold)
