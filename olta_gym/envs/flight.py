@@ -20,14 +20,14 @@ _SPACING = 2  # cells between the points of the distance fields
 _FAR = 1e6
 _TOO_NARROW = 100.0  # the toll where the ship does not fit
 _TOURS, _PREFIXES = 32, 400
-_BESIDE_A_WALL, _ROOMY = 0.5, 12.0  # the most that the toll rises by otherwise, and the room at which it stops
+_BESIDE_A_WALL, _ROOMY = 0.3, 12.0  # the most that the toll rises by otherwise, and the room at which it stops
 _REVERSAL = 80.0  # cells that a tour is taken to be longer for turning right round
 # What a state is worth, in cells. These were fitted by flying generated maps.
 _FOR_SPEED, _FOR_HEADING, _FOR_A_VISIT = 27.0, 10.0, 12.0
 _SPEED_TURNS_AT, _HEADING_TURNS_AT = 25.0, 60.0  # cells from a waypoint, within which the next leg begins to count
 _FORESIGHT, _AGAINST_SLIP = 20.0, 1.2  # ticks, and how far to head against a sideways speed
 _FOR_THE_END = 100.0  # more than any speed and heading are worth
-_CELL_SIDE, _CELL_SPEED, _CELL_HEADINGS = 5.0, 0.16, 7
+_CELL_SIDE, _CELL_SPEED, _CELL_HEADINGS = 3.0, 0.1, 5
 
 
 @inline
@@ -153,7 +153,7 @@ def _short_tours(firsts: np.ndarray, between: np.ndarray) -> np.ndarray:
     if count > EXACT_WAYPOINTS:
         noise = np.random.default_rng(0).normal(0, 0.15, (_TOURS, count, count))
         noise[0] = 0
-        return np.unique([good_order(firsts, between * np.exp(one)) for one in noise], axis=0)
+        return np.unique([good_order(firsts, between * np.exp(one), tries=3) for one in noise], axis=0)
     rest, orders, lengths, left = held_karp(between), np.zeros((1, 0), int), np.zeros(1), np.array([2**count - 1])
     for place in range(count):
         through = lengths[:, None] + (between[orders[:, -1]] if place else firsts)

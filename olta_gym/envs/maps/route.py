@@ -125,14 +125,14 @@ def held_karp(between: np.ndarray) -> np.ndarray:
     return rest
 
 
-def good_order(from_start: np.ndarray, between: np.ndarray) -> np.ndarray:
+def good_order(from_start: np.ndarray, between: np.ndarray, tries: int = 8) -> np.ndarray:
     """The best of several nearest-neighbour tours, each improved by reversing stretches (2-opt)."""
     count = len(between)
     table = np.zeros((count + 2, count + 2))  # the waypoints, the start, and an end that is free to reach
     table[:count, :count] = (between + between.T) / 2
     table[count, :count] = table[:count, count] = from_start
     tours = []
-    for first in np.argsort(from_start)[:8]:
+    for first in np.argsort(from_start)[:tries]:
         tour = [count, first]
         while len(tour) <= count:
             tour.append(min(set(range(count)) - set(tour), key=lambda other: table[tour[-1], other]))

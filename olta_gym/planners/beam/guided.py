@@ -1,7 +1,6 @@
 """The beam planner, for a world that has a `model.Guide`."""
 
 import copy
-import math
 
 import numpy as np
 
@@ -19,7 +18,8 @@ from olta_gym.planners.stepping.stepper import Stepper
 GUIDED_BUDGET = 50_000_000
 _NARROWEST, _WIDEST = 40, 20_000
 #: The heats of a race: each one's share of the budget, how many rivals it takes at most, and its hold as a share.
-_HEATS = ((0.3, 32, 1.0), (0.3, 6, 1.0), (0.4, 2, 0.5))
+#: Other holds give other lines, of which the best is kept.
+_HEATS = ((0.25, 32, 1.0), (0.25, 6, 1.1), (0.25, 2, 0.9), (0.25, 1, 0.7))
 _SCOUTS, _SCOUTS_SHARE = 3, 0.3  # tries at a first line to the end, and the most of the budget that they take
 _RACE_IN_NOISE = 0.3  # of the budget, since only the winning estimate outlasts the noise
 _WINDOW = 20  # holds
@@ -136,7 +136,7 @@ class GuidedBeam(Planner):
             for_a_width = self._choices * len(best.actions)
             rivals = rivals[: min(most, int(share * budget) // (_NARROWEST * for_a_width) + 1)]
             width = min(int(share * budget) // (len(rivals) * for_a_width), _WIDEST)
-            steps, depth = math.ceil(hold * self._guide.hold), len(best.actions)  # to go on longer is to lose
+            steps, depth = max(round(hold * self._guide.hold), 1), len(best.actions)  # to go on longer is to lose
             lines = [self._fly(beam, leaf, width, steps, depth, end) for leaf in rivals]
             order = sorted(range(len(rivals)), key=lambda at: _rank(lines[at]))
             rivals = [rivals[at] for at in order]

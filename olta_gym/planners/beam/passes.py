@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from olta_gym.model import Rows
+from olta_gym.model import Action, Rows
 from olta_gym.planners.beam.selection import Selection
 from olta_gym.planners.contract import Situation
 from olta_gym.planners.stepping.runs import take
@@ -33,17 +33,26 @@ class _Ending(NamedTuple):
     steps: int = 0
     layers: int = 0
     parent: int = 0
-    action: int = 0
+    action: Action = 0
 
 
 class Beam:
-    """For the passes of one decision. With `is_noisy`, all states of one depth meet the same noise."""
+    """For the passes of one decision. With `is_noisy`, all states of one depth meet the same noise.
+
+    It tries every allowed action from each state that it keeps.
+    """
 
     def __init__(self, stepper: Stepper, now: Situation, discount: float, is_noisy: bool) -> None:
         self._stepper, self._now, self._discount, self._is_noisy = stepper, now, discount, is_noisy
         self.root: Rows = stepper.rows(now.state)
         #: Of any one step so far. It is not noted where a leaf value leads the way.
         self.most_reward = -math.inf
+
+    def _branch(self, states: Rows, is_root: bool) -> tuple[np.ndarray, np.ndarray]:
+        """The states to go on from, by their places, and the actions."""
+        allowed = self._stepper.flags(self._now.allowed)[None] if is_root else self._stepper.allowed(states)
+        parents, actions = np.nonzero(allowed)
+        return parents, actions
 
     def run(
         self,
@@ -57,11 +66,10 @@ class Beam:
         """It stops before the account's calls pass `end`, and in a `race` once a line has ended ahead of all others."""
         stepper, now, discount = self._stepper, self._now, self._discount
         states, earned, values = self.root, np.zeros(1), np.zeros(1)
-        allowed = stepper.flags(now.allowed)[None]
         layers: list[tuple[np.ndarray, np.ndarray]] = []  # for each kept state, its parent and its action
         ended, step, lowest, last_alive = _Ending(), 0, math.inf, 0
         while step < depth and len(earned) and not (race and layers and ended.value >= values.max()):
-            length, (parents, actions) = min(hold, depth - step), np.nonzero(allowed)
+            length, (parents, actions) = min(hold, depth - step), self._branch(states, is_root=not layers)
             if layers and stepper.account.calls + len(parents) * length > end:
                 break
             seed = stepper.simulation.rng.bits() if self._is_noisy else None
@@ -88,19 +96,19 @@ class Beam:
             kept = select(states, values, step)
             states, earned, values = take(states, kept), earned[kept], values[kept]
             layers.append((parents[alive[kept]], actions[alive[kept]]))
-            allowed = stepper.allowed(states)
         going_on = values.max(initial=-math.inf) if layers else -math.inf
         stands_out = max(going_on, ended.value) > min(lowest, values.min(initial=math.inf))
         if going_on > ended.value:
-            return Line(_trace(layers, int(values.argmax()), hold)[:step], going_on, False, stands_out, False, hold)
-        actions = np.append(_trace(layers[: ended.layers], ended.parent, hold), [ended.action] * hold)[: ended.steps]
+            actions = _trace(layers, int(values.argmax()), [], hold)[:step]
+            return Line(actions, going_on, False, stands_out, False, hold)
+        actions = _trace(layers[: ended.layers], ended.parent, [ended.action], hold)[: ended.steps]
         return Line(actions, ended.value, last_alive >= ended.steps or ended.steps == 1, stands_out, step < depth, hold)
 
 
-def _trace(layers: list[tuple[np.ndarray, np.ndarray]], index: int, hold: int) -> np.ndarray:
-    """The actions that lead to a state of the last layer."""
-    backwards = []
+def _trace(layers: list[tuple[np.ndarray, np.ndarray]], index: int, last: list[Action], hold: int) -> np.ndarray:
+    """The actions that lead to a state of the last layer, and then the `last` ones."""
+    backwards = list(last)
     for parents, actions in reversed(layers):
         backwards.append(actions[index])
         index = parents[index]
-    return np.repeat(np.array(backwards[::-1], np.int64), hold)
+    return np.repeat(backwards[::-1], hold, axis=0)

@@ -13,6 +13,7 @@ from olta_gym.planners.stepping.runs import take
 from olta_gym.planners.stepping.stepper import Stepper
 
 _MAX_FEATURES = 64
+_LEANING = 0.25
 
 
 class Selection(Protocol):
@@ -130,3 +131,37 @@ class OneForEachCell:
         _thin.call(self._cells(states), values, table)
         best = table[table >= 0]
         return best if len(best) <= self._width else best[np.argpartition(-values[best], self._width)[: self._width]]
+
+
+@inline
+def _distances_to_better(points: np.ndarray, out: np.ndarray) -> None:
+    """Squared, from each point to the nearest earlier one."""
+    for point in range(len(points)):
+        out[point] = math.inf
+        for other in range(point):
+            distance = 0.0
+            for column in range(points.shape[1]):
+                distance += (points[point, column] - points[other, column]) ** 2
+            out[point] = min(out[point], distance)
+
+
+_isolate = Kernel(_distances_to_better)
+
+
+class BestAround:
+    """The states that are furthest from any better one, with a slight leaning to those that have earned most.
+
+    A state that is ahead but doomed crowds out only its own kind, so some that can go on are always kept.
+    """
+
+    def __init__(self, stepper: Stepper, width: int) -> None:
+        self._stepper, self._width = stepper, width
+
+    def __call__(self, states: Rows, values: np.ndarray, step: int) -> np.ndarray:
+        order = np.argsort(-values, kind="stable")
+        if len(order) <= self._width:
+            return order
+        distances, behind = np.empty(len(order)), values[order[0]] - values[order]
+        _isolate.call(_standardised(self._stepper.features(take(states, order))), distances)
+        worth = distances * np.exp(-_LEANING * behind / (np.median(behind) or behind.max() or 1.0))
+        return order[np.argsort(-worth, kind="stable")[: self._width]]

@@ -86,6 +86,8 @@ class Judge:
     def begin(self, now: Situation) -> None:
         self.now, self.root, self.usual_reward = now, self.stepper.rows(now.state), None
         self._champion: _Champion | None = None
+        #: Of one step, in the populations in which a run has ended.
+        self.most_reward = -np.inf
 
     def _rule(self, offsets: np.ndarray, gains: np.ndarray | None, gain: Gain | None) -> Feedback:
         count, flat = len(offsets), np.ascontiguousarray(offsets.reshape(-1, self.axes))
@@ -131,6 +133,8 @@ class Judge:
         runs, played = self.simulate(offsets, gain, seeds, keep, gains)
         rewards, done = runs.rewards * _weights(self._discount, length), len(runs.steps) // repeats
         values = rewards.sum(axis=1) + self._beyond(runs, keep)
+        if np.count_nonzero(runs.ends):
+            self.most_reward = max(self.most_reward, runs.rewards[np.arange(length) < runs.steps[:, None]].max())
         if keep == ALL_STATES and done:
             self._crown(values, offsets, gain, runs, played)
         scores = Scores(values, rewards, self.failures(runs), runs.steps)

@@ -11,9 +11,10 @@ from olta_gym.model import Action, World
 from olta_gym.planners.account import Account
 from olta_gym.planners.cem.controls import Control, Judge
 from olta_gym.planners.cem.gains import GainSearch
+from olta_gym.planners.cem.march import BRANCHES, March
 from olta_gym.planners.cem.sequences import SequenceSearch
 from olta_gym.planners.contract import Doubt, Planner, Remedy, Situation, Traits, care_of, obstacle
-from olta_gym.planners.course import Course, CourseNode, describe
+from olta_gym.planners.course import Course, CourseNode, describe, make_course
 from olta_gym.planners.settings import Settings, in_force
 from olta_gym.planners.simulation import Simulation
 from olta_gym.planners.stepping.runs import ALL_STATES, take
@@ -32,6 +33,10 @@ _UNSTABLE = 0.25  # the share of random sequences that fail, above which a world
 _FIRST_EFFORT = 8  # times the budget, for a search that has no plan to start from
 _FEWEST_RUNS = 40  # of a search
 _PERSISTENCE = 40  # times the budget, for a gain that does not fail
+_MARCH, _MARCH_WIDTH = 500, 160  # of its steps, half are played
+_HOLD = 0.4  # of the steps after which random play fails
+_ROOM_TO_GAIN = 0.1  # of the best reward seen, by which a plan's mean must fall short for a march to be tried
+_SURPRISES = 3  # after which the model is too far off for marching
 _LONGEST_REST = 16  # extensions with no search
 
 
@@ -39,7 +44,8 @@ class CEMPlanner(Planner):
     """A plan is a sequence of actions, with a linear feedback on the features where that does better.
 
     The first search of an episode, and any whose plan fails, also tries feedback over a long horizon. It keeps the
-    feedback if that outlasts the sequences, reaches a goal, or earns more.
+    feedback if that outlasts the sequences, reaches a goal, or earns more. Under `auto`, a world that needs
+    feedback, has no noise, and shows rewards that the feedback does not get, is marched through instead.
     """
 
     traits = Traits(
@@ -78,6 +84,7 @@ class CEMPlanner(Planner):
         self._step = 0  # of that plan, at the last decision
         self._horizon, self._drift = _HORIZON, 0.0
         self._since_search = self._rest = self._rested = self._gain_wait = self._gain_due = 0
+        self._hold = self._surprises = 0  # the hold is 0 unless the plan is a march
         self._rate = 0.0  # the mean reward of the plan that the last search made
 
     def plan(self, now: Situation) -> CourseNode:
@@ -112,6 +119,8 @@ class CEMPlanner(Planner):
         return Doubt(Remedy.NONE if self._drift <= limit else Remedy.IMPROVE, "drift from the plan", self._drift, limit)
 
     def _runs_short(self, plan: CourseNode, now: Situation) -> bool:
+        if self._hold:
+            return self._since_search >= _MARCH // 2 and len(plan.course.actions) - plan.step != now.steps_left
         return self._since_search >= max(_PLAYED_SHARE / self._care * self._steps(now, limited=False), 1)
 
     def improve(self, plan: CourseNode, now: Situation) -> CourseNode:
@@ -119,6 +128,11 @@ class CEMPlanner(Planner):
         assert self._control is not None
         self._judge.begin(now)
         left = self._control._replace(offsets=self._control.offsets[plan.step :])
+        if self._hold:
+            self._surprises += not self._runs_short(plan, now)
+            course = self._march(now) if self._surprises < _SURPRISES else None
+            self._hold *= course is not None
+            return self._adopt_march(course, now) if course else self._search(None, now, _FIRST_EFFORT)
         if plan.action is not None and not self._runs_short(plan, now):
             tails = plan.course.tails[:, plan.step]
             promised = tails.mean() - 2 * tails.std()
@@ -176,10 +190,14 @@ class CEMPlanner(Planner):
             control, rivals, self._affordable(effort * self._budget, steps), self._budget, bool(self._is_noisy)
         )
         fails = self._fails(control)
-        if (left is None or fails) and self._gain_due <= 0:
-            control = self._try_feedback(control, fails, now)
+        is_unstable, self._hold = fails or sequences.failing > _UNSTABLE, 0
+        tries_feedback = (left is None or fails) and self._gain_due <= 0
+        if tries_feedback:
+            control = self._try_feedback(control, is_unstable, now)
         self._stepper.reserve = 0.0
         course = self._course(control, now, 3 if self._is_noisy else 1)
+        if tries_feedback and is_unstable and (march := self._better_march(course, now)):
+            return self._adopt_march(march, now)
         paid = sequences.gained > _WORTH_A_SEARCH * sequences.stake or fails
         self._rest = 0 if paid or self._stepper.world.batched else min(2 * self._rest + 1, _LONGEST_REST)
         self._rested = self._since_search = 0
@@ -214,11 +232,10 @@ class CEMPlanner(Planner):
             return False
         return bool(self._judge.failures(self._judge.trace(control, 1)[0]).any())
 
-    def _try_feedback(self, control: Control, fails: bool, now: Situation) -> Control:
+    def _try_feedback(self, control: Control, is_unstable: bool, now: Situation) -> Control:
         judge, steps = self._judge, len(control.offsets)
         far = self.settings.horizon or _SCOUTING_HORIZON
         far = min(far, now.steps_left) if now.steps_left > 0 else far
-        is_unstable = fails or self._sequences.failing > _UNSTABLE
         may_persist = "budget" not in self.settings.given
         calls = self._affordable(self._budget * (_PERSISTENCE if is_unstable and may_persist else 2), 3 * far)
         if calls < 8 * far:
@@ -240,6 +257,37 @@ class CEMPlanner(Planner):
             return control
         ours, theirs = (judge.score(one.offsets[None], one.gain, seed).values[0] for one in (control, rival))
         return rival if theirs > ours else control
+
+    def _better_march(self, rival: Course, now: Situation) -> Course | None:
+        judge, settings = self._judge, self.settings
+        is_free = settings.thrift is not None and not settings.given & {"budget", "horizon", "time_limit", "leaf_value"}
+        if not (is_free and judge.is_box and self._is_noisy is False and len(rival.tails)):
+            return None
+        rate, fails = rival.runs.rewards[0].mean(), judge.failures(rival.runs).any()
+        has_room = fails or rate < judge.most_reward - _ROOM_TO_GAIN * abs(judge.most_reward)
+        if not has_room or (rival.terminates and not fails) or self._surprises >= _SURPRISES:
+            return None
+        self._hold = max(round(_HOLD * self._sequences.lifetime), 1)
+        march = self._march(now)
+        if march and (fails or march.runs.rewards[0].mean() > rate):
+            return march
+        self._hold, self._surprises = 0, _SURPRISES
+        return None
+
+    def _march(self, now: Situation) -> Course | None:
+        depth = min(_MARCH, now.steps_left) if now.steps_left > 0 else _MARCH
+        for _ in range(2):
+            width = min(round(_MARCH_WIDTH * self._care), (self.account.calls_left // depth - 1) // BRANCHES)
+            if width < _MARCH_WIDTH // 8:
+                return None
+            if (actions := March(self._stepper, now, self._discount, width).find(self._hold, depth)) is not None:
+                course = make_course(self._stepper, self._judge.root, now, actions, 1, self._discount)
+                return course._replace(actions=list(map(tuple, course.actions))) if len(course.path) == depth else None
+        return None
+
+    def _adopt_march(self, course: Course, now: Situation) -> CourseNode:
+        self._since_search = 0
+        return self._adopt(Control(self._judge.as_offsets(np.array(course.actions))), course, now)
 
     def _course(self, control: Control, now: Situation, repeats: int) -> Course:
         control = control.fitted(max(min(len(control.offsets), self.account.calls_left), 1))

@@ -28,8 +28,8 @@ class SequenceSearch:
         self._stages = make_habit(2)
         #: How much better the last search's result was than a typical wide sample, and than the plan it began with.
         self.stake = self.gained = 0.0
-        #: The share of its first samples that failed.
-        self.failing = 0.0
+        #: The share of its first samples that failed, and their mean steps.
+        self.failing = self.lifetime = 0.0
 
     def improve(self, control: Control, rivals: list[Control], calls: int, usual_calls: int, is_noisy: bool) -> Control:
         """`rivals` must have the control's gain and length."""
@@ -68,17 +68,22 @@ class SequenceSearch:
                 return
             gained, near = self.gained, count // 2
             samples = [self._local.propose(self._best, near, self._limit), self._wide.propose(count - near)]
-            values, rewards, failures, _ = self._try(np.concatenate(samples))
+            values, rewards, failures, steps = self._try(np.concatenate(samples))
             if not np.isfinite(values).all():
                 return
             if not number:
-                self.stake, self.failing = max(self._before - values[near:].mean(), 0.0), failures[near:].mean()
+                self._note_first(values[near:], failures[near:], steps[near:])
             combined = self._local.combine(np.maximum(values[:near] - self._before, 0.0))
             idle = idle + 1 if self.gained - gained <= _WORTH_A_ROUND * self.stake else 0
             if idle >= _IDLE_ROUNDS and not failures[values.argmax()]:
                 return
             self._rivals = [*self._wide.refit(values[near:], rewards[near:]), *combined]
             self._wide.move_to(0)
+
+    def _note_first(self, values: np.ndarray, failures: np.ndarray, steps: np.ndarray) -> None:
+        count = len(values)
+        self.stake = max(self._before - values.sum() / count, 0.0)
+        self.failing, self.lifetime = np.count_nonzero(failures) / count, steps.sum() / count
 
     def _descend(self, end: int) -> None:
         """Noise would show it only the slope of one sample."""
@@ -115,11 +120,11 @@ class SequenceSearch:
         for generation in range(max(runs // (size + 3), 1)):
             if (count := min(size, self._room(end) - 1 - len(self._rivals))) < 1:
                 return
-            values, rewards, failures, _ = self._try(self._wide.propose(count))
+            values, rewards, failures, steps = self._try(self._wide.propose(count))
             if not np.isfinite(values).all():
                 return
             if not generation:
-                self.stake, self.failing = max(self._before - values.mean(), 0.0), failures.mean()
+                self._note_first(values, failures, steps)
             if self._room(end) < 4 or (values.max() == self._value == self._before and not failures[values.argmax()]):
                 return  # all that do not fail are equal
             self._wide.move_to(int(self._try(self._wide.refit(values, rewards)).values.argmax()))

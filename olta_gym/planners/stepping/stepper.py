@@ -170,7 +170,8 @@ class Stepper:
         out: Any = np.empty(len(states), np.int64) if self.compiled else [0] * len(states)
         self._masks.call(states, out)
         if self.compiled:
-            return (out[:, None] >> np.arange(self.world.actions.count) & 1).astype(bool)
+            octets = out.astype("<i8", copy=False).view(np.uint8).reshape(-1, 8)
+            return np.unpackbits(octets, axis=1, count=self.world.actions.count, bitorder="little").view(bool)
         return np.array([self.flags(bits) for bits in out], bool).reshape(len(states), self.world.actions.count)
 
     def flags(self, bits: int) -> np.ndarray:
