@@ -2,11 +2,12 @@
 
 import codecs
 import contextlib
+import difflib
 import os
 import re
 import tomllib
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -44,19 +45,40 @@ def read_text(path: Path, max_bytes: int) -> str:
     return re.sub(r"\r+\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
 
 
+def _without_title(text: str, keys: Sequence[str]) -> str:
+    """A first line of plain words becomes a comment, unless it may be a key that lacks its `=`."""
+    title = re.match(r"(\s*)(\w+)[^=\[\n]*\n", text)
+    if not title or difflib.get_close_matches(title[2].lower()[:100], keys, cutoff=0.75):
+        return text
+    return f"{title[1]}# {text[len(title[1]) :]}"
+
+
+def _about_quotes(text: str, error: Exception) -> str:
+    number, lines = re.search(r"at line (\d+)", str(error)), text.split("\n")
+    line = lines[int(number[1]) - 1] if number else text
+    if curly := re.search("[“”„‘’«»]", line):
+        return f'. The cause is the smart quote {curly[0]}; type plain quotes, as in "text"'
+    return ""
+
+
 class TomlFile:
     """A TOML file whose keys may be in any letter case, and whose errors can name a key's line."""
 
-    def __init__(self, path: Path, text: str, newest_version: int) -> None:
-        self.path, self._text = path, text
+    def __init__(self, path: Path, text: str, newest_version: int, keys: Sequence[str]) -> None:
+        self.path, self._text = path, (text := _without_title(text, [*keys, "version"]))
         try:
             self.table = self.lower_case(tomllib.loads(_BARE_NO_BREAK_SPACE.sub(lambda found: found[1] or " ", text)))
         except (tomllib.TOMLDecodeError, RecursionError) as error:
-            raise ValueError(f"{path}: this is not valid TOML: {error}") from None
+            raise ValueError(f"{path}: this is not valid TOML: {error}{_about_quotes(text, error)}") from None
+        if isinstance(self.table.get("title"), str):
+            del self.table["title"]
         with self.blame("version"):
             version = checks.whole("version", self.table.pop("version", 1), 1)
             if version > newest_version:
                 raise ValueError(f"format version {version} is newer than this olta-gym reads; upgrade it")
+        for key in self.table:
+            with self.blame(key):
+                checks.choice("key", key, keys)
 
     def lower_case(self, table: dict[str, Any]) -> dict[str, Any]:
         lowered: dict[str, Any] = {}

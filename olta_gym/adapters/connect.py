@@ -16,6 +16,12 @@ from olta_gym.model import Simulator
 
 def connect(env: Any, actions: Any, hooked: bool, see_step_limit: bool | None) -> Link:
     """`actions` is the user's list, if any. `hooked` says that the user's functions will see observations."""
+    if any(cls.__module__.partition(".")[0] == "pettingzoo" for cls in type(env).__mro__):
+        raise TypeError(
+            f"{type(env).__name__} is a PettingZoo env, and olta-gym plans for one player. Put the opponent inside the "
+            "env: write a gymnasium.Env that holds this one, and whose step plays your action, then the other players' "
+            "moves (drawn from self.np_random), and returns your observation and reward"
+        )
     if isinstance(env, gym.Env):
         return _connect_env(env, actions, hooked, see_step_limit)
     if any(cls.__module__.partition(".")[0] == "gym" for cls in type(env).__mro__):

@@ -24,7 +24,7 @@ from olta_gym.model import Action, State
 from olta_gym.planners.account import Account
 from olta_gym.planners.catalog import Entry, find_planner
 from olta_gym.planners.choice import Chooser
-from olta_gym.planners.contract import Plan, Planner, Remedy, Situation
+from olta_gym.planners.contract import AGE, Plan, Planner, Remedy, Situation
 from olta_gym.planners.settings import Hook, Predictor, Settings
 from olta_gym.planners.simulation import Simulation
 from olta_gym.planners.users import PlanningFunction
@@ -246,7 +246,7 @@ class Agent(_Factory):
             return ALWAYS
         most = self._planner.settings.max_reuse
         if most is not None and now.depth > most:
-            return Verdict(Remedy.REPLAN, "max_reuse: steps since planning", now.depth, most)
+            return Verdict(Remedy.REPLAN, AGE, now.depth, most, judge="max_reuse")
         return self._criterion.judge(kept, now, self._planner) if kept else NO_SUBTREE
 
     def _warn_if_blind(self, plan: Plan, now: Situation) -> None:

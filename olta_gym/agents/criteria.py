@@ -15,7 +15,7 @@ from olta_gym import checks
 from olta_gym.agents.view import TreeView
 from olta_gym.compiled.kernel import Kernel
 from olta_gym.planners import statistics
-from olta_gym.planners.contract import Plan, Planner, Remedy, Situation, obstacle
+from olta_gym.planners.contract import AGE, Plan, Planner, Remedy, Situation, obstacle
 from olta_gym.planners.simulation import Simulation
 
 __all__ = ["RDV", "SDM", "SDSD", "SDV", "Auto", "Criterion", "Periodic", "Plain", "Wasserstein"]
@@ -33,27 +33,36 @@ def _keep_if(condition: object) -> Remedy:
 
 
 class Verdict(NamedTuple):
+    """`subject` is what was measured, or if nothing was, all that there is to say. `judge` is who says so."""
+
     remedy: Remedy
     subject: str
     statistic: float | None = None
     threshold: float | None = None
     at_least: bool = False
+    judge: str = ""
 
-    def reason(self) -> str:
+    def grounds(self) -> str:
         if self.statistic is None or self.threshold is None:
             return self.subject
-        if _passes(self.statistic, self.threshold, self.at_least):
-            sign = ">=" if self.at_least else "<="
+        passes = _passes(self.statistic, self.threshold, self.at_least)
+        if self.at_least:
+            side = "at least the" if passes else "below the"
         else:
-            sign = "<" if self.at_least else ">"
+            side = "within the limit of" if passes else "above the limit of"
         digits = next((d for d in range(2, 12) if f"{self.statistic:.{d}g}" != f"{self.threshold:.{d}g}"), 2)
-        shown = float(f"{self.statistic:.{digits}g}")
-        return f"{self.subject} {shown:.12g} {sign} {self.threshold:g}"
+        shown = "infinite" if self.statistic == math.inf else f"{float(f'{self.statistic:.{digits}g}'):.12g}"
+        return f"{self.subject} is {shown}, {side} {self.threshold:g}{' needed' if self.at_least else ''}"
+
+    def reason(self) -> str:
+        sentence = f"{_DEEDS[self.remedy]}, as {self.grounds()}."
+        return f"{self.judge}: {sentence}" if self.judge else sentence.capitalize()
 
 
-ALWAYS = Verdict(Remedy.REPLAN, "plans at every step")
-NO_SUBTREE = Verdict(Remedy.REPLAN, "no subtree to reuse")
-_PLAIN = Verdict(Remedy.NONE, "plain: always keeps the subtree")
+_DEEDS = {Remedy.NONE: "kept the plan", Remedy.IMPROVE: "worked on the plan", Remedy.REPLAN: "planned anew"}
+ALWAYS = Verdict(Remedy.REPLAN, "this agent does so at every step")
+NO_SUBTREE = Verdict(Remedy.REPLAN, "no earlier plan covers this state")
+_PLAIN = Verdict(Remedy.NONE, "this criterion always does", judge="plain")
 
 
 class Criterion:
@@ -128,7 +137,7 @@ class _Threshold(Criterion):
     def _test(self, plan: Plan, now: Situation, simulation: Simulation) -> Verdict:
         value, threshold = self._measure(plan, now, simulation), self.threshold
         remedy = Remedy.NONE if _passes(value, threshold, self._at_least) else Remedy.REPLAN
-        return Verdict(remedy, self._subject, value, threshold, self._at_least)
+        return Verdict(remedy, self._subject, value, threshold, self._at_least, self.name)
 
     def __repr__(self) -> str:
         return self.name if self.threshold is None else f"{self.name}:{self.threshold:.12g}"
@@ -140,7 +149,7 @@ class SDM(_Threshold):
     Where states recur, a mode is one state. Continuous samples are split into modes at their gaps.
     """
 
-    name, _subject, usual = "sdm", "sdm: share", 0.7
+    name, _subject, usual = "sdm", "the share of the predicted states that are like the real one", 0.7
     _highest, _at_least = 1.0, True
     _statistic = statistics.equal_share
 
@@ -158,21 +167,21 @@ class SDV(_Threshold):
     With several features, this is the mean of their variance-to-mean ratios.
     """
 
-    name, _subject, usual = "sdv", "sdv: variance", 0.2
+    name, _subject, usual = "sdv", "the variance of the predicted states", 0.2
     _statistic = statistics.dispersion
 
 
 class SDSD(_Threshold):
     """Keep it when the current state is within a Mahalanobis distance of `threshold` of the sampled ones."""
 
-    name, _subject, usual = "sdsd", "sdsd: distance", 1.0
+    name, _subject, usual = "sdsd", "the real state's distance from the predicted ones", 1.0
     _statistic = statistics.mahalanobis
 
 
 class RDV(_Threshold):
     """Keep it when the variance of the recommended action's returns is at most `threshold`."""
 
-    name, _subject, usual = "rdv", "rdv: variance", 0.1
+    name, _subject, usual = "rdv", "the variance of the predicted returns", 0.1
     needs = frozenset({"returns"})
 
     def _measure(self, plan: Plan, now: Situation, simulation: Simulation) -> float:
@@ -185,7 +194,7 @@ class Wasserstein(_Threshold):
     The distance is in the features' own units. Where the state is known, the belief is that one state.
     """
 
-    name, _subject, usual = "wasserstein", "wasserstein: distance", 1.0
+    name, _subject, usual = "wasserstein", "the belief's distance from the predicted states", 1.0
 
     def _measure(self, plan: Plan, now: Situation, simulation: Simulation) -> float:
         cloud = plan.cloud(simulation, now.state)
@@ -202,7 +211,7 @@ class Periodic(Criterion):
         self.period = checks.whole("the period of periodic", period, 1)
 
     def _test(self, plan: Plan, now: Situation, simulation: Simulation) -> Verdict:
-        return Verdict(_keep_if(now.depth < self.period), "periodic: steps since planning", now.depth, self.period - 1)
+        return Verdict(_keep_if(now.depth < self.period), AGE, now.depth, self.period - 1, judge=self.name)
 
     def __repr__(self) -> str:
         return f"periodic:{self.period}"
@@ -222,7 +231,7 @@ class Auto(Criterion):
 
     def judge(self, plan: Plan, now: Situation, planner: Planner) -> Verdict:
         doubt = planner.doubt(plan, now)
-        return Verdict(doubt.remedy, f"auto: {doubt.subject}", doubt.size, doubt.limit)
+        return Verdict(doubt.remedy, doubt.subject, doubt.size, doubt.limit, judge=self.name)
 
     def __repr__(self) -> str:
         return "auto" if self.thrift == 0.5 else f"auto:{self.thrift:g}"
@@ -240,7 +249,7 @@ class _Function(Criterion):
         keep = self._function(view, simulation.world.observe(now.state))
         if not isinstance(keep, bool) and not (isinstance(keep, np.generic) and keep in (0, 1)):
             raise TypeError(f"the criterion {self.name} must return True (keep) or False, got {checks.brief(keep)}")
-        return Verdict(_keep_if(keep), f"{self.name}: {'keeps the subtree' if keep else 'objects'}")
+        return Verdict(_keep_if(keep), f"your criterion returned {bool(keep)}", judge=self.name)
 
 
 class _All(Criterion):
@@ -267,8 +276,8 @@ class _All(Criterion):
             verdict = part.judge(plan, now, planner)
             if verdict.remedy is Remedy.REPLAN:
                 return verdict
-            reasons.append(verdict.reason())
-        return verdict._replace(subject="; ".join([*reasons[:-1], verdict.subject]))
+            reasons.append(verdict.grounds())
+        return verdict._replace(subject="; and ".join([*reasons[:-1], verdict.subject]), judge=self.name)
 
 
 BY_NAME: dict[str, Any] = {kind.name: kind for kind in (Auto, Plain, SDM, SDV, SDSD, RDV, Periodic, Wasserstein)}

@@ -6,14 +6,14 @@ from typing import Annotated
 import gymnasium as gym
 from typer import Argument, Option
 
-from olta_gym.cli.options import parse_value
+from olta_gym.cli import options
 
 
 def map_command(
     file: Annotated[Path, Argument(metavar="FILE", help="The map to check, or with --generate to write.")],
     draw: Annotated[Path | None, Option(metavar="OUT.png", help="Also draw it.")] = None,
-    start: Annotated[str | None, Option(metavar="X,Y", help="For a file that lacks one.")] = None,
-    waypoints: Annotated[str | None, Option(metavar="(X,Y),...", help="For a file that lacks them.")] = None,
+    start: options.Start = None,
+    waypoints: options.Waypoints = None,
     generate: Annotated[str | None, Option(metavar="KIND", help="Write a random grid, maze or shapes.")] = None,
     seed: Annotated[int, Option(help="Of the generated map.")] = 0,
     size: Annotated[int | None, Option(help="Its side.")] = None,
@@ -33,7 +33,7 @@ def map_command(
         if (file.suffix.lower() == ".toml") == isinstance(layout, GridMap):
             raise ValueError(f"{file}: name a map of shapes FILE.toml, and a grid FILE.map")
         layout.save(file)
-    layout = load_map(file, start=start and parse_value(start), waypoints=waypoints and parse_value(f"[{waypoints}]"))
+    layout = load_map(file, **options.points(start, waypoints))
     is_grid = isinstance(layout, GridMap)
     width, height = layout.walls.shape if isinstance(layout, GridMap) else layout.size
     kind = "grid" if is_grid else "plane"

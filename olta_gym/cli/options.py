@@ -7,15 +7,21 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
+ENV_HELP = (
+    "TrackDiscrete, TrackContinuous, PTSPDiscrete, PTSPContinuous, PTSPCompetition, or any registered id. For your "
+    "own, myenv:Shop-v0 first imports myenv.py, from this folder or from Python's path."
+)
 Env = Annotated[
     str,
-    Argument(metavar="ENV", help="TrackDiscrete, TrackContinuous, PTSPDiscrete, PTSPContinuous, or any registered id."),
+    Argument(metavar="ENV", help=ENV_HELP),
 ]
 Seed = Annotated[int, Option(help="The seed that all others come from.")]
-Misstep = Annotated[float | None, Option(help="The chance q that another action is applied; 0.1 on our envs.")]
+Misstep = Annotated[float | None, Option(help="The chance q that another action is applied; 0.1 on the paper's envs.")]
 Map = Annotated[Path | None, Option("--map", help="A map file for a PTSP.")]
-Budget = Annotated[float | None, Option(metavar="N", help="Iterations of a search.")]
-Planner = Annotated[str | None, Option(help="For OLTA: oluct, olop, holop or uct.")]
+Start = Annotated[str | None, Option(metavar="X,Y", help="In place of the map's own.")]
+Waypoints = Annotated[str | None, Option(metavar="(X,Y),...", help="In place of the map's own.")]
+Budget = Annotated[float | None, Option(metavar="N", help="Iterations of a tree search, or model calls of another.")]
+Planner = Annotated[str | None, Option(help="For OLTA: graph, beam, cem, oluct, olop, holop or uct.")]
 LeafValue = Annotated[str | None, Option(help="route, on a PTSP.")]
 EnvArgs = Annotated[
     list[str] | None, Option("--env-arg", "-e", metavar="KEY=VALUE", help="Any env keyword; repeatable.")
@@ -43,6 +49,11 @@ def parse_value(text: str) -> Any:
         return float(text)  # nan and inf, for the checks to refuse by name
     except ValueError:
         return text
+
+
+def points(start: str | None, waypoints: str | None) -> dict[str, Any]:
+    """The keywords for --start and --waypoints."""
+    return {name: parse_value(text) for name, text in [("start", start), ("waypoints", waypoints)] if text}
 
 
 def settings(pairs: Iterable[str] | None, **flags: Any) -> dict[str, Any]:

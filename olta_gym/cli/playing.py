@@ -5,88 +5,63 @@ import json
 import math
 import sys
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Argument, Option
 
-from olta_gym import checks
 from olta_gym.cli import options
 from olta_gym.cli.options import print_table, settings
-
-
-def _cell(*args: Any) -> Any:
-    from olta_gym.experiments.study import single_cell
-
-    return single_cell(*args)
-
-
-def _play(cell: Any, seed: int, render: bool = False, record: Path | None = None) -> tuple[list[Any], int]:
-    """The episodes, and how many of their decisions made no model call."""
-    from olta_gym.experiments.episodes import play
-    from olta_gym.experiments.progress import progress_bar
-
-    checks.whole("seed", seed)
-    mode = None
-    if render:
-        from olta_gym.envs.drawing.paint import require_display
-
-        require_display("use --record FILE.olta, then olta replay FILE.olta --export out.gif")
-        mode = "human"
-    elif record and not cell.on_our_env:
-        mode = "rgb_array"
-    results = []
-    with contextlib.ExitStack() as stack:
-        env = cell.make_env(**{"render_mode": mode} if mode else {})
-        agent = cell.make_agent(env, 0)
-        if record:
-            from olta_gym.replay.recorder import Recorder
-
-            env = Recorder(env, agent, record)
-        stack.enter_context(env)
-        advance = stack.enter_context(progress_bar(f"{cell.agent} on {cell.env}", cell.episodes))
-        for number in range(cell.episodes):
-            agent.reset(cell.seed(seed, number))
-            results.append(play(env, agent, cell.seed(seed, number)))
-            advance(1)
-    return results, agent.stats.free_decisions
 
 
 def run(
     env: options.Env,
     agent: Annotated[
-        str, Option(help="oluct, olta, olta-CRITERION (as in olta-sdsd:1.5), olop, holop, uct or random.")
+        str,
+        Option(
+            help="olta, olta-CRITERION (as in olta-sdsd:1.5), random, or a planner that searches at every step: "
+            "graph, beam, cem, oluct, olop, holop or uct."
+        ),
     ] = "olta",
     misstep: options.Misstep = None,
     episodes: Annotated[int, Option(help="How many to play.")] = 10,
     seed: options.Seed = 0,
     map_file: options.Map = None,
+    start: options.Start = None,
+    waypoints: options.Waypoints = None,
     budget: options.Budget = None,
     planner: options.Planner = None,
     leaf_value: options.LeafValue = None,
     env_args: options.EnvArgs = None,
     agent_args: options.AgentArgs = None,
-    render: Annotated[bool, Option("--render", help="Watch in a window.")] = False,
+    render: Annotated[bool, Option("--render", help="Watch in a window; Q ends the run.")] = False,
     record: Annotated[Path | None, Option(metavar="FILE.olta", help="Save the run for olta replay.")] = None,
     as_json: options.Json = False,
 ) -> None:
     """Play episodes, and print their means with 95% intervals."""
+    from olta_gym.cli.running import play_cell
     from olta_gym.experiments.estimates import mean
+    from olta_gym.experiments.study import single_cell
 
     with contextlib.redirect_stdout(sys.stderr):  # other people's envs print
-        agent_settings = settings(agent_args, budget=budget, planner=planner, leaf_value=leaf_value)
-        cell = _cell(env, agent, episodes, settings(env_args, misstep=misstep, map=map_file), agent_settings)
-        results, free = _play(cell, seed, render, record)
-    steps, returns, calls, replans, seconds, truncated = zip(*results, strict=True)
+        env_settings = settings(env_args, misstep=misstep, map=map_file, **options.points(start, waypoints))
+        agent_settings = settings(agent_args, budget=budget, planner=planner and planner.lower(), leaf_value=leaf_value)
+        cell = single_cell(env, agent, episodes, env_settings, agent_settings)
+        results = play_cell(cell, seed, render, record)
+    if not results:
+        print("olta: stopped before an episode had ended", file=sys.stderr)
+        return
+    episodes = len(results)
+    steps, returns, calls, replans, seconds, truncated, free = zip(*results, strict=True)
     means = {"steps": mean(steps), "return": mean(returns), "model_calls": mean(calls), "seconds": mean(seconds)}
     shares = {
-        "free_rate": free / sum(steps),
+        "free_rate": sum(free) / sum(steps),
         "replan_rate": sum(replans) / sum(steps),
         "truncated": sum(truncated) / episodes,
     }
     if as_json:
         about = {
             "env": cell.env,
-            "agent": agent,
+            "agent": cell.agent,
             "misstep": json.loads(cell.key[1]).get("misstep"),
             "episodes": episodes,
         }
@@ -95,9 +70,11 @@ def run(
             json.dumps({**about, "seed": seed, **{name: one.value for name, one in means.items()}, **shares, **margins})
         )
     else:
-        print(f"{cell}: means of {episodes:,} episodes, with 95% intervals")
-        rows = [*means.items(), *((name, f"{share:.1%}") for name, share in shares.items())]
-        print_table([(f"  {name.replace('_', ' ')}", value) for name, value in rows], left=2)
+        print(f"{cell}: means of {episodes:,} episodes, with 95% intervals" if episodes > 1 else f"{cell}: one episode")
+        rows: list[tuple[str, object]] = [(name.replace("_", " "), one) for name, one in means.items()]
+        rows.insert(3, ("free decisions", f"{shares['free_rate']:.1%}"))
+        rows.append(("truncated", f"{shares['truncated']:.1%}"))
+        print_table([(f"  {name}", value) for name, value in rows], left=2)
 
 
 def replay(
@@ -124,32 +101,16 @@ def play(
     misstep: options.Misstep = None,
     seed: Annotated[int | None, Option(help="The seed of the first episode.")] = None,
     map_file: options.Map = None,
+    start: options.Start = None,
+    waypoints: options.Waypoints = None,
     env_args: options.EnvArgs = None,
 ) -> None:
     """Steer one of our envs with the arrow keys."""
+    from olta_gym.experiments.study import single_cell
     from olta_gym.replay.play import steer
 
-    cell = _cell(env, "random", 1, settings(env_args, misstep=misstep, map=map_file), {})
+    env_settings = settings(env_args, misstep=misstep, map=map_file, **options.points(start, waypoints))
+    cell = single_cell(env, "random", 1, env_settings, {})
     if not cell.on_our_env:
-        raise ValueError(f"olta play knows the keys of our four envs alone, and not those of {env}")
+        raise ValueError(f"olta play knows the keys of our own envs alone, and not those of {env}")
     steer(cell.make_env(render_mode="rgb_array"), seed)
-
-
-def demo(out: Annotated[Path, Option(help="The folder for the pictures.")] = Path("out")) -> None:
-    """Play OLUCT beside OLTA on the four envs, and draw a run of each side by side."""
-    from olta_gym.experiments.estimates import mean, ratio
-
-    out.mkdir(parents=True, exist_ok=True)
-    rows: list[Any] = [("q = 0.1", "episodes", "steps: OLUCT", "OLTA", "model calls: OLUCT", "OLTA", "OLTA's share")]
-    for env, count in [("TrackDiscrete", 2000), ("TrackContinuous", 100), ("PTSPDiscrete", 50), ("PTSPContinuous", 12)]:
-        both = [list(zip(*_play(_cell(env, agent, count, {}, {}), 0)[0], strict=True)) for agent in ("oluct", "olta")]
-        calls = [f"{mean(one[2]).value:,.0f}" for one in both]
-        rows.append((env, count, *(mean(one[0]) for one in both), *calls, f"{ratio(both[1][2], both[0][2]).value:.0%}"))
-    print_table(rows)
-    for name, env, agent in [
-        ("plane", "PTSPContinuous", "olta"),
-        *((one, "PTSPDiscrete", one) for one in ("oluct", "olta")),
-    ]:
-        _play(_cell(env, agent, 1, {}, {}), 0, record=out / f"{name}.olta")
-    replay([out / "plane.olta"], out / "demo.png")
-    replay([out / "oluct.olta", out / "olta.olta"], out / "demo.gif")

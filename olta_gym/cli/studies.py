@@ -1,6 +1,9 @@
 """The commands that run studies and report on them."""
 
+import contextlib
 import json
+import sys
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -9,19 +12,26 @@ from typer import Argument, Option
 from olta_gym.cli import options
 from olta_gym.cli.options import parse_value, print_table, settings
 
+_SHOWN_ROWS = 40
 Out = Annotated[Path, Option(metavar="DIR", help="The study's folder. Running again resumes.")]
 
 
 def sweep(
-    envs: Annotated[list[str], Argument(metavar="ENV... | STUDY.toml", help="Flags override a study file.")],
+    envs: Annotated[
+        list[str], Argument(metavar="ENV... | STUDY.toml", help=f"{options.ENV_HELP} Flags override a study file.")
+    ],
     out: Out,
-    agents: Annotated[str | None, Option(help="Names between commas; oluct,olta by default.")] = None,
+    agents: Annotated[
+        str | None, Option(help="Names between commas; by default olta, and its planner at every step.")
+    ] = None,
     misstep: Annotated[str | None, Option(help="Values of q between commas.")] = None,
     episodes: Annotated[int | None, Option(help="For each combination; 100 by default.")] = None,
     seed: Annotated[int | None, Option(help="The study's seed; 0 by default.")] = None,
-    baselines: Annotated[bool, Option("--baselines", help="Add OLUCT on smaller budgets, and periodic.")] = False,
+    baselines: Annotated[
+        bool, Option("--baselines", help="Add that planner on smaller budgets, and periodic.")
+    ] = False,
     map_file: options.Map = None,
-    budget: Annotated[str | None, Option(help="Iterations of a search; values between commas.")] = None,
+    budget: Annotated[str | None, Option(help="Of a search; values between commas.")] = None,
     planner: options.Planner = None,
     leaf_value: options.LeafValue = None,
     env_args: options.EnvArgs = None,
@@ -36,14 +46,46 @@ def sweep(
     study: dict[str, Any] = {"envs": ",".join(envs)}
     if len(envs) == 1 and envs[0].lower().endswith(".toml"):
         study = read_study(Path(envs[0]))
-    axes = {name: text and parse_value(text) for name, text in [("budget", budget), ("planner", planner)]}
+    axes = {
+        name: text and parse_value(text)
+        for name, text in [("budget", budget), ("planner", planner and planner.lower())]
+    }
     study |= settings((), agents=agents, episodes=episodes, seed=seed, baselines=baselines or None)
     given = settings(env_args, map=map_file, misstep=None if misstep is None else parse_value(misstep))
     if "misstep" in given:
         study.pop("misstep", None)
     study["env_settings"] = study.get("env_settings", {}) | given
     study["agent_settings"] = study.get("agent_settings", {}) | settings(agent_args, leaf_value=leaf_value, **axes)
-    print(f"wrote {sweeping.sweep(**study, out=out, jobs=jobs, scheduler=scheduler)} and {out / 'report.html'}")
+    with _resumable(out):
+        table = sweeping.sweep(**study, out=out, jobs=jobs, scheduler=scheduler)
+    _print_results(out)
+    print(f"wrote {table} and {out / 'report.html'}")
+
+
+@contextlib.contextmanager
+def _resumable(out: Path) -> Iterator[None]:
+    try:
+        yield
+    except KeyboardInterrupt:
+        print(f"olta: the finished episodes are kept in {out}, and the same command resumes", file=sys.stderr)
+        raise
+
+
+def _print_results(out: Path) -> None:
+    from olta_gym.experiments.store import Store
+    from olta_gym.experiments.summary import as_table, summarise
+
+    with Store(out) as store:
+        groups, room = summarise(store), _SHOWN_ROWS
+    for group in groups:
+        headings, *rows = as_table(group)
+        if room > 0:
+            print(group.title)
+            print_table([row[:-1] for row in [headings, *rows[:room]]], left=headings.index("agent") + 1)
+            print()
+        room -= len(rows)
+    if room < 0:
+        print(f"The report has {-room:,} more rows.")
 
 
 def report(folder: Annotated[Path, Argument(metavar="DIR", help="A study's folder.")]) -> None:
@@ -67,7 +109,8 @@ def reproduce(
     from olta_gym.experiments.sweep import run_cells
     from olta_gym.experiments.theory import draw_bounds
 
-    run_cells(paper_cells(quick), out, seed, jobs, scheduler, report=False)
+    with _resumable(out):
+        run_cells(paper_cells(quick), out, seed, jobs, scheduler, report=False)
     (out / "figures").mkdir(exist_ok=True)
     draw_bounds(out / "figures" / "bounds", trials=200 if quick else 1000, seed=seed)
     report(out)
@@ -76,7 +119,9 @@ def reproduce(
 def tune(
     env: options.Env,
     criterion: Annotated[str, Option(help="auto, sdm, sdv, sdsd, rdv, periodic or wasserstein.")],
-    tolerance: Annotated[float, Option(help="How far the loss may exceed OLUCT's, as a share of it.")] = 0.05,
+    tolerance: Annotated[
+        float, Option(help="How far the loss may exceed that of a search at every step, as a share of it.")
+    ] = 0.05,
     misstep: options.Misstep = None,
     episodes: Annotated[int, Option(help="For each threshold, and again for the check.")] = 200,
     seed: options.Seed = 0,
@@ -85,32 +130,34 @@ def tune(
     agent_args: options.AgentArgs = None,
     as_json: options.Json = False,
 ) -> None:
-    """Find the threshold with the fewest model calls at OLUCT's loss, and check it on fresh seeds."""
+    """Find the threshold that saves most calls at the loss of a search at every step, and check it on fresh seeds."""
     from olta_gym.experiments import tuning
     from olta_gym.experiments.progress import progress_bar
 
-    env_settings = settings(env_args, misstep=misstep, map=map_file)
+    env_settings, criterion = settings(env_args, misstep=misstep, map=map_file), criterion.lower()
     with progress_bar("runs", len(tuning.CANDIDATES.get(criterion, ())) + 3) as advance:
-        trials, check = tuning.tune(
+        reference, trials, check = tuning.tune(
             env, criterion, tolerance, episodes, seed, env_settings, settings(agent_args), advance
         )
+    theirs = f"{reference.upper()}'s"
     if not as_json:
         print_table(
-            [("threshold", "loss ÷ OLUCT's", "calls ÷ OLUCT's"), *((f"{one[0]:g}", *one[1:]) for one in trials)]
+            [("threshold", f"loss ÷ {theirs}", f"calls ÷ {theirs}"), *((f"{one[0]:g}", *one[1:]) for one in trials)]
         )
     if check is None:
         raise RuntimeError(
-            f"no threshold kept the loss within {tolerance:.1%} of OLUCT's; raise --tolerance or --episodes"
+            f"no threshold kept the loss within {tolerance:.1%} of {theirs}; raise --tolerance or --episodes"
         )
     if as_json:
         ratios = {"loss_ratio": check.loss, "calls_ratio": check.calls}
         figures = {
             name + suffix: part for name, one in ratios.items() for suffix, part in zip(["", "_ci95"], one, strict=True)
         }
-        print(json.dumps({"criterion": criterion, "threshold": check.threshold, "tolerance": tolerance, **figures}))
+        about = {"criterion": criterion, "threshold": check.threshold, "tolerance": tolerance, "reference": reference}
+        print(json.dumps(about | figures))
     else:
         print(f"\nbest: {criterion}:{check.threshold:g}")
-        print(f"on {episodes:,} fresh seeds it has {check.loss} times OLUCT's loss, at {check.calls} times its calls")
+        print(f"on {episodes:,} fresh seeds it has {check.loss} times {theirs} loss, at {check.calls} times its calls")
         if check.loss.value > 1 + tolerance:
             print("that is outside the tolerance, so the choice was partly luck; try more --episodes")
 

@@ -2,6 +2,7 @@
 
 import copy
 import inspect
+import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -31,6 +32,7 @@ class Episode(NamedTuple):
     replans: int
     seconds: float
     truncated: bool
+    free_decisions: int
 
 
 def _shortened(name: str) -> str:
@@ -46,9 +48,9 @@ def find_env(name: str) -> gym.envs.registration.EnvSpec:
     module, _, name = name.strip().rpartition(":")
     if module:
         try:
-            __import__(module)
+            __import__(module.removesuffix(".py"))
         except ImportError as error:
-            raise ValueError(f"cannot import {module!r} for the env {name!r}: {error}") from None
+            raise ValueError(f"cannot import {module!r} for the env {name!r}: {error}") from error
     if is_our_name(name):
         return gym.spec(f"olta_gym/{_shortened(name)}-v0")
     if name not in gym.registry:
@@ -97,9 +99,18 @@ def make_env(spec: gym.envs.registration.EnvSpec, settings: Mapping[str, Any]) -
     try:
         return gym.make(spec, **settings, disable_env_checker=True)
     except TypeError as error:
-        raise TypeError(str(error).partition(" was raised from the environment creator")[0]) from None
+        raise TypeError(str(error).partition(" was raised from the environment creator")[0]) from error
     except (LookupError, AssertionError) as error:
         raise ValueError(f"{spec.id} cannot be made with {dict(settings)}: {error!r}") from error
+
+
+def warn_if_endless(env: gym.Env, name: str) -> None:
+    """MiniGrid and Atari count their own steps."""
+    has_its_own = "max_steps" in vars(env.unwrapped) or type(env.unwrapped).__module__.startswith("ale_py")
+    if not has_its_own and not any(isinstance(layer, gym.wrappers.TimeLimit) for layer in layers_of(env)):
+        warnings.warn(
+            f"{name} has no step limit, so an episode may never end; give one with -e max_episode_steps=N", stacklevel=2
+        )
 
 
 def make_agent(name: str, env: gym.Env, settings: Mapping[str, Any]) -> Any:
@@ -111,7 +122,7 @@ def make_agent(name: str, env: gym.Env, settings: Mapping[str, Any]) -> Any:
     if base == "random":
         for keyword in settings:
             raise ValueError(f"the agent random takes no settings, got {keyword}")
-        return _RandomAgent(env)
+        return RandomAgent(env)
     if base.startswith("olta"):
         if "criterion" in settings and name != "olta":
             raise ValueError(f"the agent {name} has its criterion; to set another, name the agent olta")
@@ -128,7 +139,7 @@ def make_agent(name: str, env: gym.Env, settings: Mapping[str, Any]) -> Any:
     return _PLANNING[base](env, **settings)
 
 
-class _RandomAgent:
+class RandomAgent:
     """Uniform over the allowed actions, from a stream that is unrelated to the env's."""
 
     def __init__(self, env: gym.Env) -> None:
@@ -154,7 +165,7 @@ class _RandomAgent:
 def plays_as_in_first_release(agent: object) -> bool:
     """Whether it gives the episodes that it gave in 0.1.0, from the same seeds."""
     if not isinstance(agent, agents.Agent):
-        return not isinstance(agent, _RandomAgent)
+        return not isinstance(agent, RandomAgent)
     link, planner, *_ = agents.insides(agent)
     is_timed_in_python = agent.settings.time_limit and not planner.simulation.compiled
     return isinstance(link, NativeLink) and agent.settings.planner != "uct" and not is_timed_in_python
@@ -179,7 +190,8 @@ def play(env: gym.Env, agent: Any, seed: int) -> Episode:
         steps, total, ended = steps + 1, total + float(reward), terminated or truncated
     after = getattr(agent, "stats", None) or Stats()
     calls, replans = after.model_calls - before.model_calls, after.replans - before.replans
-    return Episode(steps, total, calls, replans, after.seconds - before.seconds, not terminated)
+    free = after.free_decisions - before.free_decisions
+    return Episode(steps, total, calls, replans, after.seconds - before.seconds, not terminated, free)
 
 
 def close_both(env: gym.Env, agent: object) -> None:

@@ -2,7 +2,7 @@
 
 import contextlib
 import io
-import itertools
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -16,6 +16,9 @@ from olta_gym import files
 from olta_gym.experiments.summary import Group, Result, frontier
 
 COLOURS = ["#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#7A5195"]  # safe for colour-blind eyes
+_REUSING = ["olta", "olta-sdsd", "olta-sdv", "olta-sdm", "olta-plain", "olta-rdv", "olta-wasserstein"]
+_AGENT_COLOURS = dict(zip(_REUSING, COLOURS, strict=True))
+_MORE = ["#882255", "#999933", "#332288", "#44AA99", "#AA4499", "#8C510A", "#117733"]
 _STYLE: Any = {"text.parse_math": False, "svg.hashsalt": "olta", "axes.grid": True, "grid.alpha": 0.3, "font.size": 9}
 _STYLE |= {"axes.spines.top": False, "axes.spines.right": False}
 _MAX_LEGEND = 24
@@ -52,16 +55,20 @@ def log_scale(axes: Any, which: str) -> None:
 
 
 def agent_styles(groups: list[Group]) -> Styles:
-    """An agent looks the same in every figure."""
-    colours, markers, hollow = itertools.cycle(COLOURS), itertools.cycle("s^vDP<>X"), itertools.cycle("osD^v<>")
-    styles = {}
+    """An agent's colour follows from its name, so it is the same in every figure of every report."""
+    styles: Styles = {}
     for result in (result for group in groups for result in group.results):
-        if result.agent == "oluct":
-            styles[result.agent] = {"color": "black", "marker": "o"}
-        elif result.agent not in styles and result.is_baseline:
-            styles[result.agent] = {"color": "#777777", "marker": next(hollow), "markerfacecolor": "white"}
-        elif result.agent not in styles:
-            styles[result.agent] = {"color": next(colours), "marker": next(markers)}
+        if result.agent in styles:
+            continue
+        if result.is_baseline and result.agent.partition(" (")[0] in ("oluct", result.reference):
+            style, markers = {"color": "black"}, "os^vD"
+        elif result.is_baseline:
+            style, markers = {"color": "#777777", "markerfacecolor": "white"}, "osD^v<>"
+        else:
+            colour = _AGENT_COLOURS.get(result.name) or _MORE[zlib.crc32(result.name.encode()) % len(_MORE)]
+            style, markers = {"color": colour}, "s^vDP<>X"
+        alike = sum(other["color"] == style["color"] for other in styles.values())
+        styles[result.agent] = {**style, "marker": markers[alike % len(markers)]}
     return styles
 
 
@@ -76,7 +83,7 @@ def _legend(figure: Figure) -> None:
 
 def against_misstep(group: Group, styles: Styles, stem: Path) -> None:
     """The paper's four panels. A baseline that ran at only some values of q is left to the other figure."""
-    panels = [("score", group.score_name), ("score_ratio", f"{group.score_name.split()[0]} relative to OLUCT")]
+    panels = [("score", group.score_name), ("score_ratio", f"{group.score_name.split()[0]} ÷ {group.reference}")]
     panels += [("calls", "model calls per episode"), ("seconds", "seconds per episode")]
     missteps = {result.misstep for result in group.results}
     with drawing(stem, (10, 6)) as figure:
@@ -87,7 +94,7 @@ def against_misstep(group: Group, styles: Styles, stem: Path) -> None:
                 rows = sorted(
                     (r for r in group.results if r.agent == agent and getattr(r, field)), key=lambda r: r.misstep or 0
                 )
-                if rows and not (rows[0].is_baseline and agent != "oluct" and len(rows) < len(missteps)):
+                if rows and not (rows[0].is_baseline and agent != rows[0].reference and len(rows) < len(missteps)):
                     values, margins = np.nan_to_num([getattr(row, field) for row in rows]).T
                     axes.errorbar(
                         [row.misstep or 0 for row in rows], values, margins, label=f" {agent}", ms=4, lw=1.2, **style
@@ -123,7 +130,7 @@ def against_calls(group: Group, styles: Styles, stem: Path) -> None:
                 axes.errorbar(
                     calls, score, high, wide, label=f" {result.agent}", ls="", elinewidth=1, **styles[result.agent]
                 )
-                if result.truncated >= 0.005:
+                if group.is_loss and result.truncated >= 0.005:
                     axes.annotate(
                         f"{result.truncated:.0%} cut", (calls, score), (5, 4), textcoords="offset points", size=7
                     )

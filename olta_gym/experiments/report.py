@@ -2,13 +2,14 @@
 
 import base64
 import html
+import itertools
 import re
 from pathlib import Path
 
 from olta_gym import files
 from olta_gym.experiments import figures
 from olta_gym.experiments.store import Store
-from olta_gym.experiments.summary import Group, summarise
+from olta_gym.experiments.summary import Group, as_table, summarise
 
 _MAX_DRAWN = 40  # groups
 _PAGE = """<!doctype html>
@@ -23,15 +24,14 @@ h2 {{ margin-top: 2em; border-bottom: 1px solid #dadce0; overflow-wrap: anywhere
 div {{ overflow-x: auto }}
 table {{ border-collapse: collapse; width: 100%; font-size: 13px; font-variant-numeric: tabular-nums }}
 th, td {{ padding: 2px 8px; text-align: right; white-space: nowrap }}
-th:nth-child(2), td:nth-child(2) {{ text-align: left }}
+.name {{ text-align: left }}
 tbody {{ border-top: 1px solid #dadce0 }}
 .cut {{ color: #a64500 }}
 </style>
 <h1>{name}</h1>
 <p>{count:,} episodes, study seed {seed}. Figures are means per episode with 95% intervals. Agents meet the same
-env seeds, so each ratio to OLUCT is paired. An episode cut at the step limit counts as that limit: a loss marked
-as <span class="cut">truncated</span> is too low. The baselines are OLUCT on any budget, and replanning at fixed
-steps.</p>
+env seeds, so each ratio is paired. It is to an agent that searches anew at every step. A model call is one simulated
+step, and a free decision makes none. The baselines are such a search on any budget, and replanning at fixed steps.</p>
 {sections}
 </html>
 """
@@ -54,7 +54,7 @@ def write_report(store: Store) -> Path:
                     _image(folder / f"{stem}-misstep.svg", "loss, relative loss, model calls and time against q")
                 )
             figures.against_calls(group, styles, folder / f"{stem}-calls")
-            sections.append(_image(folder / f"{stem}-calls.svg", "loss against model calls"))
+            sections.append(_image(folder / f"{stem}-calls.svg", f"{group.score_name} against model calls"))
         sections.append(_table(group))
     if (folder / "bounds.svg").is_file():
         sections += ["<h2>The bounds</h2>", _image(folder / "bounds.svg", "the bound and the measured failure rate")]
@@ -71,27 +71,20 @@ def _image(path: Path, description: str) -> str:
 
 
 def _table(group: Group) -> str:
-    headings = ["q", "agent", "episodes", group.score_name, "÷ OLUCT", "model calls", "÷ OLUCT", "replan rate", "ms"]
-    lines = ["<div><table><tr>" + "".join(f"<th>{heading}" for heading in headings)]
-    for misstep in sorted({result.misstep for result in group.results}, key=lambda q: q or 0):
-        q = "" if misstep is None else f"{misstep:g}"
-        lines.append("<tbody>")
-        for result in (result for result in group.results if result.misstep == misstep):
-            cut = f' <span class="cut">({100 * result.truncated:.3g}% truncated)</span>' if result.truncated else ""
-            cells = [
-                q,
-                html.escape(result.agent),
-                f"{result.episodes:,}",
-                f"{result.score}{cut}",
-                result.score_ratio or "",
-            ]
-            cells += [
-                result.calls,
-                result.calls_ratio or "",
-                f"{result.replan_rate:.2f}",
-                f"{1000 * result.seconds.value:,.2f}",
-            ]
-            lines.append("<tr>" + "".join(f"<td>{cell}" for cell in cells))
-        if misstep in group.optimum:
-            lines.append(f"<tr><td>{q}<td><i>optimum</i><td><td>{group.optimum[misstep]:.3f}")
-    return "\n".join([*lines, "</table></div>"])
+    headings, *rows = as_table(group)
+    styles = [{"agent": ' class="name"', "truncated": ' class="cut"'}.get(heading, "") for heading in headings]
+
+    def line(tag: str, cells: list[str]) -> str:
+        return "<tr>" + "".join(
+            f"<{tag}{style}>{html.escape(cell)}" for style, cell in zip(styles, cells, strict=False)
+        )
+
+    lines = ["<div><table>" + line("th", headings)]
+    for q, alike in itertools.groupby(rows, lambda row: row[0] if headings[0] == "q" else ""):
+        lines += ["<tbody>", *(line("td", row) for row in alike)]
+        best = [steps for misstep, steps in group.optimum.items() if q and f"{misstep:g}" == q]
+        lines += [line("td", [q, "the optimum", "", f"{steps:.3f}"]) for steps in best]
+    lines.append("</table></div>")
+    if "truncated" in headings:
+        lines.append('<p class="cut">A truncated episode counts as its step limit, so those losses are too low.</p>')
+    return "\n".join(lines)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import olta_gym
 from olta_gym import files
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 FILE = "results.sqlite"
 MEASURES = ["steps", "return", "model_calls", "replans", "seconds", "truncated"]
 _SCHEMA = """
@@ -22,6 +22,11 @@ CREATE TABLE cells (
 CREATE TABLE episodes (
     cell INTEGER, episode INTEGER, steps INTEGER, return REAL, model_calls INTEGER, replans INTEGER,
     seconds REAL, truncated INTEGER, seed INTEGER, PRIMARY KEY (cell, episode)) WITHOUT ROWID;
+"""
+_TO_VERSION_2 = """
+ALTER TABLE cells ADD COLUMN planner TEXT;
+ALTER TABLE episodes ADD COLUMN free_decisions INTEGER;
+UPDATE study SET value = 2 WHERE name = 'format_version';
 """
 _PAGE = 10_000
 _TABLE = "table of episodes"
@@ -34,6 +39,7 @@ class StoredCell(NamedTuple):
     agent: str
     agent_settings: dict[str, Any]
     optimum: float | None
+    planner: str | None
 
 
 class Store:
@@ -76,18 +82,22 @@ class Store:
         self.db = self._connect(FILE, 120)
         if seed is not None and not self.db.execute("SELECT count(*) FROM sqlite_master").fetchone()[0]:
             self.db.executescript(
-                f"BEGIN; {_SCHEMA} INSERT INTO study VALUES ('format_version', {FORMAT_VERSION}), "
-                f"('package_version', '{olta_gym.__version__}'), ('seed', '{seed:d}'); COMMIT;"
+                f"BEGIN; {_SCHEMA} INSERT INTO study VALUES ('format_version', 1), "
+                f"('package_version', '{olta_gym.__version__}'), ('seed', '{seed:d}'); {_TO_VERSION_2} COMMIT;"
             )
         study = dict(self.db.execute("SELECT name, value FROM study"))
-        if study.get("format_version") != str(FORMAT_VERSION):
+        if study.get("format_version") not in ("1", "2"):
             raise ValueError(
                 f"{self.folder} has format version {study.get('format_version')}, and this olta-gym reads "
                 f"{FORMAT_VERSION}; upgrade it"
             )
-        self.seed = int(study["seed"])
+        self.seed, self._is_first_format = int(study["seed"]), study["format_version"] == "1"
         if seed not in (None, self.seed):
             raise self._conflict("seed", [self.seed], [seed])
+
+    def column(self, name: str) -> str:
+        """For a query, one that version 2 added. A file of version 1 is changed only when episodes are added to it."""
+        return "NULL" if self._is_first_format else name
 
     def _lock(self) -> None:
         """The system frees an SQLite lock however its process ends, on every platform."""
@@ -107,8 +117,11 @@ class Store:
         )
 
     def cells(self) -> list[StoredCell]:
-        rows = self.db.execute("SELECT id, env, env_settings, agent, agent_settings, optimum FROM cells ORDER BY id")
-        return [StoredCell(id_, env, json.loads(a), agent, json.loads(b), best) for id_, env, a, agent, b, best in rows]
+        columns = f"id, env, env_settings, agent, agent_settings, optimum, {self.column('planner')}"
+        rows = self.db.execute(f"SELECT {columns} FROM cells ORDER BY id")
+        return [
+            StoredCell(id_, env, json.loads(a), agent, json.loads(b), *rest) for id_, env, a, agent, b, *rest in rows
+        ]
 
     def register(self, keys: list[tuple[str, str, str, str]]) -> list[int]:
         """The cells' ids. An axis may grow, but a setting that shares no value with the stored ones conflicts."""
@@ -122,7 +135,8 @@ class Store:
                         raise self._conflict(name, theirs, ours)
         with self.db:
             rows = [(*key, olta_gym.__version__) for key in keys]
-            self.db.executemany("INSERT OR IGNORE INTO cells VALUES (NULL, ?, ?, ?, ?, ?, NULL)", rows)
+            columns = "env, env_settings, agent, agent_settings, package_version"
+            self.db.executemany(f"INSERT OR IGNORE INTO cells ({columns}) VALUES (?, ?, ?, ?, ?)", rows)
             unplayed = "NOT EXISTS (SELECT 1 FROM episodes WHERE cell = id)"
             self.db.execute(f"UPDATE cells SET package_version = ? WHERE {unplayed}", (olta_gym.__version__,))
         ids = {
@@ -150,9 +164,15 @@ class Store:
             done = {row[0] for row in self.db.execute(query, (cell, start, start + _PAGE))}
             yield from (episode for episode in range(start, min(start + _PAGE, count)) if episode not in done)
 
-    def add(self, cell: int, rows: list[tuple[Any, ...]]) -> None:
+    def add(self, cell: int, rows: list[tuple[Any, ...]], planner: str | None = None) -> None:
+        """A row is an episode's number, the `MEASURES`, its free decisions and its seed."""
+        if self._is_first_format:
+            self.db.executescript(f"BEGIN; {_TO_VERSION_2} COMMIT;")
+            self._is_first_format = False
         with self.db:
-            self.db.executemany(f"INSERT INTO episodes VALUES ({cell:d}, ?, ?, ?, ?, ?, ?, ?, ?)", rows)
+            columns = f"cell, episode, {', '.join(MEASURES)}, free_decisions, seed"
+            self.db.executemany(f"INSERT INTO episodes ({columns}) VALUES ({cell:d}, ?, ?, ?, ?, ?, ?, ?, ?, ?)", rows)
+            self.db.execute("UPDATE cells SET planner = ? WHERE id = ? AND planner IS NULL", (planner, cell))
 
     def export(self) -> Path:
         """Write episodes.csv: a row for each episode, and a column for each setting."""
@@ -161,14 +181,14 @@ class Store:
         )
         env_names = sorted({name for cell in cells for name in cell.env_settings} - {"misstep"})
         agent_names = sorted({name for cell in cells for name in cell.agent_settings})
-        taken = {"env", "agent", "episode", "seed", *MEASURES}
+        taken = {"env", "agent", "episode", "seed", "free_decisions", *MEASURES}
         header = ["env", "agent", "misstep", "episode", *MEASURES, "seed"]
         header += [f"env_{name}" if name in taken else name for name in env_names]
         header += [f"agent_{name}" if name in {*taken, *env_names} else name for name in agent_names]
         path = self.folder / "episodes.csv"
         with files.atomic(path, _TABLE) as draft, draft.open("w", newline="", encoding="utf-8") as stream:
             writer = csv.writer(stream)
-            writer.writerow(map(_inert, header))
+            writer.writerow(map(_inert, [*header, "free_decisions"]))
             for cell in cells:
                 misstep = cell.env_settings.get("misstep")
                 front = (
@@ -178,8 +198,9 @@ class Store:
                 )
                 back = tuple(_inert(cell.env_settings.get(name)) for name in env_names)
                 back += tuple(_inert(cell.agent_settings.get(name)) for name in agent_names)
-                query = f"SELECT episode, {', '.join(MEASURES)}, seed FROM episodes WHERE cell = ? ORDER BY episode"
-                writer.writerows(front + row + back for row in self.db.execute(query, (cell.id,)))
+                columns = f"episode, {', '.join(MEASURES)}, seed, {self.column('free_decisions')}"
+                rows = self.db.execute(f"SELECT {columns} FROM episodes WHERE cell = ? ORDER BY episode", (cell.id,))
+                writer.writerows(front + row[:-1] + back + row[-1:] for row in rows)
         return path
 
 

@@ -15,10 +15,12 @@ import gymnasium as gym
 import numpy as np
 
 from olta_gym import checks, files, processes
+from olta_gym.agents.agent import PLAIN_AGENTS
 from olta_gym.agents.criteria import Criterion
 from olta_gym.envs.maps.formats import load_map
 from olta_gym.envs.maps.layouts import GridMap, ShapeMap
 from olta_gym.experiments import episodes
+from olta_gym.planners.settings import UNDECIDED, Settings, in_force
 
 FILE_VERSION = 1
 MAX_CELLS = 10_000
@@ -126,7 +128,7 @@ def make_cells(
 ) -> list[Cell]:
     """Every combination. A setting whose value is a list is an axis."""
     count = checks.whole("episodes", count, 1, MAX_EPISODES)
-    named_envs, named_agents = _named("envs", envs), _named("agents", agents)
+    named_envs, named_agents = _named("envs", envs), _named("agents", "olta" if agents is None else agents)
     env_axes, agent_axes = _axes("env", env_settings), _axes("agent", agent_settings)
     size = len(named_envs) * len(named_agents) * math.prod(map(len, [*env_axes.values(), *agent_axes.values()]))
     if size > MAX_CELLS:
@@ -134,7 +136,7 @@ def make_cells(
     if not any(callable(maker) or maker.startswith("olta") for _, maker in named_agents):
         for name in agent_axes.keys() & _OLTA_SETTINGS:
             raise ValueError(f"{name} is a setting of the olta agents, and the study has none")
-    cells = []
+    cells: list[Cell] = []
     for (env, source), settings in itertools.product(named_envs, _combinations(env_axes)):
         if isinstance(given := source, str):
             name, source, settings = _registered(source, settings)
@@ -142,10 +144,14 @@ def make_cells(
         for (agent, maker), options in itertools.product(named_agents, _combinations(agent_axes)):
             if isinstance(maker, str) and not maker.startswith("olta"):
                 options = _without_olta_settings(options)
-            cells.append(Cell(env, source, settings, agent, maker, {} if maker == "random" else options, count))
+            cell = Cell(env, source, settings, agent, maker, {} if maker == "random" else options, count)
+            cells += [reference_cell(cell), cell] if agents is None else [cell]
         if checks.flag("baselines", baselines):
-            for options in _combinations(agent_axes):
-                cells += baseline_cells(dataclasses.replace(cells[-1], agent_settings=options))
+            reusing = [maker for _, maker in named_agents if isinstance(maker, str) and maker.startswith("olta")]
+            for maker, options in itertools.product(
+                reusing or [_plain_agent_of(named_agents)], _combinations(agent_axes)
+            ):
+                cells += baseline_cells(Cell(env, source, settings, maker, maker, options, count))
     return list({cell.key: cell for cell in cells}.values())
 
 
@@ -153,22 +159,42 @@ def _without_olta_settings(settings: Mapping[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in settings.items() if name not in _OLTA_SETTINGS}
 
 
-def baseline_cells(cell: Cell) -> list[Cell]:
-    """OLUCT, OLUCT on a smaller budget, and replanning at fixed steps, beside a cell."""
+def _plain_agent_of(agents: list[tuple[str, Any]]) -> str:
+    names = [maker.partition(":")[0] for _, maker in agents if isinstance(maker, str) and maker != "random"]
+    return "olta" if not names else "oluct" if "oluct" in names else names[0]
+
+
+def _settings_in_play(cell: Cell) -> Settings:
+    """Where the agent chooses its planner, it is made to take one decision."""
+    with cell.make_env() as env, processes.sharing_cores(1):
+        agent = cell.make_agent(env, 0)
+        if agent.settings.planner == UNDECIDED:
+            agent.act(*env.reset(seed=0))
+    return agent.settings
+
+
+def reference_cell(cell: Cell) -> Cell:
+    """The same planner as a cell's agent has, searching anew at every step."""
+    planner = _settings_in_play(cell).planner
+    if planner not in PLAIN_AGENTS:
+        raise ValueError(f"there is no plain agent for the planner {planner}; list the agents to play")
     options = _without_olta_settings(cell.agent_settings)
-    options.pop("budget", None)
-    try:
-        budget = episodes.make_agent(
-            "oluct", cell.make_env(), {**options, "budget": cell.agent_settings.get("budget")}
-        ).settings.budget
-    except ValueError as error:
-        raise ValueError(f"the baselines are runs of oluct: {error}") from None
-    names = ["oluct", *(f"oluct:{max(budget // share, 1)}" for share in (2, 4)), "olta-periodic:2", "olta-periodic:4"]
-    full = options | {name: value for name, value in cell.agent_settings.items() if name == "budget"}
-    return [
-        dataclasses.replace(cell, agent=name, agent_source=name, agent_settings=options if "oluct:" in name else full)
-        for name in names
-    ]
+    return dataclasses.replace(cell, agent=planner, agent_source=planner, agent_settings=options)
+
+
+def baseline_cells(cell: Cell) -> list[Cell]:
+    """A cell's planner at every step, on smaller budgets, and replanning at fixed steps."""
+    plain = reference_cell(cell)
+    budget, cells = in_force(_settings_in_play(plain).budget), [plain]
+    options = {name: value for name, value in plain.agent_settings.items() if name != "budget"}
+    for name in (f"{plain.agent}:{max(budget // share, 1)}" for share in (2, 4)):
+        cells.append(dataclasses.replace(plain, agent=name, agent_source=name, agent_settings=options))
+    for name in ("olta-periodic:2", "olta-periodic:4"):
+        cells.append(dataclasses.replace(plain, agent=name, agent_source=name))
+    if _settings_in_play(cells[-1]).planner != plain.agent:
+        options = {**plain.agent_settings, "planner": plain.agent}
+        cells[-2:] = [dataclasses.replace(one, agent_settings=options) for one in cells[-2:]]
+    return cells
 
 
 def check_cells(cells: list[Cell]) -> None:
@@ -177,6 +203,8 @@ def check_cells(cells: list[Cell]) -> None:
     for cell in cells:
         if cell.key[:2] not in envs:
             envs = {cell.key[:2]: cell.make_env()}
+            if not callable(cell.env_source):
+                episodes.warn_if_endless(envs[cell.key[:2]], cell.env)
         with processes.sharing_cores(1):  # an agent that is only made needs no workers
             agent = cell.make_agent(envs[cell.key[:2]], 0)
         if not hasattr(agent, "act"):
@@ -185,6 +213,7 @@ def check_cells(cells: list[Cell]) -> None:
 
 def single_cell(env: str, agent: str, count: int, env_settings: dict[str, Any], agent_settings: dict[str, Any]) -> Cell:
     """A study with no axes, so that one run meets the seeds that a sweep would."""
+    agent = agent.strip().lower()
     return Cell(*_registered(env, env_settings), agent, agent, agent_settings, checks.whole("episodes", count, 1))
 
 
@@ -204,10 +233,16 @@ def _named(kind: str, sources: Any) -> list[tuple[str, Any]]:
         sources = [sources]
     if not isinstance(sources, Iterable) or not sources:
         raise ValueError(f"{kind} must list at least one name or function, got {checks.brief(sources)}")
+
+    def tidied(source: Any) -> Any:
+        if not isinstance(source, str):
+            return source
+        return source.strip().lower() if kind == "agents" else source.strip()
+
     if isinstance(sources, Mapping):
-        pairs = [(str(name), source) for name, source in sources.items()]
+        pairs = [(str(name), tidied(source)) for name, source in sources.items()]
     else:
-        sources = [source.strip() if isinstance(source, str) else source for source in sources]
+        sources = [tidied(source) for source in sources]
         pairs = [(source if isinstance(source, str) else _plain(source), source) for source in sources]
     for name, source in pairs:
         if not isinstance(source, str) and not callable(source):
@@ -245,11 +280,10 @@ def _combinations(axes: Mapping[str, list[Any]]) -> list[dict[str, Any]]:
 
 def read_study(path: Path) -> dict[str, Any]:
     """A study file, as the keywords of `sweep`. Its map paths count from its own folder."""
-    file = files.TomlFile(path, files.read_text(path, 2**20), FILE_VERSION)
+    file = files.TomlFile(path, files.read_text(path, 2**20), FILE_VERSION, _FILE_KEYS)
     study = {}
     for key, value in file.table.items():
         with file.blame(key):
-            checks.choice("key", key, _FILE_KEYS)
             if key in ("env", "agent"):
                 _axes(key, value)
                 key, value = f"{key}_settings", file.lower_case(value) if key == "agent" else value

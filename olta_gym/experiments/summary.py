@@ -1,8 +1,10 @@
 """A study's results, reduced inside SQLite so that memory does not grow with the episodes."""
 
 import dataclasses
+import re
 from collections.abc import Iterable
 
+from olta_gym.agents.agent import PLAIN_AGENTS
 from olta_gym.experiments.estimates import Estimate, mean_from_moments, ratio_from_moments
 from olta_gym.experiments.store import Store, StoredCell
 from olta_gym.experiments.study import label
@@ -11,7 +13,7 @@ from olta_gym.registration import ENVS
 
 @dataclasses.dataclass
 class Result:
-    """One agent at one q. The ratios are to OLUCT's means over the same episodes, where it ran."""
+    """One agent at one q. The ratios are to the means of its `reference` over the same episodes, where one ran."""
 
     agent: str
     misstep: float | None
@@ -21,12 +23,19 @@ class Result:
     seconds: Estimate
     truncated: float
     replan_rate: float
+    free_rate: float | None
+    reference: str | None = None
     score_ratio: Estimate | None = None
     calls_ratio: Estimate | None = None
 
     @property
+    def name(self) -> str:
+        """Without its number and its settings."""
+        return re.split(r"[: ]", self.agent)[0]
+
+    @property
     def is_baseline(self) -> bool:
-        return self.agent.startswith(("oluct", "olta-periodic"))
+        return self.name in (self.reference, "oluct", "olta-periodic")
 
 
 @dataclasses.dataclass
@@ -42,6 +51,12 @@ class Group:
     def score_name(self) -> str:
         return "loss (steps)" if self.is_loss else "return"
 
+    @property
+    def reference(self) -> str:
+        """What the ratios are to."""
+        names = {result.reference for result in self.results if result.reference}
+        return names.pop().upper() if len(names) == 1 else "its reference"
+
 
 def summarise(store: Store) -> list[Group]:
     groups: dict[str, Group] = {}
@@ -55,14 +70,17 @@ def summarise(store: Store) -> list[Group]:
             group.optimum[misstep] = cell.optimum
         score = "steps" if group.is_loss else "return"
         moments = ", ".join(f"avg({name}), avg(1.0 * {name} * {name})" for name in (score, "model_calls", "seconds"))
-        query = (
-            f"SELECT count(*), avg(truncated), total(replans) / total(steps), {moments} FROM episodes WHERE cell = ?"
-        )
-        count, truncated, rate, *means = store.db.execute(query, (cell.id,)).fetchone()
+        free = store.column("free_decisions")
+        rates = f"total(replans) / total(steps), total({free}) / total(CASE WHEN {free} IS NOT NULL THEN steps END)"
+        query = f"SELECT count(*), avg(truncated), {rates}, {moments} FROM episodes WHERE cell = ?"
+        count, truncated, rate, free, *means = store.db.execute(query, (cell.id,)).fetchone()
         if count:
             one, two, three = (mean_from_moments(count, *(m or 0.0 for m in means[at : at + 2])) for at in (0, 2, 4))
-            result = Result(label(cell.agent, cell.agent_settings), misstep, count, one, two, three, truncated, rate)
+            result = Result(
+                label(cell.agent, cell.agent_settings), misstep, count, one, two, three, truncated, rate, free
+            )
             if reference := _reference(cell, cells):
+                result.reference = reference.agent
                 result.score_ratio = _paired_ratio(store, score, cell, reference)
                 result.calls_ratio = _paired_ratio(store, "model_calls", cell, reference)
             group.results.append(result)
@@ -70,14 +88,48 @@ def summarise(store: Store) -> list[Group]:
 
 
 def _reference(cell: StoredCell, cells: Iterable[StoredCell]) -> StoredCell | None:
-    """The OLUCT on the same env that shares the most settings with this agent, and has none of its own."""
+    """An agent that searches at every step on the same env, and has no setting that this one lacks.
+
+    It has this one's planner, or else is OLUCT. Plain planners are all set beside OLUCT, where that ran.
+    """
+    names = ["oluct", cell.agent] if cell.agent in PLAIN_AGENTS else [cell.planner, "oluct"]
     fitting = [
         other
         for other in cells
-        if (other.agent, other.env, other.env_settings) == ("oluct", cell.env, cell.env_settings)
+        if other.agent in names
+        and other.agent in PLAIN_AGENTS
+        and (other.env, other.env_settings) == (cell.env, cell.env_settings)
         and all(cell.agent_settings.get(name) == value for name, value in other.agent_settings.items())
     ]
-    return max(fitting, key=lambda other: len(other.agent_settings), default=None)
+    return min(fitting, key=lambda other: (names.index(other.agent), -len(other.agent_settings)), default=None)
+
+
+def as_table(group: Group) -> list[list[str]]:
+    """Headings and rows, without the columns that would be empty. A cut episode biases a loss, and not a return."""
+    one_reference = len({result.reference for result in group.results} - {None}) == 1
+    rows = [["q", "agent", "episodes", group.score_name, f"÷ {group.reference}", "truncated", "model calls"]]
+    rows[0] += [f"÷ {group.reference}", "free decisions", "reference", "ms"]
+    for result in sorted(group.results, key=lambda result: result.misstep or 0):
+        cells = [
+            None if result.misstep is None else f"{result.misstep:g}",
+            result.agent,
+            f"{result.episodes:,}",
+            result.score,
+            result.score_ratio,
+            f"{100 * result.truncated:.3g}%" if group.is_loss and result.truncated else None,
+            result.calls,
+            result.calls_ratio,
+            None if result.free_rate is None else f"{result.free_rate:.0%}",
+            None if one_reference else result.reference,
+            f"{1000 * result.seconds.value:,.2f}",
+        ]
+        rows.append(["" if cell is None else str(cell) for cell in cells])
+    if any(result.free_rate is None for result in group.results):  # all that version 1 kept of reuse
+        ordered = sorted(group.results, key=lambda result: result.misstep or 0)
+        for row, rate in zip(rows, ["replan rate", *(f"{one.replan_rate:.2f}" for one in ordered)], strict=True):
+            row.insert(-1, rate)
+    filled = [column for column in zip(*rows, strict=True) if any(column[1:])]
+    return [list(row) for row in zip(*filled, strict=True)]
 
 
 def _paired_ratio(store: Store, column: str, cell: StoredCell, reference: StoredCell) -> Estimate | None:

@@ -29,7 +29,7 @@ class EpisodesFailed(RuntimeError):
 
 def sweep(
     envs: Any,
-    agents: Any = ("oluct", "olta"),
+    agents: Any = None,
     *,
     out: str | os.PathLike[str],
     episodes: int = 100,
@@ -46,7 +46,8 @@ def sweep(
 
     An env is an id or a function `(**settings) -> env`. An agent is a name, or a function
     `(env, seed, **settings)` that returns an object with `act(obs)`. Give either as a list, or as a dict by
-    name. A setting whose value is a list is an axis. `baselines` adds OLUCT on smaller budgets and `periodic`.
+    name. The default is OLTA beside its own planner searching at every step, and `baselines` adds that planner on
+    smaller budgets and under `periodic`. A setting whose value is a list is an axis.
 
     Results go to the folder `out` as they finish, and calling again runs only what is missing. If episodes
     raise, the others go on, and a `RuntimeError` at the end gives their seeds.
@@ -140,7 +141,7 @@ class _Run:
                 self._again.append((cell, numbers, attempt + 1))
                 return
             outcome = workers.Outcome([], [(numbers[0], str(death))], _TASK_SECONDS)
-        self._store.add(self._ids[cell], outcome.rows)
+        self._store.add(self._ids[cell], outcome.rows, outcome.planner)
         self._sizes[cell] = max(int(len(numbers) * min(_TASK_SECONDS / max(outcome.seconds, 1e-6), 16)), 1)
         self.failed += len(outcome.failures)
         for number, cause in outcome.failures[: _SHOWN_FAILURES - len(self.failures)]:

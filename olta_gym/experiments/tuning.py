@@ -8,7 +8,7 @@ import numpy as np
 from olta_gym import checks
 from olta_gym.experiments import estimates
 from olta_gym.experiments.estimates import Estimate
-from olta_gym.experiments.study import Cell, check_cells, make_cells
+from olta_gym.experiments.study import Cell, check_cells, make_cells, reference_cell
 from olta_gym.experiments.workers import run_episodes
 
 _WIDE = [float(f"{digit}e{power}") for power in range(-4, 2) for digit in (1, 2, 5)]
@@ -25,7 +25,7 @@ CANDIDATES: dict[str, list[float]] = {
 
 
 class Trial(NamedTuple):
-    """Both are ratios to OLUCT's on the same seeds."""
+    """Both are ratios to the reference's, on the same seeds."""
 
     threshold: float
     loss: Estimate
@@ -33,8 +33,12 @@ class Trial(NamedTuple):
 
 
 class Tuning(NamedTuple):
-    """`check` is the chosen threshold again on fresh seeds, or None if none kept within the tolerance."""
+    """`check` is the chosen threshold again on fresh seeds, or None if none kept within the tolerance.
 
+    The `reference` is the same planner, searching anew at every step.
+    """
+
+    reference: str
     trials: list[Trial]
     check: Trial | None
 
@@ -49,13 +53,14 @@ def tune(
     agent_settings: Mapping[str, Any],
     advance: Callable[[int], None],
 ) -> Tuning:
-    """On other people's envs, a return that is 5% of its size below OLUCT's counts as a loss of 1.05."""
+    """On other people's envs, a return that is 5% of its size below the reference's counts as a loss of 1.05."""
     thresholds = CANDIDATES[checks.choice("criterion with a threshold", criterion, CANDIDATES)]
     tolerance, episodes = checks.probability("tolerance", tolerance), checks.whole("episodes", episodes, 2)
-    names = ["oluct", *(f"olta-{criterion}:{threshold:g}" for threshold in thresholds)]
+    names = [f"olta-{criterion}:{threshold:g}" for threshold in thresholds]
     cells = make_cells(env, names, episodes, env_settings, agent_settings)
     if len(cells) != len(names):
         raise ValueError("tuning takes one env, and one value for each setting")
+    cells.insert(0, reference_cell(cells[0]))
     check_cells(cells)
 
     def measure(cell: Cell, first: int) -> np.ndarray:
@@ -78,6 +83,6 @@ def tune(
     trials = [compare(index, 0, reference) for index in range(len(thresholds))]
     within = [index for index, trial in enumerate(trials) if trial.loss.value <= 1 + tolerance]
     if not within:
-        return Tuning(trials, None)
+        return Tuning(cells[0].agent, trials, None)
     best = min(within, key=lambda index: trials[index].calls.value)
-    return Tuning(trials, compare(best, episodes, measure(cells[0], episodes)))
+    return Tuning(cells[0].agent, trials, compare(best, episodes, measure(cells[0], episodes)))

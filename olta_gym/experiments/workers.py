@@ -4,7 +4,6 @@ import pickle
 import sys
 import threading
 import time
-import traceback
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
@@ -12,6 +11,8 @@ import cloudpickle
 
 from olta_gym import processes
 from olta_gym.adapters import snapshots
+from olta_gym.agents.agent import Agent
+from olta_gym.blame import in_one_line
 from olta_gym.compiled import kernel
 from olta_gym.experiments.episodes import close_both, play
 from olta_gym.experiments.study import Cell
@@ -24,6 +25,7 @@ class Outcome(NamedTuple):
     rows: list[tuple[Any, ...]]
     failures: list[tuple[int, str]]  # the episode, and what it raised
     seconds: float
+    planner: str | None = None  # of the last episode
 
 
 def pack(cell: Cell) -> bytes:
@@ -43,7 +45,7 @@ def run_episodes(
         snapshots.registered.update(registered)
         _last.packed, _last.cell, _last.pair = packed, cell, None
     cell, rows, failures = _last.cell, [], []
-    reusable = cell.reusable
+    reusable, planner = cell.reusable, None
     for number in numbers:
         seed = cell.seed(study_seed, number)
         try:
@@ -54,12 +56,13 @@ def run_episodes(
             else:
                 _last.pair[1].reset(seed)
             rows.append((number, *play(_last.pair[0], _last.pair[1], seed), seed))
+            planner = _last.pair[1].settings.planner if isinstance(_last.pair[1], Agent) else None
         except Exception as error:
-            failures.append((number, " ".join(traceback.format_exception_only(error)[-1].split())))
+            failures.append((number, in_one_line(error)))
         if not reusable and _last.pair:
             close_both(*_last.pair)
             _last.pair = None
-    return Outcome(rows, failures, kernel.clock() - started)
+    return Outcome(rows, failures, kernel.clock() - started, planner)
 
 
 class InProcess:

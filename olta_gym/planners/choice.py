@@ -8,7 +8,7 @@ import numpy as np
 from olta_gym.compiled.kernel import clock
 from olta_gym.model import TERMINATED, Action, Rows
 from olta_gym.planners.account import Account
-from olta_gym.planners.contract import Doubt, Plan, Planner, Situation
+from olta_gym.planners.contract import Doubt, Plan, Planner, Situation, Sketch
 from olta_gym.planners.settings import Settings
 from olta_gym.planners.simulation import Simulation
 from olta_gym.planners.stepping.runs import join, take
@@ -142,6 +142,9 @@ class Chooser(Planner):
 
     def played(self, plan: Any) -> None:
         self.chosen.played(plan)
+
+    def sketch(self) -> Sketch | None:
+        return self.chosen.sketch()
 
     def start_episode(self) -> None:
         if self.chosen:

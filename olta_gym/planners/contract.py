@@ -15,6 +15,8 @@ from olta_gym.planners.account import Account
 from olta_gym.planners.settings import Settings, in_force
 from olta_gym.planners.simulation import Simulation
 
+AGE = "the plan's age in steps"
+
 
 @dataclasses.dataclass(slots=True)
 class Situation:
@@ -74,6 +76,15 @@ class Doubt(NamedTuple):
     limit: float | None = None
 
 
+class Sketch(NamedTuple):
+    """Lines of points, the chosen one last. A point is (x, y), and may go on with a second feature of a state."""
+
+    title: str
+    x_label: str
+    y_label: str
+    lines: list[np.ndarray]
+
+
 class Traits(NamedTuple):
     """What must be known of a planner before it is made."""
 
@@ -124,10 +135,15 @@ class Planner:
             return Doubt(Remedy.REPLAN, objection)
         thrift = in_force(self.settings.thrift)
         if now.depth > (steps := round(4 * thrift)):
-            return Doubt(Remedy.REPLAN, "steps since planning", now.depth, steps)
+            return Doubt(Remedy.REPLAN, AGE, now.depth, steps)
         cloud = plan.cloud(self.simulation, now.state)
         distance, typical = self._distance.call(cloud, self.simulation.angle), math.sqrt(cloud.shape[1]) + thrift
-        return Doubt(Remedy.NONE if distance <= typical else Remedy.REPLAN, "distance", distance, typical)
+        return Doubt(
+            Remedy.NONE if distance <= typical else Remedy.REPLAN,
+            "the real state's distance from the predicted ones",
+            distance,
+            typical,
+        )
 
     def improve(self, plan: Any, now: Situation) -> Plan:
         """Search on from a carried plan, whose doubt has asked for that."""
@@ -142,6 +158,10 @@ class Planner:
     def forget(self) -> None:
         """Drop all that earlier searches have taught."""
 
+    def sketch(self) -> Sketch | None:
+        """A picture of the last search, for the replay. It is asked only where `simulation.is_watched`."""
+        return None
+
     def misfit(self) -> str | None:
         """The name of a planner that would suit the world better, if searching has shown that."""
         return None
@@ -155,7 +175,7 @@ def care_of(thrift: float | None) -> float:
 def obstacle(plan: Plan, now: Situation) -> str | None:
     """Why a plan cannot be played whatever the criterion, by the paper's rule; None if it can."""
     if plan.action is None or now.allowed & ~plan.tried:
-        return "an allowed action is untried in the subtree"
+        return "the old plan has not weighed every action that is allowed here"
     if now.allowed != plan.tried and not now.allowed >> plan.action & 1:
-        return "the subtree's action is masked"
+        return "the old plan's action is masked"
     return None

@@ -62,6 +62,8 @@ class Simulation:
         self.leaf, self.policy = make_leaf(settings.leaf_value, world), make_policy(settings.rollout_policy, world)
         self.compiled = jit.compilable(world.dynamics, self.policy, self.leaf)
         self._features, self.has_own_features = settings.features, settings.features is not None
+        #: Whether a recorder wants sketches.
+        self.is_watched = False
         #: The feature that is an angle, or -1.
         self.angle = -1 if self._features else world.angle
         #: The states of the belief; None where the state is known.

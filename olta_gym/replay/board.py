@@ -1,5 +1,6 @@
 """The whole picture: recordings side by side, each with its panel, over their timelines and a legend."""
 
+import math
 from collections.abc import Sequence, Set
 from typing import Any
 
@@ -8,9 +9,18 @@ import numpy as np
 from olta_gym.envs.drawing import paint as draw
 from olta_gym.envs.drawing.paint import pygame
 from olta_gym.replay import panel, stage
-from olta_gym.replay.recording import RecordingFile
+from olta_gym.replay.charts import ChartStage
+from olta_gym.replay.plots import figure
+from olta_gym.replay.recording import Episode, RecordingFile
 
 MAX_RECORDINGS = 6
+_LANE = 24  # the height of a recording's timeline, in units
+
+
+def _totals(episode: Episode) -> str:
+    steps, calls = len(episode.steps), [step.model_calls for step in episode.steps]
+    total = figure(sum(step.reward for step in episode.steps))
+    return f"{sum(calls):,} model calls, {calls.count(0):,} of {steps:,} decisions free, return {total}"
 
 
 class Board:
@@ -28,27 +38,30 @@ class Board:
         self._recordings, self._still = recordings, still
         self._episodes = [recording.episodes[episode] for recording in recordings]
         self.length = max(len(one.steps) for one in self._episodes)
-        self._tops_up = any(step.topped_up for one in self._episodes for step in one.steps)
+        self._tops_up = any(step.reused and step.model_calls for one in self._episodes for step in one.steps)
         self.unit = unit = max(min(size[0] / max(400 * count, 640), size[1] / 640), 0.7)
         self._area = area = pygame.Rect(0, 0, *size).inflate(-24 * unit, -12 * unit)
-        timelines = 0 if still else (12 * count + 26) * unit
-        self.timeline = pygame.Rect(area.left, area.bottom - 22 * unit - timelines, area.width, 12 * count * unit)
+        timelines = 0 if still else (_LANE * count + 26) * unit
+        self.timeline = pygame.Rect(area.left, area.bottom - 22 * unit - timelines, area.width, _LANE * count * unit)
         most_calls = max(sum(step.model_calls for step in one.steps) for one in self._episodes)
+        self._tallest = max(step.model_calls for one in self._episodes for step in one.steps)
         self.columns: list[tuple[Any, pygame.Rect, panel.Panel, pygame.Rect]] = []
         for index, (recording, one) in enumerate(zip(recordings, self._episodes, strict=True)):
             width = (area.width - 20 * unit * (count - 1)) / count
             top = area.top + 26 * unit
             world = pygame.Rect(area.left + index * (width + 20 * unit), top, width, self.timeline.top - top - 4 * unit)
             beside = world.copy()
-            if not still and world.width > 1.35 * world.height:
+            if not still and world.width > 1.25 * world.height:
                 world.width -= round((panel.WIDTH + 12) * unit)
                 beside.left, beside.width = world.right + round(12 * unit), round(panel.WIDTH * unit)
             elif not still:
                 world.height = max(world.height - round(panel.HEIGHT * unit), 20)
                 beside.top, beside.height = world.bottom, round(panel.HEIGHT * unit)
-            shown: Any = stage.FilmStage(recording, episode, unit)
+            shown: stage.Stage | ChartStage
             if recording.world:
                 shown = stage.Stage(recording, one, world.size, self.length, unit)
+            else:
+                shown = ChartStage(recording, episode, world.size, self.length, unit, still)
             self.columns.append((shown, world, panel.Panel(one, recording.world, most_calls, unit), beside))
         self._backdrop = self._draw_backdrop(size)
 
@@ -64,10 +77,10 @@ class Board:
             surface.fill(
                 draw.INK, (self.x_of(now) - unit, line.top - 3 * unit, max(2 * unit, 2), line.height + 4 * unit)
             )
-            draw.text(
-                surface, f"step {now:,} of {self.length:,}", 12 * unit, topleft=(line.left, line.bottom + 4 * unit)
-            )
-            draw.text(surface, status, 12 * unit, draw.MUTED, topright=(line.right, line.bottom + 4 * unit))
+            below, half = line.bottom + 4 * unit, line.width / 2 - 4 * unit
+            words = f"step {now:,} of {self.length:,}  ·  bars: model calls, up to {self._tallest:,} (log scale)"
+            draw.text(surface, words, 12 * unit, width=half if status else line.width, topleft=(line.left, below))
+            draw.text(surface, status, 12 * unit, draw.MUTED, width=half, topright=(line.right, below))
 
     def x_of(self, step: Any) -> Any:
         return self.timeline.left + self.timeline.width * step / self.length
@@ -76,9 +89,9 @@ class Board:
         return min(max(round((x - self.timeline.left) / self.timeline.width * self.length), 0), self.length)
 
     def replans(self) -> list[int]:
-        """The steps at which an agent that can reuse its tree did not."""
-        reusing = [one for one in self._episodes if any(step.reused for step in one.steps)] or self._episodes
-        return sorted({at for one in reusing for at, step in enumerate(one.steps) if not step.reused})
+        """The steps at which an agent that can act for free made model calls."""
+        thrifty = [one for one in self._episodes if not all(step.model_calls for step in one.steps)] or self._episodes
+        return sorted({at for one in thrifty for at, step in enumerate(one.steps) if step.model_calls})
 
     def _draw_backdrop(self, size: tuple[int, int]) -> pygame.Surface:
         surface, unit = pygame.Surface(size), self.unit
@@ -95,7 +108,7 @@ class Board:
             )
             about = recording.env.removeprefix("olta_gym/")
             if self._still:
-                about = f"{len(episode.steps):,} steps, {sum(step.model_calls for step in episode.steps):,} model calls"
+                about = _totals(episode)
             room = beside.right - title.right - 10 * unit
             draw.text(
                 surface,
@@ -106,27 +119,35 @@ class Board:
                 bottomleft=(title.right + 10 * unit, title.bottom - unit),
             )
             if not self._still:
-                top, edges = self.timeline.top + 12 * row * unit, self.x_of(np.arange(len(episode.steps) + 1)).round()
-                for at, step in sorted(enumerate(episode.steps), key=lambda pair: not pair[1].reused):  # replans on top
-                    width = max(edges[at + 1] - edges[at], 1)
-                    surface.fill(stage.verdict(step)[1], (edges[at], top, width, 10 * unit))
+                self._draw_lane(surface, episode, self.timeline.top + _LANE * (row + 1) * unit - 2 * unit)
         return surface
+
+    def _draw_lane(self, surface: pygame.Surface, episode: Episode, floor: float) -> None:
+        """A free decision is a low bar, and those that searched are drawn over it."""
+        edges, tallest = self.x_of(np.arange(len(episode.steps) + 1)).round(), math.log1p(max(self._tallest, 1))
+        for at, step in sorted(enumerate(episode.steps), key=lambda pair: pair[1].model_calls):
+            height = round((4 + (_LANE - 6) * math.log1p(step.model_calls) / tallest) * self.unit)
+            width = max(edges[at + 1] - edges[at], 2 if step.model_calls else 1)
+            surface.fill(stage.verdict(step)[1], (edges[at], round(floor) - height, width, height))
 
     def _draw_legend(self, surface: pygame.Surface, overlays: Set[str]) -> None:
         worlds = [recording.world for recording in self._recordings if recording.world]
-        entries: list[tuple[str, str, Any]] = [("replanned", "line", stage.REPLANNED), ("reused", "line", stage.REUSED)]
+        entries: list[tuple[str, str, Any]] = [("new search", "line", stage.REPLANNED), ("free", "line", stage.REUSED)]
         if self._tops_up:
-            entries.insert(1, ("topped up", "line", stage.TOPPED_UP))
+            entries.insert(1, ("plan mended", "line", stage.TOPPED_UP))
         if worlds:
             entries += [("misstep", "mark", None)]
             if any(world.map for world in worlds):
                 entries += [("crash", "mark", None), ("waypoint", "disc", draw.GREEN), ("visited", "ring", draw.GREEN)]
             extras = {"plan": ("plan", "dots", stage.PLAN), "cloud": ("predicted", "dots", stage.CLOUD)}
-            extras["tree"] = ("tree", "line", stage.BRANCH)
+            extras["tree"] = ("searched", "line", stage.BRANCH)
             if any(world.sensor for world in worlds):
                 extras["belief"] = ("belief", "dots", stage.BELIEF)
             entries += [entry for name, entry in extras.items() if name in overlays]
-        unit = min(self.unit, self._area.width / (80 * len(entries)))
+        else:
+            entries += [("predicted a step before", "dots", stage.CLOUD)]
+            entries += [("plan", "dots", stage.PLAN)] if "plan" in overlays else []
+        unit = min(self.unit, self._area.width / sum(31 + 6.6 * len(label) for label, *_ in entries))
         x, y = float(self._area.left), self._area.bottom - 9 * self.unit
         for label, kind, colour in entries:
             centre = np.array([x + 7 * unit, y])

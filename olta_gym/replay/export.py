@@ -27,7 +27,7 @@ def export(recordings: Sequence[RecordingFile], path: Path, episode: int = 0, fp
     fps = fps if fps is None else checks.number("fps", fps, 0.1, 50)
     with files.atomic(path, kind[1:]) as draft:
         if kind == ".png":
-            tall = any(recording.world and recording.world.map for recording in recordings)
+            tall = any(not recording.world or recording.world.map for recording in recordings)
             size = (
                 (1200 if len(recordings) == 1 else 900 * len(recordings)),
                 (1280 if len(recordings) == 1 else 1020) if tall else 800,
@@ -44,7 +44,7 @@ def export(recordings: Sequence[RecordingFile], path: Path, episode: int = 0, fp
 
 class _Film:
     def __init__(self, recordings: Sequence[RecordingFile], episode: int, fps: float | None) -> None:
-        self.size = max(416 * len(recordings), 848), 640 if len(recordings) > 1 else 560
+        self.size = max(416 * len(recordings), 848), 720 if len(recordings) > 1 else 608
         self.board, self._surface = Board(recordings, episode, self.size), pygame.Surface(self.size)
         self.fps = fps or min(max(self.board.length / 8, 1.5), 20)
 

@@ -6,6 +6,7 @@ import gymnasium as gym
 
 from olta_gym.envs.drawing import paint as draw
 from olta_gym.envs.drawing.paint import pygame
+from olta_gym.replay.window import means_quit
 
 _ARROWS = {pygame.K_LEFT: "left", pygame.K_RIGHT: "right", pygame.K_UP: "up", pygame.K_DOWN: "down"}
 
@@ -24,7 +25,7 @@ def steer(env: gym.Env, seed: int | None) -> None:
             arrows = []
             for event in pygame.event.get():
                 key = event.key if event.type == pygame.KEYDOWN else None
-                if event.type == pygame.QUIT or key in (pygame.K_q, pygame.K_ESCAPE):
+                if means_quit(event):
                     return
                 if key == pygame.K_r:
                     env.reset()

@@ -7,7 +7,7 @@ import os
 import warnings
 import weakref
 import zipfile
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -20,12 +20,16 @@ from olta_gym import checks, files
 from olta_gym.adapters.features import flatten
 from olta_gym.adapters.wrappers import layers_of
 from olta_gym.agents.agent import Agent, insides
+from olta_gym.agents.batch import Batch
 from olta_gym.envs.base import WorldEnv
 from olta_gym.envs.maps.layouts import GridMap
+from olta_gym.planners.contract import Plan
+from olta_gym.planners.settings import Settings
 from olta_gym.registration import ENVS
 from olta_gym.replay import recording
 
 _MAX_PREDICTED, _MAX_BELIEF, _MAX_BRANCHES, _MAX_PLAN, _MAX_NUMBERS = 40, 60, 40, 60, 256
+_FORECAST_STEPS, _FORECAST_NUMBERS = 30, 12
 _STORED_SETTINGS = ("budget", "discount", "exploration", "horizon", "max_calls", "normalize", "paired", "time_limit")
 _NO_DECISION: dict[str, Any] = {
     "advised": None,
@@ -42,21 +46,22 @@ class Recorder(gym.Wrapper):
     """Wrap the env that `agent` plays, and each step is saved to `path` with the agent's thinking.
 
     The file appears, whole, at `close()` or at the end of a `with` block. If the block ends in an exception,
-    such as Ctrl-C, the finished episodes are kept. An env that is not ours needs `render_mode="rgb_array"`.
-    `name` is the agent's title in the replay.
+    such as Ctrl-C, the finished episodes are kept. An env that is not ours shows its own picture if it has
+    `render_mode="rgb_array"`. Of an agent that is not ours, only the actions are saved. `name` is its title.
     """
 
     def __init__(self, env: gym.Env, agent: Any, path: str | os.PathLike[str], *, name: str | None = None) -> None:
         super().__init__(env)
-        if not isinstance(agent, Agent):
-            raise TypeError(f"agent must be one of our planning agents, on a single env; got a {type(agent).__name__}")
-        self._agent = agent
+        if isinstance(agent, Batch) or not callable(getattr(agent, "act", None)):
+            raise TypeError(f"agent must have an act method, and play a single env; got a {type(agent).__name__}")
+        self._agent: Any = agent if isinstance(agent, Agent) else None
         self._ours: Any = env.unwrapped if isinstance(env.unwrapped, WorldEnv) else None
-        if not self._ours and env.render_mode != "rgb_array":
+        if not self._ours and env.render_mode != "rgb_array" and "rgb_array" in env.metadata.get("render_modes", ()):
             warnings.warn('the replay will show no picture: make the env with render_mode="rgb_array"', stacklevel=2)
         self._file = _File(Path(path), _header(env, self._ours, agent, name))
         self._finish = weakref.finalize(self, self._file.close)  # for a loop that never closes its env
-        self._decisions = agent.stats.decisions
+        if self._agent:
+            self._decisions, insides(agent).planner.simulation.is_watched = agent.stats.decisions, True
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         obs, info = self.env.reset(seed=seed, options=options)
@@ -71,13 +76,10 @@ class Recorder(gym.Wrapper):
     def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
         obs, reward, terminated, truncated, info = self.env.step(action)
         if (episode := self._file.episode) is not None:
-            asked, self._decisions = self._agent.stats.decisions > self._decisions, self._agent.stats.decisions
             step = {"state": episode["final_state"], "played": _plain(action), "reward": float(reward)}
             step["applied"] = _plain(info.get("applied_action", action) if self._ours else action)
             step |= {name: bool(self._ours and info.get(name)) for name in ("misstepped", "crashed")}
-            episode["steps"].append(
-                step | _NO_DECISION | (self._thinking(step["state"]) if asked and insides(self._agent).plan else {})
-            )
+            episode["steps"].append(step | _NO_DECISION | self._decision(step))
             episode.update(terminated=bool(terminated), truncated=bool(truncated))
             self._look(obs)
             if terminated or truncated:
@@ -97,11 +99,17 @@ class Recorder(gym.Wrapper):
 
     def _look(self, obs: Any) -> None:
         self._file.episode["final_state"] = _numbers(self._ours.simulator.state if self._ours else obs)  # type: ignore[index]
-        if not self._ours and self.env.render_mode == "rgb_array":
-            image, stream = Image.fromarray(np.asarray(self.env.render(), np.uint8)).convert("RGB"), io.BytesIO()
+        if not self._ours and self.env.render_mode == "rgb_array" and (frame := self.env.render()) is not None:
+            image, stream = Image.fromarray(np.asarray(frame, np.uint8)).convert("RGB"), io.BytesIO()
             image.thumbnail((recording.MAX_FRAME_SIDE,) * 2)
             image.save(stream, "PNG")
             self._file.frames.append(stream.getvalue())
+
+    def _decision(self, step: dict[str, Any]) -> dict[str, Any]:
+        if not self._agent:
+            return {"advised": step["played"], "reason": "This agent does not plan."}
+        asked, self._decisions = self._agent.stats.decisions > self._decisions, self._agent.stats.decisions
+        return self._thinking(step["state"]) if asked and insides(self._agent).plan else {}
 
     def _thinking(self, state: list[float]) -> dict[str, Any]:
         decision, tree = self._agent.last_decision, self._agent.tree
@@ -115,42 +123,62 @@ class Recorder(gym.Wrapper):
         thinking |= {"actions": _plain(tree.actions), "values": tree.values.tolist(), "visits": tree.visits.tolist()}
         following = root.children.get(root.action)
         predicted = self._rows(following.states if following else [], _MAX_PREDICTED)
+        if decision.model_calls and (sketch := planner.sketch()):
+            lines = [np.nan_to_num(line.astype(float)).clip(-1e11, 1e11).round(4).tolist() for line in sketch.lines]
+            thinking["sketch"] = [*sketch[:3], lines]
         if not self._ours:
-            return thinking | {"predicted": predicted}
+            ahead = [self._typical(node, _FORECAST_NUMBERS) for node in _along(following, _FORECAST_STEPS)]
+            return thinking | {"predicted": predicted, "forecast": _of_one_length(ahead)}
         # Under wrappers that the agent simulates, its states may be observations of another kind.
         seen = _numbers(link.world.observe(real))
         if not link.world.sensor and not (len(seen) == len(state) and np.allclose(seen, state, atol=1e-5)):
-            return thinking
+            return thinking | {"sketch": None}
         thinking["predicted"] = [row[: self._ours.world.feature_count] for row in predicted]
-        thinking["path"], node = [], following
-        while node and len(thinking["path"]) < _MAX_PLAN:
-            thinking["path"].append(self._position(node))
-            node = node.children.get(node.action)
+        thinking["path"] = [self._typical(node, 2) for node in _along(following, _MAX_PLAN)]
         if link.world.sensor:
             thinking["belief"] = [row[:2] for row in self._rows(planner.simulation.believed_states(), _MAX_BELIEF)]
-        return thinking | {"branches": self._branches(root)}
+        return thinking | {"branches": self._branches(root) if len(root.children) > 1 else []}
 
     def _rows(self, states: Sequence[Any], most: int) -> list[list[float]]:
         chosen = states[:: -(-len(states) // most) or 1]
         world = insides(self._agent).link.world
-        return np.round([_numbers(world.observe(state)) for state in chosen], 4).tolist()
+        return np.round(_of_one_length([_numbers(world.observe(state)) for state in chosen]), 4).tolist()
 
-    def _position(self, node: Any) -> list[float]:
+    def _typical(self, node: Plan, numbers: int) -> list[float]:
         """The sample nearest to the median, which is where the action leads when no misstep comes between."""
-        points = np.array(self._rows(node.states, 15))[:, :2]
+        rows = self._rows(node.states, 15)
+        if len(rows) < 3:
+            return rows[0][:numbers]
+        points = np.array(rows)[:, :numbers]
         return points[abs(points - np.median(points, axis=0)).sum(axis=1).argmin()].tolist()
 
     def _branches(self, root: Any) -> list[list[float]]:
         """The most visited nodes."""
         rows: list[list[float]] = []
-        waiting = [(len(child.returns), -1, 1, child) for child in root.children.values()]
+        waiting = [(len(child.returns), -1, 1, child) for child in root.children.values() if len(child.returns)]
         total = sum(entry[0] for entry in waiting)
         while waiting and len(rows) < _MAX_BRANCHES:
             waiting.sort(key=lambda entry: entry[0])
             visits, parent, depth, node = waiting.pop()
-            waiting += [(len(child.returns), len(rows), depth + 1, child) for child in node.children.values()]
-            rows.append([parent, depth, round(visits / total, 3), *self._position(node)])
+            children = [child for child in node.children.values() if len(child.returns)]
+            waiting += [(len(child.returns), len(rows), depth + 1, child) for child in children]
+            rows.append([parent, depth, round(visits / total, 3), *self._typical(node, 2)])
         return rows
+
+
+def _along(node: Plan | None, most: int) -> Iterator[Plan]:
+    """A node and those after it on the plan, as far as states were predicted."""
+    for _ in range(most):
+        if node is None or not len(node.returns):
+            return
+        yield node
+        node = node.children.get(node.action)
+
+
+def _of_one_length(rows: list[list[float]]) -> list[list[float]]:
+    """Observations may differ in size."""
+    shortest = min(map(len, rows), default=0)
+    return [row[:shortest] for row in rows]
 
 
 class _File:
@@ -187,13 +215,14 @@ class _NothingRecorded(Exception):
     """Leaves an earlier file at the path as it is."""
 
 
-def _header(env: gym.Env, ours: Any, agent: Agent, name: str | None) -> dict[str, Any]:
+def _header(env: gym.Env, ours: Any, agent: object, name: str | None) -> dict[str, Any]:
     settings = dict(ours.world.settings if ours else env.spec.kwargs if env.spec else {})
     layout = settings.pop("map", None) if ours else None
     if layout:
         waypoints = layout.waypoints if isinstance(layout, GridMap) else None  # a grid's text loses their order
         layout = {"name": layout.name, "text": layout.text(), "waypoints": waypoints}
-    used, kinds = agent.settings, [kind.__name__ for kind in type(ours).__mro__]
+    used = agent.settings if isinstance(agent, Agent) else Settings(planner="")
+    kinds = [kind.__name__ for kind in type(ours).__mro__]
     return {
         "format": recording.FORMAT,
         "version": recording.VERSION,
@@ -202,10 +231,17 @@ def _header(env: gym.Env, ours: Any, agent: Agent, name: str | None) -> dict[str
         "world": next((kind for kind in kinds if kind in ENVS), None),
         "env_settings": _plain(settings),
         "map": layout,
-        "agent": name or type(agent).__name__ + (f" ({used.criterion})" if used.criterion else ""),
+        "agent": name or _title(agent, used),
         "agent_settings": {key: getattr(used, key) for key in _STORED_SETTINGS},
         "episodes": 0,
     }
+
+
+def _title(agent: object, used: Settings) -> str:
+    kind = type(agent).__name__
+    if used.criterion:
+        return f"{kind} ({used.criterion})"
+    return used.planner if kind.startswith("_") and used.planner else kind
 
 
 def _numbers(obs: Any) -> list[float]:

@@ -17,6 +17,7 @@ from PIL import Image
 
 from olta_gym import checks
 from olta_gym.envs.maps.formats import parse_map
+from olta_gym.planners.contract import Sketch
 from olta_gym.registration import ENVS
 
 FORMAT, VERSION = "olta-recording", 1
@@ -53,6 +54,8 @@ class Step:
     path: np.ndarray  # the typical position after each action of the plan
     branches: np.ndarray  # rows of parent row (-1 for the root), depth, share of the visits, position
     belief: np.ndarray  # a sample of the particles, where the state is hidden
+    forecast: np.ndarray  # on other people's envs, the first numbers of the observation after each action of the plan
+    sketch: Sketch | None  # of the search that this decision made, by graph, beam or cem
 
 
 @dataclasses.dataclass(frozen=True)
@@ -177,4 +180,12 @@ def _step(raw: dict[str, Any], world: Any) -> Step:
         path=_states(raw["path"], place),
         branches=branches,
         belief=_states(raw["belief"], place),
+        forecast=_states(raw.get("forecast", []), None),
+        sketch=_sketch(*raw["sketch"]) if raw.get("sketch") else None,
     )
+
+
+def _sketch(title: object, x_label: object, y_label: object, lines: list[Any]) -> Sketch:
+    tables = [_states(line, checks.whole("a point's numbers", len(line[0]), 2, 3)) for line in lines]
+    checks.whole("lines", len(tables), 1)
+    return Sketch(str(title), str(x_label), str(y_label), tables)

@@ -17,9 +17,17 @@ OVERLAYS = ("plan", "cloud", "tree", "belief")
 
 
 def verdict(step: Step) -> tuple[str, draw.Colour]:
-    if not step.reused:
-        return "replanned", REPLANNED
-    return ("topped up", TOPPED_UP) if step.topped_up else ("reused", REUSED)
+    if not step.model_calls:
+        return "free", REUSED
+    return ("plan mended", TOPPED_UP) if step.reused else ("new search", REPLANNED)
+
+
+def last_sketches(episode: Episode) -> list[int | None]:
+    """For each step, the latest one that has a sketch."""
+    latest: list[int | None] = []
+    for at, step in enumerate(episode.steps):
+        latest.append(at if step.sketch else latest[-1] if latest else None)
+    return latest
 
 
 def mark(surface: pygame.Surface, kind: str, centre: Any, unit: float) -> None:
@@ -41,6 +49,8 @@ class Stage:
         self._states = np.array([*(step.state for step in episode.steps), episode.final_state])
         self.scene = make_scene(recording.world, size, steps + 1 + min(steps // 8, 8), unit)
         self._points = self.scene.place(np.arange(len(self._states)), self._states)
+        self._has_map, self._sketched = recording.world.map is not None, last_sketches(episode)
+        self._lines: tuple[int, pygame.Surface] | None = None
         self._clear()
 
     def _clear(self) -> None:
@@ -69,6 +79,8 @@ class Stage:
             step = self._steps[now]
             if "tree" in overlays and len(step.branches):
                 self._draw_tree(surface, step, now)
+            if "tree" in overlays and self._has_map and (at := self._sketched[now]) is not None:
+                self._draw_lines(surface, at)
             if "belief" in overlays and len(step.belief):
                 for point in self.scene.place(now, step.belief):
                     draw.disc(surface, BELIEF, point, 2.5 * self._unit)
@@ -80,6 +92,15 @@ class Stage:
         self.scene.draw_agent(surface, now, self._states[now], self._states[max(now - 1, 0)])
         if "cloud" in overlays and now and len(predicted := self._steps[now - 1].predicted):
             draw_cloud(surface, self.scene.place(now, predicted), self._unit)
+
+    def _draw_lines(self, surface: pygame.Surface, at: int) -> None:
+        """Those of a beam, whose points hold positions."""
+        if self._lines is None or self._lines[0] != at:
+            self._lines, sketch = (at, pygame.Surface(surface.get_size(), pygame.SRCALPHA)), self._steps[at].sketch
+            for line in sketch.lines if sketch else ():
+                if line.shape[1] == 3:
+                    draw.line(self._lines[1], BRANCH, self.scene.place(at, line[:, 1:]), self._unit)
+        surface.blit(self._lines[1], (0, 0))
 
     def _draw_tree(self, surface: pygame.Surface, step: Step, now: int) -> None:
         points = np.vstack([self.scene.place(now + step.branches[:, 1], step.branches[:, 3:]), self._points[now]])
@@ -96,20 +117,3 @@ def draw_cloud(surface: pygame.Surface, points: np.ndarray, unit: float) -> None
     circle = np.column_stack([np.cos(turn), np.sin(turn)])
     radii = np.maximum(2 * np.sqrt(abs(variances)), 4 * unit)  # a flat one must still be seen
     draw.line(surface, CLOUD, points.mean(axis=0) + (circle * radii) @ axes.T, unit)
-
-
-class FilmStage:
-    """Shows the frames that somebody else's env rendered."""
-
-    def __init__(self, recording: RecordingFile, episode: int, unit: float) -> None:
-        self._recording, self._episode, self._unit = recording, episode, unit
-
-    def paint(self, surface: pygame.Surface, now: int, overlays: Set[str]) -> None:
-        area, frame = surface.get_rect(), self._recording.frame(self._episode, now)
-        if frame is None:
-            draw.text(surface, "no picture was recorded", 13 * self._unit, draw.MUTED, center=area.center)
-            return
-        image = pygame.image.frombytes(frame.tobytes(), frame.shape[1::-1], "RGB")
-        place = image.get_rect().fit(area.inflate(-12, -12) if min(area.size) > 24 else area)
-        surface.blit(pygame.transform.smoothscale(image, place.size), place)
-        pygame.draw.rect(surface, draw.RULE, place, 1)

@@ -12,7 +12,7 @@ KEYS = [
     ("Space", "play or pause"),
     ("← →", "one step back or on; with Shift, ten"),
     ("↑ ↓", "faster, slower"),
-    ("R", "next replan; with Shift, the last one"),
+    ("R", "next search; with Shift, the last one"),
     ("N", "next episode; with Shift, the last one"),
     ("Home End", "start, end"),
     ("P C T B", "show the plan, cloud, tree, belief"),

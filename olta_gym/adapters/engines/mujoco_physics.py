@@ -2,11 +2,12 @@
 
 import bisect
 import copy
+import ctypes
 import operator
 import pickle
 import re
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, NamedTuple
 
 import mujoco
 import numpy as np
@@ -86,24 +87,57 @@ def _from_pickle(kind: type[_Struct], struct: bytes, changing: list[int]) -> _St
     return engine
 
 
+class _Moment(NamedTuple):
+    """`whole` is a copy of the data, or of its main buffer alone."""
+
+    key: Hashable
+    time: float
+    whole: Any
+
+
 class Data(_Struct):
+    """The state alone will not do: rewards read positions that were derived from it.
+
+    A copy of the data takes a millisecond and half a megabyte, so only the real state is kept as one.
+    """
+
+    def _index(self) -> None:
+        super()._index()
+        first = self.twin.qpos.ctypes.data  # where the main buffer starts
+        ends = [ours.ctypes.data + ours.nbytes - first for _, ours in self._pairs]
+        size = max((end for end in ends if 0 < end <= self.twin.nbuffer), default=0)
+        self._buffer = np.asarray((ctypes.c_uint8 * size).from_address(first))
+        self._is_mirrored = False
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_buffer": None}
+
     def mirror(self) -> None:
-        self.restore(self.live)
+        self._copy(self.live)
+        self._is_mirrored = True
 
-    def save(self) -> Any:
-        return copy.copy(self.twin)
+    def save(self) -> _Moment:
+        twin, is_real, self._is_mirrored = self.twin, self._is_mirrored, False
+        key = twin.qpos.tobytes(), twin.qvel.tobytes(), twin.act.tobytes()
+        return _Moment(key, twin.time, copy.copy(twin) if is_real or not twin.qpos.size else self._buffer.copy())
 
-    def restore(self, saved: Any) -> None:
-        """The state alone will not do: rewards read positions that were derived from it."""
+    def restore(self, saved: _Moment) -> None:
+        if isinstance(saved.whole, np.ndarray):
+            self._buffer[:], self.twin.time = saved.whole, saved.time
+            mujoco.mj_collision(self.live.model, self.twin)  # contacts lie outside that buffer
+        else:
+            self._copy(saved.whole)
+
+    def _copy(self, data: Any) -> None:
         if hasattr(mujoco, "mj_copyData"):
-            mujoco.mj_copyData(self.twin, self.live.model, saved)
+            mujoco.mj_copyData(self.twin, self.live.model, data)
             return
         for name, array in _arrays(self.twin).items():  # older versions, more slowly
-            array[...] = getattr(saved, name)
-        self.twin.time = saved.time
+            array[...] = getattr(data, name)
+        self.twin.time = data.time
 
-    def key(self, saved: Any) -> Hashable:
-        return saved.qpos.tobytes(), saved.qvel.tobytes(), saved.act.tobytes()
+    def key(self, saved: _Moment) -> Hashable:
+        return saved.key
 
 
 class Parameters(_Struct):

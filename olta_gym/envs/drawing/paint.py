@@ -49,13 +49,26 @@ def text(
     width: float = 1e9,
     **anchor: Any,
 ) -> pygame.Rect:
-    """One line, cut to `width` and placed as in `topleft=(x, y)`."""
-    face = font(max(round(size), 6), bold)
+    """One line, placed as in `topleft=(x, y)`. To fit `width` it shrinks, and only at half its size is it cut."""
     words = "".join(letter if letter.isprintable() else " " for letter in words[:300])
+    points = max(round(size), 6)
+    while points > max(size / 2, 6) and font(points, bold).size(words)[0] > width:
+        points -= 1
+    face = font(points, bold)
     while len(words) > 1 and (wide := face.size(words)[0]) > width:
         words = words[: max(min(int(len(words) * width / wide), len(words) - 2), 0)] + "…"
     image = face.render(words, True, colour)
     return surface.blit(image, image.get_rect(**anchor))
+
+
+def paragraph(surface: pygame.Surface, words: str, size: float, box: pygame.Rect, colour: Colour = INK) -> None:
+    """Wrapped, and as large as lets it fit the box."""
+    words = "".join(letter if letter.isprintable() else " " for letter in words[:600]) or " "
+    for points in range(max(round(size), 6), 5, -1):
+        image = font(points).render(words, True, colour, wraplength=max(box.width, 1))
+        if image.get_height() <= box.height:
+            break
+    surface.blit(image, box, (0, 0, *box.size))
 
 
 def line(surface: pygame.Surface, colour: Colour, points: Any, width: float = 1) -> None:

@@ -1,5 +1,6 @@
 """Reading maps: TOML for shapes, and text grids with or without a header."""
 
+import difflib
 import functools
 import os
 import re
@@ -13,7 +14,10 @@ from olta_gym.envs.maps.layouts import MAX_SIDE, TOML_VERSION, GridMap, MapError
 from olta_gym.envs.maps.waypoints import MAX_WAYPOINTS
 
 _MAX_TOML_CHARACTERS = 2 * 2**20
-_WALLS, _FREE = "@TEOW", ".GSC"
+_MAX_OTHER_LINES = 2000  # of the header and of comments
+_WALLS, _FREE = "@TEOW#", ".GSC"
+_COMMENT = re.compile(rf"\s*#.*[^{_WALLS}{_FREE}\s]")
+_HEADER_LINE = re.compile(r"\s*(type\s+\S+|(height|width)\b.*|map)\s*$", re.I)
 _SHAPE_KEYS = ["size", "start", "waypoints", "rectangles", "circles", "waypoint_radius", "heading"]
 
 
@@ -50,10 +54,7 @@ def _packaged(name: str) -> GridMap | ShapeMap:
 def _parse_shapes(text: str, path: Path, start: Any, waypoints: Any) -> ShapeMap:
     if len(text) > _MAX_TOML_CHARACTERS:
         raise ValueError(f"{path}: the file is larger than the limit of 2 MiB for a map of shapes")
-    file = files.TomlFile(path, text, TOML_VERSION)
-    for key in file.table:
-        with file.blame(key):
-            checks.choice("key", key, _SHAPE_KEYS)
+    file = files.TomlFile(path, text, TOML_VERSION, _SHAPE_KEYS)
     if "size" not in file.table:
         raise ValueError(f"{path}: the map has no size; add size = [width, height]")
     given = {key: value for key, value in [("start", start), ("waypoints", waypoints)] if value is not None}
@@ -65,15 +66,14 @@ def _parse_shapes(text: str, path: Path, start: Any, waypoints: Any) -> ShapeMap
 
 
 def _parse_grid(text: str, path: Path, start: Any, waypoints: Any) -> GridMap:
-    skipped = text.count("\n", 0, len(text) - len(text.lstrip()))
-    lines = [line.rstrip() for line in text.rstrip().split("\n", skipped)[-1].split("\n", MAX_SIDE + 16)]
-    header, first = _read_header(lines, path, skipped)
-    rows, offset = lines[first:], skipped + first + 1
-    _check_rows(rows, header, path, offset)
+    lines = _numbered_lines(text)
+    header, first = _read_header(lines, path)
+    numbers, rows = [number for number, _ in lines[first:]], _as_typed([line for _, line in lines[first:]])
+    _check_rows(rows, header, path, numbers)
     marks = np.frombuffer("".join(rows).encode(), np.uint8).reshape(len(rows), -1)
 
     def line_of(cell: tuple[int, int]) -> str:
-        return f"{path}, line {offset + len(rows) - 1 - cell[1]}"
+        return f"{path}, line {numbers[len(rows) - 1 - cell[1]]}"
 
     def cells(mark: str, most: int) -> list[tuple[int, int]]:
         found = np.flatnonzero(marks == ord(mark))[:most].tolist()
@@ -97,16 +97,48 @@ def _parse_grid(text: str, path: Path, start: Any, waypoints: Any) -> GridMap:
         raise ValueError(f"{line_of(error.cell) if error.cell else path}: {error}") from None
 
 
-def _read_header(lines: list[str], path: Path, skipped: int) -> tuple[dict[str, tuple[int, str]], int]:
+def _numbered_lines(text: str) -> list[tuple[int, str]]:
+    """Without comments, a title, and blank lines before and after."""
+    skipped = text.count("\n", 0, len(text) - len(text.lstrip()))
+    pieces = text.rstrip().split("\n", skipped)[-1].split("\n", MAX_SIDE + _MAX_OTHER_LINES)
+    lines = [(number, line) for number, line in enumerate(pieces, skipped + 1) if not _COMMENT.match(line)]
+    first = next((at for at, (_, line) in enumerate(lines) if line.strip() and not _is_title(line)), 0)
+    last = next((at for at in range(len(lines), 0, -1) if lines[at - 1][1].strip()), 0)
+    return lines[first:last]
+
+
+def _is_title(line: str) -> bool:
+    """A row with a slip in it, or a misspelt line of the header, must not pass for one."""
+    if _HEADER_LINE.match(line) or (re.fullmatch(r"\s*[a-z]+\s+[0-9]+\s*", line, re.I) and _is_near_a_key(line)):
+        return False
+    others = re.sub(f"[{_WALLS}{_FREE}\\s]", "", line)
+    return len(set(others.lower())) >= 3 and 2 * len(others) > len("".join(line.split()))
+
+
+def _is_near_a_key(line: str) -> bool:
+    return bool(difflib.get_close_matches(line.split()[0].lower(), ["height", "width"]))
+
+
+def _as_typed(rows: list[str]) -> list[str]:
+    """Where walls are drawn with #, a space is floor. Editors drop the spaces that end a line."""
+    if not any("#" in row for row in rows):
+        return [row.rstrip() for row in rows]
+    indent = min(len(row) - len(row.lstrip(" ")) for row in rows if row.strip())
+    width = max(len(row.rstrip()) for row in rows)
+    rows = [row[:width] if row.endswith("#") or not row else row[:width].ljust(width) for row in rows]
+    return [row[indent:].replace(" ", ".") for row in rows]
+
+
+def _read_header(lines: list[tuple[int, str]], path: Path) -> tuple[dict[str, tuple[int, str]], int]:
     """The header's sizes with the places that state them, and the index of the grid's first row."""
     sizes: dict[str, tuple[int, str]] = {}
-    if not re.match(r"\s*([a-z]+\s+\w|map$)", lines[0], re.I):
+    if not lines or not re.match(r"\s*([a-z]{2,}\s+\w|map\s*$)", lines[0][1], re.I):
         return sizes, 0
-    for index, line in enumerate(lines[:16]):
-        place = f"{path}, line {skipped + index + 1}"
+    for index, (number, line) in enumerate(lines[:16]):
+        place = f"{path}, line {number}"
         key, *values = line.lower().split() or [""]
         if key == "map" and not values:
-            return sizes, next((row for row in range(index + 1, len(lines)) if lines[row]), len(lines))
+            return sizes, next((row for row in range(index + 1, len(lines)) if lines[row][1].strip()), len(lines))
         if key in sizes:
             raise ValueError(f"{place}: the header gives its {key} twice")
         if key in ("height", "width"):
@@ -118,15 +150,15 @@ def _read_header(lines: list[str], path: Path, skipped: int) -> tuple[dict[str, 
     raise ValueError(f"{path}: the header does not end with the line 'map'")
 
 
-def _check_rows(rows: list[str], header: dict[str, tuple[int, str]], path: Path, offset: int) -> None:
+def _check_rows(rows: list[str], header: dict[str, tuple[int, str]], path: Path, numbers: list[int]) -> None:
     if not any(rows):
         raise ValueError(f"{path}: the file holds no grid")
     if max(len(rows), len(rows[0])) > MAX_SIDE:
-        line = offset + (MAX_SIDE if len(rows) > MAX_SIDE else 0)
+        line = numbers[MAX_SIDE if len(rows) > MAX_SIDE else 0]
         raise ValueError(f"{path}, line {line}: the grid is larger than the limit of {MAX_SIDE:,} cells a side")
     stated = header.get("width", (0,))[0]
     width = stated if any(len(row) == stated for row in rows) and stated else len(rows[0])
-    for line, row in enumerate(rows, offset):
+    for line, row in zip(numbers, rows, strict=True):
         if strange := re.search(f"[^{_WALLS}{_FREE}]", row):
             raise ValueError(
                 f"{path}, line {line}: unknown character {strange[0]!r} in column {strange.start() + 1}; "

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import numbers
 import os
 from collections.abc import Iterable
 from pathlib import Path
@@ -50,6 +51,9 @@ class _Map:
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "_Map":
         return self
+
+    def __str__(self) -> str:
+        return self.text().rstrip()
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self.name}>"
@@ -218,6 +222,8 @@ def _start(start: Any) -> list[float]:
 
 
 def _waypoints(waypoints: Any) -> list[list[float]]:
+    if isinstance(waypoints, list | tuple | np.ndarray) and len(waypoints) and isinstance(waypoints[0], numbers.Real):
+        waypoints = [waypoints]
     points = _rows("waypoints", () if waypoints is None else waypoints, "[x, y]", MAX_WAYPOINTS)
     if not points:
         raise MapError("the map has no waypoint; add one, or give waypoints=", "waypoints")

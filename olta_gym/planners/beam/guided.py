@@ -9,8 +9,8 @@ from olta_gym.model import Action, Guide, Leaf
 from olta_gym.planners.account import Account
 from olta_gym.planners.beam.passes import Beam, Line
 from olta_gym.planners.beam.selection import OneForEachCell
-from olta_gym.planners.contract import Doubt, Planner, Remedy, Situation, care_of, obstacle
-from olta_gym.planners.course import Course, CourseNode, make_course
+from olta_gym.planners.contract import Doubt, Planner, Remedy, Situation, Sketch, care_of, obstacle
+from olta_gym.planners.course import Course, CourseNode, doubt_of_drift, make_course
 from olta_gym.planners.settings import Settings, in_force
 from olta_gym.planners.simulation import Simulation
 from olta_gym.planners.stepping.stepper import Stepper
@@ -24,7 +24,6 @@ _SCOUTS, _SCOUTS_SHARE = 3, 0.3  # tries at a first line to the end, and the mos
 _RACE_IN_NOISE = 0.3  # of the budget, since only the winning estimate outlasts the noise
 _WINDOW = 20  # holds
 _FOR_A_WINDOW = 1 / 160  # of the budget
-_DRIFT = 0.1  # of a step's usual change
 _SLACK = 0.005  # of what a window gains
 
 
@@ -49,12 +48,14 @@ class GuidedBeam(Planner):
 
     def start_episode(self) -> None:
         self._leaf: Leaf | None = None
+        self._sketch: Sketch | None = None
         self._drift = 0.0
 
     def plan(self, now: Situation) -> CourseNode:
         beam, started, calls = Beam(self._stepper, now, self._discount, is_noisy=False), clock(), self.account.calls
-        line = self._race(beam, now) if self._leaf is None else None
-        course = self._course((line or self._look_ahead(beam, now)).actions, now)
+        self._stepper.simulation.is_watched = self.simulation.is_watched
+        line = (self._race(beam, now) if self._leaf is None else None) or self._look_ahead(beam, now)
+        course, self._sketch = self._course(line.actions, now), line.sketch
         self._seconds_for_a_call = (clock() - started) / max(self.account.calls - calls, 1)
         return self._adopt(course, now)
 
@@ -66,14 +67,14 @@ class GuidedBeam(Planner):
 
     def doubt(self, plan: CourseNode, now: Situation) -> Doubt:
         if not plan.course.terminates and 4 * plan.step > len(plan.course.actions):
-            return Doubt(Remedy.REPLAN, "the plan is running out")
+            return Doubt(Remedy.REPLAN, "the old plan is running out")
         if objection := obstacle(plan, now):
             return Doubt(Remedy.REPLAN, objection)
-        limit = _DRIFT / self._care**2
-        return Doubt(Remedy.NONE if self._drift <= limit else Remedy.IMPROVE, "drift from the plan", self._drift, limit)
+        return doubt_of_drift(self._drift, self._care)
 
     def improve(self, plan: CourseNode, now: Situation) -> CourseNode:
         """Simulate a window of what is left. If that has lost its worth, search the window."""
+        self._sketch = None
         course, step, window = plan.course, plan.step, self._window(now)
         if self.account.calls_left < 10 * window:
             return self.plan(now)
@@ -87,6 +88,9 @@ class GuidedBeam(Planner):
         if (has_ended_early or again.tails[0, 0] >= promised - slack) and (again.terminates or 4 * steps > 3 * window):
             return self._adopt(again, now)
         return self.plan(now)
+
+    def sketch(self) -> Sketch | None:
+        return self._sketch
 
     def _worth(self, course: Course, step: int, steps: int) -> float:
         """Of a stretch of a course, with the estimate at its end."""

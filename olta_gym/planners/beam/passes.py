@@ -7,9 +7,11 @@ import numpy as np
 
 from olta_gym.model import Action, Rows
 from olta_gym.planners.beam.selection import Selection
-from olta_gym.planners.contract import Situation
+from olta_gym.planners.contract import Situation, Sketch
 from olta_gym.planners.stepping.runs import take
 from olta_gym.planners.stepping.stepper import Stepper
+
+_SKETCHED = 60  # lines
 
 
 class Line(NamedTuple):
@@ -24,6 +26,7 @@ class Line(NamedTuple):
     #: Whether all lines ended before the depth of the pass.
     has_died_out: bool
     hold: int
+    sketch: Sketch | None = None
 
 
 class _Ending(NamedTuple):
@@ -41,6 +44,9 @@ class Beam:
 
     It tries every allowed action from each state that it keeps.
     """
+
+    #: Whether the longest line wins, whatever a shorter one earned.
+    wants_to_last = False
 
     def __init__(self, stepper: Stepper, now: Situation, discount: float, is_noisy: bool) -> None:
         self._stepper, self._now, self._discount, self._is_noisy = stepper, now, discount, is_noisy
@@ -67,6 +73,7 @@ class Beam:
         stepper, now, discount = self._stepper, self._now, self._discount
         states, earned, values = self.root, np.zeros(1), np.zeros(1)
         layers: list[tuple[np.ndarray, np.ndarray]] = []  # for each kept state, its parent and its action
+        seen = [stepper.features(states)[:, :2]] if stepper.simulation.is_watched else []
         ended, step, lowest, last_alive = _Ending(), 0, math.inf, 0
         while step < depth and len(earned) and not (race and layers and ended.value >= values.max()):
             length, (parents, actions) = min(hold, depth - step), self._branch(states, is_root=not layers)
@@ -81,8 +88,10 @@ class Beam:
                 self.most_reward = max(self.most_reward, runs.rewards[np.arange(length) < runs.steps[:, None]].max())
             over = (runs.ends != 0) | (step + length == now.steps_left)
             if len(ends := np.flatnonzero(over)):
-                run, lowest = ends[np.lexsort((runs.steps[ends], -totals[ends]))[0]], min(lowest, totals[ends].min())
-                if totals[run] > ended.value:
+                order = -totals[ends], -runs.steps[ends]
+                run = ends[np.lexsort(order if self.wants_to_last else (runs.steps[ends], order[0]))[0]]
+                lowest = min(lowest, totals[ends].min())
+                if totals[run] > ended.value or self.wants_to_last:
                     ended = _Ending(totals[run], step + runs.steps[run], len(layers), parents[run], actions[run])
             step += length
             last_alive = step if np.count_nonzero(runs.ends) < len(runs.ends) else last_alive
@@ -96,13 +105,18 @@ class Beam:
             kept = select(states, values, step)
             states, earned, values = take(states, kept), earned[kept], values[kept]
             layers.append((parents[alive[kept]], actions[alive[kept]]))
+            if seen and len(kept):
+                seen.append(stepper.features(states)[:, :2])
         going_on = values.max(initial=-math.inf) if layers else -math.inf
         stands_out = max(going_on, ended.value) > min(lowest, values.min(initial=math.inf))
-        if going_on > ended.value:
+        if going_on > (-math.inf if self.wants_to_last else ended.value):
             actions = _trace(layers, int(values.argmax()), [], hold)[:step]
-            return Line(actions, going_on, False, stands_out, False, hold)
+            sketch = _sketch(layers, seen, (len(layers), int(values.argmax())), hold)
+            return Line(actions, going_on, False, stands_out, False, hold, sketch)
         actions = _trace(layers[: ended.layers], ended.parent, [ended.action], hold)[: ended.steps]
-        return Line(actions, ended.value, last_alive >= ended.steps or ended.steps == 1, stands_out, step < depth, hold)
+        is_complete = last_alive >= ended.steps or ended.steps == 1
+        sketch = _sketch(layers, seen, (ended.layers, ended.parent), hold)
+        return Line(actions, ended.value, is_complete, stands_out, step < depth, hold, sketch)
 
 
 def _trace(layers: list[tuple[np.ndarray, np.ndarray]], index: int, last: list[Action], hold: int) -> np.ndarray:
@@ -112,3 +126,24 @@ def _trace(layers: list[tuple[np.ndarray, np.ndarray]], index: int, last: list[A
         backwards.append(actions[index])
         index = parents[index]
     return np.repeat(backwards[::-1], hold, axis=0)
+
+
+def _sketch(
+    layers: list[tuple[np.ndarray, np.ndarray]], seen: list[np.ndarray], best: tuple[int, int], hold: int
+) -> Sketch | None:
+    """The ways to some of the states that were kept at each depth, each as far back as it is not yet drawn."""
+    if len(seen) < 2 or len({features.shape[1] for features in seen}) > 1:
+        return None
+    depths = np.linspace(len(seen) - 1, 1, _SKETCHED).round().astype(int).tolist()
+    ends = [(depth, (7919 * number) % len(seen[depth])) for number, depth in enumerate(depths)]
+    drawn: set[tuple[int, int]] = set()
+    lines = []
+    for depth, index in [best, *ends]:
+        points = [(depth * hold, *seen[depth][index])]
+        while depth and (depth, index) not in drawn:
+            drawn.add((depth, index))
+            depth, index = depth - 1, layers[depth - 1][0][index]
+            points.append((depth * hold, *seen[depth][index]))
+        lines.append(np.array(points[::-1]))
+    title = f"beam: up to {max(map(len, seen)):,} states at each depth"
+    return Sketch(title, "steps ahead", "first feature", lines[::-1])

@@ -13,8 +13,8 @@ from olta_gym.planners.account import Account
 from olta_gym.planners.beam.guided import GUIDED_BUDGET, GuidedBeam
 from olta_gym.planners.beam.passes import Beam, Line
 from olta_gym.planners.beam.selection import Nearest, Varied
-from olta_gym.planners.contract import Doubt, Planner, Remedy, Situation, Traits, care_of, obstacle
-from olta_gym.planners.course import CourseNode, make_course
+from olta_gym.planners.contract import Doubt, Planner, Remedy, Situation, Sketch, Traits, care_of, obstacle
+from olta_gym.planners.course import CourseNode, doubt_of_drift, make_course
 from olta_gym.planners.settings import Settings, in_force
 from olta_gym.planners.simulation import Simulation
 from olta_gym.planners.stepping.stepper import Stepper
@@ -24,7 +24,6 @@ COMPILED_BUDGET = 1_000_000
 _DEPTH = 500  # where nothing else limits it
 _SCOUT_WIDTH, _REPAIR_WIDTH, _MAX_WIDTH = 8, 4, 512
 _HOLDS = (1, 4, 16)
-_DRIFT = 0.1  # of a step's usual change
 _SLACK = 0.03  # of the return, or of the sizes of the rewards
 
 
@@ -61,6 +60,7 @@ class BeamPlanner(Planner):
 
     def forget(self) -> None:
         self._is_noisy: bool | None = None
+        self._sketch: Sketch | None = None
         self._jumps = 0
         self._seconds_for_a_call = 0.0
         self._drift, self._usable = 0.0, 0
@@ -69,7 +69,7 @@ class BeamPlanner(Planner):
         started, calls = clock(), self.account.calls
         beam = Beam(self._stepper, now, self._discount, bool(self._is_noisy))
         line = self._search(beam, now, self._affordable(beam))
-        node = self._adopt(line.actions, line.is_complete, beam.root, now)
+        node, self._sketch = self._adopt(line.actions, line.is_complete, beam.root, now), line.sketch
         self._seconds_for_a_call = (clock() - started) / max(self.account.calls - calls, 1)
         return node
 
@@ -82,14 +82,14 @@ class BeamPlanner(Planner):
 
     def doubt(self, plan: CourseNode, now: Situation) -> Doubt:
         if plan.step >= self._usable:
-            return Doubt(Remedy.REPLAN, "the plan is running out")
+            return Doubt(Remedy.REPLAN, "the old plan is running out")
         if objection := obstacle(plan, now):
             return Doubt(Remedy.REPLAN, objection)
-        limit = _DRIFT / self._care**2
-        return Doubt(Remedy.NONE if self._drift <= limit else Remedy.IMPROVE, "drift from the plan", self._drift, limit)
+        return doubt_of_drift(self._drift, self._care)
 
     def improve(self, plan: CourseNode, now: Situation) -> CourseNode:
         """Simulate the rest again. If it has lost its worth, steer back to its states, and failing that start over."""
+        self._sketch = None
         course, step, root = plan.course, plan.step, self._stepper.rows(now.state)
         is_complete, usable = self._usable == len(course.actions), self._usable - step
         promised = course.tails[:, step].mean()
@@ -106,6 +106,9 @@ class BeamPlanner(Planner):
                 self._usable = self._usable if is_complete else min(self._usable, usable)
                 return again
         return self.plan(now)
+
+    def sketch(self) -> Sketch | None:
+        return self._sketch
 
     def misfit(self) -> str | None:
         """Real steps that jump away from the plan show noise that the first samples missed."""

@@ -8,11 +8,12 @@ import numpy as np
 from olta_gym.actions import ActionBox
 from olta_gym.compiled.jit import load
 from olta_gym.model import TERMINATED, Action, State
-from olta_gym.planners.contract import Situation
+from olta_gym.planners.contract import Situation, Sketch
 from olta_gym.planners.stepping.drivers import Feedback, steer
 from olta_gym.planners.stepping.runs import ALL_STATES, LAST_SEEN, NO_STATES, Runs, take
 from olta_gym.planners.stepping.stepper import Stepper
 
+_SKETCHED = 20  # sequences
 _AFTERLIFE = 100  # steps for which a run that is still going is taken to earn the usual reward, if that is positive
 
 
@@ -204,6 +205,20 @@ class Judge:
             runs, played = self.simulate(control.offsets[None].repeat(repeats, axis=0), control.gain, None, ALL_STATES)
         actions = played[: len(control.offsets)].tolist()
         return runs, list(map(tuple, actions)) if self.is_box else actions
+
+    def sketch(self, samples: list[np.ndarray], chosen: Control) -> Sketch | None:
+        """Of the first axis, or for finitely many actions of their number."""
+        tried = [one for part in samples for one in part]
+        if not tried:
+            return None
+        lines = []
+        for offsets in [*tried[:: len(tried) // _SKETCHED + 1], chosen.offsets[: len(tried[0])]]:
+            actions = self._open_loop(offsets)
+            lines.append(np.column_stack([np.arange(len(actions)), actions[:, 0] if self.is_box else actions]))
+        label = "action" if self.axes == 1 or not self.is_box else "action[0]"
+        return Sketch(
+            "cem: some of the sequences tried", "steps ahead", label + ", before feedback" * bool(chosen.gain), lines
+        )
 
     def action(self, control: Control, step: int, state: State, allowed: int) -> Action:
         """What the control does in a real state."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from olta_gym.actions import ActionBox
 from olta_gym.model import Rows
-from olta_gym.planners.beam.passes import Beam
+from olta_gym.planners.beam.passes import Beam, Line
 from olta_gym.planners.beam.selection import BestAround
 from olta_gym.planners.contract import Situation
 from olta_gym.planners.stepping.stepper import Stepper
@@ -17,6 +17,8 @@ _SPREAD = 0.75  # in half-widths of the box
 
 
 class March(Beam):
+    wants_to_last = True
+
     def __init__(self, stepper: Stepper, now: Situation, discount: float, width: int) -> None:
         super().__init__(stepper, now, discount, is_noisy=False)
         self._width, self._rng = width, np.random.default_rng(stepper.simulation.rng.bits())
@@ -27,7 +29,5 @@ class March(Beam):
         shares = (1 + np.clip(_SPREAD * self._rng.standard_normal((count, len(box.low))), -1, 1)) / 2
         return np.arange(count) % len(states), box.low * (1 - shares) + box.high * shares
 
-    def find(self, hold: int, depth: int) -> np.ndarray | None:
-        """The actions of the best line, unless all lines ended early."""
-        line = self.run(BestAround(self._stepper, self._width), hold, depth)
-        return line.actions if len(line.actions) == depth else None
+    def find(self, hold: int, depth: int) -> Line:
+        return self.run(BestAround(self._stepper, self._width), hold, depth)

@@ -13,8 +13,8 @@ from olta_gym.planners.cem.controls import Control, Judge
 from olta_gym.planners.cem.gains import GainSearch
 from olta_gym.planners.cem.march import BRANCHES, March
 from olta_gym.planners.cem.sequences import SequenceSearch
-from olta_gym.planners.contract import Doubt, Planner, Remedy, Situation, Traits, care_of, obstacle
-from olta_gym.planners.course import Course, CourseNode, describe, make_course
+from olta_gym.planners.contract import Doubt, Planner, Remedy, Situation, Sketch, Traits, care_of, obstacle
+from olta_gym.planners.course import Course, CourseNode, describe, doubt_of_drift, make_course
 from olta_gym.planners.settings import Settings, in_force
 from olta_gym.planners.simulation import Simulation
 from olta_gym.planners.stepping.runs import ALL_STATES, take
@@ -26,14 +26,14 @@ MAX_FINITE_ACTIONS = 63
 _MAX_NUMBERS = 2**16  # horizon × axes
 _HORIZON, _BALANCING_HORIZON, _SCOUTING_HORIZON = 30, 90, 250
 _PLAYED_SHARE = 1 / 6  # of a plan, before its far end is extended
-_DRIFT = 0.1  # of a step's usual change
 _SLACK = 0.05  # of what a search has at stake
 _WORTH_A_SEARCH = 1e-3  # the same
 _UNSTABLE = 0.25  # the share of random sequences that fail, above which a world needs feedback
 _FIRST_EFFORT = 8  # times the budget, for a search that has no plan to start from
 _FEWEST_RUNS = 40  # of a search
 _PERSISTENCE = 40  # times the budget, for a gain that does not fail
-_MARCH, _MARCH_WIDTH = 500, 160  # of its steps, half are played
+_MARCH, _MARCH_WIDTH = 500, 160
+_MARGIN = 200  # steps at the end of a march, which may be doomed and are never played
 _HOLD = 0.4  # of the steps after which random play fails
 _ROOM_TO_GAIN = 0.1  # of the best reward seen, by which a plan's mean must fall short for a march to be tried
 _SURPRISES = 3  # after which the model is too far off for marching
@@ -112,21 +112,22 @@ class CEMPlanner(Planner):
 
     def doubt(self, plan: CourseNode, now: Situation) -> Doubt:
         if plan.action is None or self._runs_short(plan, now):
-            return Doubt(Remedy.IMPROVE, "the plan needs extending")
+            return Doubt(Remedy.IMPROVE, "it needs extending")
         if objection := obstacle(plan, now):
             return Doubt(Remedy.REPLAN, objection)
-        limit = _DRIFT / self._care**2
-        return Doubt(Remedy.NONE if self._drift <= limit else Remedy.IMPROVE, "drift from the plan", self._drift, limit)
+        return doubt_of_drift(self._drift, self._care)
 
     def _runs_short(self, plan: CourseNode, now: Situation) -> bool:
         if self._hold:
-            return self._since_search >= _MARCH // 2 and len(plan.course.actions) - plan.step != now.steps_left
+            left = len(plan.course.actions) - plan.step
+            return left <= _MARGIN and left != now.steps_left
         return self._since_search >= max(_PLAYED_SHARE / self._care * self._steps(now, limited=False), 1)
 
     def improve(self, plan: CourseNode, now: Situation) -> CourseNode:
         """Simulate what is left, and search only if that has lost its worth, or if searching has lately paid."""
         assert self._control is not None
         self._judge.begin(now)
+        self._sequences.samples = []
         left = self._control._replace(offsets=self._control.offsets[plan.step :])
         if self._hold:
             self._surprises += not self._runs_short(plan, now)
@@ -152,6 +153,11 @@ class CEMPlanner(Planner):
                 self._rested, self._since_search = self._rested + 1, 0
                 return self._adopt(extended, again, now)
         return self._search(left, now, 1.0)
+
+    def sketch(self) -> Sketch | None:
+        if self._hold:
+            return self._march_sketch
+        return self._judge.sketch(self._sequences.samples, self._control) if self._control else None
 
     def _steps(self, now: Situation, limited: bool = True) -> int:
         steps = self.settings.horizon or self._horizon
@@ -280,9 +286,12 @@ class CEMPlanner(Planner):
             width = min(round(_MARCH_WIDTH * self._care), (self.account.calls_left // depth - 1) // BRANCHES)
             if width < _MARCH_WIDTH // 8:
                 return None
-            if (actions := March(self._stepper, now, self._discount, width).find(self._hold, depth)) is not None:
-                course = make_course(self._stepper, self._judge.root, now, actions, 1, self._discount)
-                return course._replace(actions=list(map(tuple, course.actions))) if len(course.path) == depth else None
+            line = March(self._stepper, now, self._discount, width).find(self._hold, depth)
+            if len(line.actions) >= min(depth, _MARGIN * 5 // 4):
+                course = make_course(self._stepper, self._judge.root, now, line.actions, 1, self._discount)
+                self._march_sketch = line.sketch
+                if len(course.path) == len(line.actions):  # or else it cannot be repeated
+                    return course._replace(actions=list(map(tuple, course.actions)))
         return None
 
     def _adopt_march(self, course: Course, now: Situation) -> CourseNode:

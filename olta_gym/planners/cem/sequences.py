@@ -11,6 +11,7 @@ from olta_gym.planners.cem.proposals import Local, Wide, learn, make_habit
 
 _ROUNDS = 7  # into which a batched model's budget is split
 _IDLE_ROUNDS = 2
+_SKETCHED = 4
 _WORTH_A_ROUND = 0.003  # of what the search has at stake
 
 
@@ -28,6 +29,8 @@ class SequenceSearch:
         self._stages = make_habit(2)
         #: How much better the last search's result was than a typical wide sample, and than the plan it began with.
         self.stake = self.gained = 0.0
+        #: A few of each population of the last search.
+        self.samples: list[np.ndarray] = []
         #: The share of its first samples that failed, and their mean steps.
         self.failing = self.lifetime = 0.0
 
@@ -37,6 +40,7 @@ class SequenceSearch:
         self._control, self._is_noisy, self._seed = control, is_noisy, int(self._rng.integers(2**61))
         self._best, self._value, self.gained = control.offsets, -np.inf, 0.0
         self._rivals, end = [rival.offsets for rival in rivals[: runs // 4 + 1]], account.calls + calls
+        self.samples = []
         if runs < 2:
             return control
         self._limit = 1.0 if control.gain is None else math.inf
@@ -108,6 +112,7 @@ class SequenceSearch:
             self._seed = int(self._rng.integers(2**61))
         population = np.concatenate([known, samples]) if known else samples
         scores = self._judge.score(population, self._control.gain, self._seed)
+        self.samples.append(samples[-_SKETCHED:])
         self._before = self._value = scores.values[0] if known and known[0] is self._best else self._value
         if scores.values.max() > self._value:
             self.gained += scores.values.max() - self._value

@@ -6,12 +6,14 @@ import math
 import numpy as np
 
 from olta_gym.model import State
+from olta_gym.planners.contract import Sketch
 from olta_gym.planners.graph.store import END
 from olta_gym.planners.graph.values import Solution
 from olta_gym.planners.simulation import Simulation
 
 _SHOWN_STEPS = 200  # a policy may go round for ever
 _MAX_CLOUD = 256
+_SKETCHED = 80  # states
 
 
 class GraphNode:
@@ -68,3 +70,22 @@ class GraphNode:
         twin = GraphNode(self.solution.frozen(), self.node, self.pair, self._steps, self._shown)
         twin.action = self.action
         return twin
+
+
+def sketch_of(solution: Solution) -> Sketch:
+    """The nearest states by their distance and their value, with a line for each step that the policy may take."""
+    graph, values = solution.graph, solution.values_after_one_of(solution.steps)
+
+    def point(node: int) -> tuple[float, float]:
+        return solution.depth[node], values[node]
+
+    lines = []
+    for node in solution.order[:: len(solution.order) // _SKETCHED + 1].tolist():
+        if (action := GraphNode(solution, node, -1, solution.steps).action) is not None:
+            targets = graph.arrays.target[graph.outcomes(node * graph.choices + action)[:4]].tolist()
+            lines += [np.array([point(node), point(node if one == END else one)]) for one in targets]
+    plan, way = GraphNode(solution, solution.root, -1, solution.steps), {solution.root: None}
+    while plan.action is not None and (plan := plan.children[plan.action]).node not in (END, *way):
+        way[plan.node] = None
+    title = f"graph: {len(solution.order):,} states, {graph.counts().sum():,} samples"
+    return Sketch(title, "fewest steps away", "value of the state", [*lines, np.array([point(node) for node in way])])

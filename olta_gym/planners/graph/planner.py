@@ -9,9 +9,9 @@ import numpy as np
 from olta_gym.compiled.kernel import clock
 from olta_gym.model import Action, World
 from olta_gym.planners.account import Account
-from olta_gym.planners.contract import Doubt, Planner, Remedy, Situation, Traits, care_of, obstacle
+from olta_gym.planners.contract import Doubt, Planner, Remedy, Situation, Sketch, Traits, care_of, obstacle
 from olta_gym.planners.graph.checking import Checker
-from olta_gym.planners.graph.nodes import GraphNode
+from olta_gym.planners.graph.nodes import GraphNode, sketch_of
 from olta_gym.planners.graph.store import END, Graph
 from olta_gym.planners.graph.values import Assessment, Solution, reach
 from olta_gym.planners.settings import Settings, in_force
@@ -106,13 +106,16 @@ class GraphPlanner(Planner):
         if not self._is_settled:
             return Doubt(Remedy.IMPROVE, "the last search was cut short")
         if self._safe_steps < 0:
-            return Doubt(Remedy.IMPROVE, "the plan nears states that are unexplored")
+            return Doubt(Remedy.IMPROVE, "it nears states that are unexplored")
         return Doubt(Remedy.NONE, "the graph knows this state")
 
     def improve(self, plan: GraphNode, now: Situation) -> GraphNode:
         if self._graph.blocked[plan.node] or self._graph.room < self._graph.choices:
             return self.plan(now)
         return self._search(plan.node, plan.pair, now, is_current=False)
+
+    def sketch(self) -> Sketch | None:
+        return sketch_of(self._solution) if self._solution else None
 
     def misfit(self) -> str | None:
         """Where the states are too many to be explored, a search that reaches further does better."""

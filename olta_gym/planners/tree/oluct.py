@@ -92,7 +92,12 @@ class OLUCTPlanner(TreePlanner):
             return Doubt(Remedy.REPLAN, "no simulation came near this state")
         is_settled = plan.visits >= self._least and size <= self._tolerance
         remedy = Remedy.NONE if is_settled or plan.visits >= self._most else Remedy.IMPROVE
-        return Doubt(remedy, f"kept {plan.visits} runs, doubt", size, self._tolerance)
+        return Doubt(
+            remedy,
+            f"{plan.visits} earlier simulations fit this state, and the doubt about the best action",
+            size,
+            self._tolerance,
+        )
 
     def improve(self, plan: FlatNode, now: Situation) -> Plan:
         return self.root(*self.search(now, head_start=plan.visits))
