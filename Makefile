@@ -18,8 +18,9 @@ bench: .venv/.installed
 	$(BIN)/python benchmarks/speed.py
 
 bench-peers: .venv/.installed
-	$(BIN)/pip install --quiet gymcts mctx
+	$(BIN)/pip install --quiet gymcts mctx torch pytorch-mppi pytorch-icem
 	$(BIN)/python benchmarks/peers.py
+	$(BIN)/python benchmarks/mpc_peers.py
 
 test-sb3: .venv/.tools
 	$(BIN)/pip install --quiet stable-baselines3

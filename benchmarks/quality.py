@@ -134,39 +134,8 @@ def planners():
     table("Steps, at so many model calls a decision", rows)
 
 
-def pendulum():
-    (group,) = study("pendulum", "Pendulum-v1", "holop,olta,random", 20)
-    table(
-        "Pendulum", [["agent", "return", "model calls"], *([one.agent, one.score, one.calls] for one in group.results)]
-    )
-
-
-def others():
-    cases = {
-        "CartPole-v1": ("CartPole-v1", 10, {}),
-        "FrozenLake-v1, not slippery": ("FrozenLake-v1", 50, {"is_slippery": False}),
-        "FrozenLake-v1": ("FrozenLake-v1", 300, {}),
-        "CliffWalking-v1, 100 steps": ("CliffWalking-v1", 6, {"max_episode_steps": 100}),
-        "Taxi-v4": ("Taxi-v4", 6, {}),
-        "Acrobot-v1": ("Acrobot-v1", 4, {}),
-        "MiniGrid-Empty-5x5-v0": ("minigrid:MiniGrid-Empty-5x5-v0", 4, {}),
-    }
-    rows = [["env", "episodes", "return: OLUCT", "OLTA", "random", "calls: OLUCT", "OLTA"]]
-    for title, (env, count, settings) in cases.items():
-        (group,) = study(title, env, "oluct,olta,random", count, env_settings=settings)
-        rows.append(
-            [
-                title,
-                count,
-                *(one.score for one in group.results),
-                *(f"{one.calls.value:,.0f}" for one in group.results[:2]),
-            ]
-        )
-    table("Other people's envs, with the defaults", rows)
-
-
 if __name__ == "__main__":
     OUT.mkdir(parents=True, exist_ok=True)
-    for section in (auto, ablation, maps, route, hidden, planners, pendulum, others):
+    for section in (auto, ablation, maps, route, hidden, planners):
         if section.__name__ in (sys.argv[1:] or [section.__name__]):
             section()

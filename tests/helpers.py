@@ -69,7 +69,7 @@ def trace(env, agent, steps, seed=0):
 
 
 def episodes(env, agent, count):
-    """Rows of steps, return, model calls, replans, seconds and truncated."""
+    """Rows of steps, return, model calls, replans, seconds, truncated and free decisions."""
     rows = []
     for seed in range(count):
         agent.reset(seed)

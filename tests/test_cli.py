@@ -17,9 +17,9 @@ from olta_gym.cli import app
 
 SETTINGS = "--env-arg -e --agent-arg -a"
 FLAGS = {
-    "run": f"--agent --misstep --episodes --seed --map --budget --planner --leaf-value {SETTINGS} --render --record --json",
+    "run": f"--agent --misstep --episodes --seed --map --start --waypoints --budget --planner --leaf-value {SETTINGS} --render --record --json",
     "replay": "--export --episode --fps",
-    "play": "--misstep --seed --map --env-arg -e",
+    "play": "--misstep --seed --map --start --waypoints --env-arg -e",
     "demo": "--out",
     "sweep": f"--out --agents --misstep --episodes --seed --baselines --map --budget --planner --leaf-value {SETTINGS} --jobs --scheduler",
     "report": "",
@@ -59,7 +59,7 @@ def test_keywords_reach_the_env_and_the_agent(olta):
     status, out, _ = olta(
         "run", "TrackDiscrete", "--agent", "oluct:3", "-e", "length=30", "-e", "max_episode_steps=5", "-a", "horizon=0"
     )
-    assert status == 0 and "truncated     100.0%" in out and "model calls   20" in out
+    assert status == 0 and "truncated        100.0%" in out and "model calls      20" in out
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,7 @@ from olta_gym import OLTA, Model
 from olta_gym.agents import criteria
 from olta_gym.compiled.kernel import Kernel
 from olta_gym.planners import statistics
+from olta_gym.planners.contract import Remedy
 
 
 def unwrapped(samples, state, angle):
@@ -92,9 +93,18 @@ def test_an_agent_judges_the_samples_that_its_tree_shows(name, criterion):
 
 
 def test_reasons_read_well():
-    assert criteria.Verdict(False, "sdsd: distance", 2.3456, 1.0).reason() == "sdsd: distance 2.3 > 1"
-    assert criteria.Verdict(False, "sdsd: distance", 1.0004, 1.0).reason() == "sdsd: distance 1.0004 > 1"
-    assert criteria.Verdict(True, "sdm: share", 0.9, 0.8, True).reason() == "sdm: share 0.9 >= 0.8"
+    for verdict, reason in [
+        (
+            (Remedy.REPLAN, "the gap", 2.3456, 1.0, False, "sdsd"),
+            "sdsd: planned anew, as the gap is 2.3, above the limit of 1.",
+        ),
+        ((Remedy.REPLAN, "the gap", 1.0004, 1.0), "Planned anew, as the gap is 1.0004, above the limit of 1."),
+        (
+            (Remedy.NONE, "the share", 0.9, 0.8, True, "sdm"),
+            "sdm: kept the plan, as the share is 0.9, at least the 0.8 needed.",
+        ),
+    ]:
+        assert criteria.Verdict(*verdict).reason() == reason
 
 
 def test_modes_of_continuous_samples():

@@ -308,7 +308,7 @@ def test_dict_and_image_observations_and_the_users_features():
     for features in (None, lambda obs: obs["direction"]):
         agent = OLTA(env, "sdsd", features=features, budget=100, horizon=1, seed=0)
         trace(env, agent, 2)
-        assert agent.last_decision.reason == "sdsd: distance 0 <= 1"
+        assert agent.last_decision.reason.endswith("is 0, within the limit of 1.")
 
 
 def test_a_reset_under_a_time_limit_is_noticed():

@@ -48,7 +48,7 @@ def _cell(x: float, y: float) -> tuple[int, int]:
 @outline
 def _collision(zones: np.ndarray, x: float, y: float, vx: float, vy: float) -> int:
     """0 for none, 1 if it turns vx round, and 2 if vy."""
-    least = 0.5 * math.sqrt(vx * vx + vy * vy)
+    least = (0.5 + 1e-12) * math.sqrt(vx * vx + vy * vy)  # from rest, a cosine can be exactly a half
     for probe in range(len(_PROBES)):
         dx, dy = _PROBES[probe, 0], _PROBES[probe, 1]
         if dx * vx + dy * vy > least:

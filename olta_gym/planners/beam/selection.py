@@ -13,7 +13,6 @@ from olta_gym.planners.stepping.runs import take
 from olta_gym.planners.stepping.stepper import Stepper
 
 _MAX_FEATURES = 64
-_LEANING = 0.25
 
 
 class Selection(Protocol):
@@ -149,13 +148,13 @@ _isolate = Kernel(_distances_to_better)
 
 
 class BestAround:
-    """The states that are furthest from any better one, with a slight leaning to those that have earned most.
+    """The states that are furthest from any better one, with a `leaning` to those that have earned most.
 
     A state that is ahead but doomed crowds out only its own kind, so some that can go on are always kept.
     """
 
-    def __init__(self, stepper: Stepper, width: int) -> None:
-        self._stepper, self._width = stepper, width
+    def __init__(self, stepper: Stepper, width: int, leaning: float) -> None:
+        self._stepper, self._width, self._leaning = stepper, width, leaning
 
     def __call__(self, states: Rows, values: np.ndarray, step: int) -> np.ndarray:
         order = np.argsort(-values, kind="stable")
@@ -163,5 +162,5 @@ class BestAround:
             return order
         distances, behind = np.empty(len(order)), values[order[0]] - values[order]
         _isolate.call(_standardised(self._stepper.features(take(states, order))), distances)
-        worth = distances * np.exp(-_LEANING * behind / (np.median(behind) or behind.max() or 1.0))
+        worth = distances * np.exp(-self._leaning * behind / (np.median(behind) or behind.max() or 1.0))
         return order[np.argsort(-worth, kind="stable")[: self._width]]

@@ -29,5 +29,5 @@ class March(Beam):
         shares = (1 + np.clip(_SPREAD * self._rng.standard_normal((count, len(box.low))), -1, 1)) / 2
         return np.arange(count) % len(states), box.low * (1 - shares) + box.high * shares
 
-    def find(self, hold: int, depth: int) -> Line:
-        return self.run(BestAround(self._stepper, self._width), hold, depth)
+    def find(self, hold: int, depth: int, leaning: float) -> Line:
+        return self.run(BestAround(self._stepper, self._width, leaning), hold, depth)

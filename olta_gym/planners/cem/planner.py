@@ -33,7 +33,8 @@ _FIRST_EFFORT = 8  # times the budget, for a search that has no plan to start fr
 _FEWEST_RUNS = 40  # of a search
 _PERSISTENCE = 40  # times the budget, for a gain that does not fail
 _MARCH, _MARCH_WIDTH = 500, 160
-_MARGIN = 200  # steps at the end of a march, which may be doomed and are never played
+_LEANINGS = (0.15, 0.0)  # toward reward: at first, and if all its lines have failed
+_MARGIN = 300  # steps at the end of a march, which may be doomed and are never played
 _HOLD = 0.4  # of the steps after which random play fails
 _ROOM_TO_GAIN = 0.1  # of the best reward seen, by which a plan's mean must fall short for a march to be tried
 _SURPRISES = 3  # after which the model is too far off for marching
@@ -282,12 +283,12 @@ class CEMPlanner(Planner):
 
     def _march(self, now: Situation) -> Course | None:
         depth = min(_MARCH, now.steps_left) if now.steps_left > 0 else _MARCH
-        for _ in range(2):
+        for leaning in _LEANINGS:
             width = min(round(_MARCH_WIDTH * self._care), (self.account.calls_left // depth - 1) // BRANCHES)
             if width < _MARCH_WIDTH // 8:
                 return None
-            line = March(self._stepper, now, self._discount, width).find(self._hold, depth)
-            if len(line.actions) >= min(depth, _MARGIN * 5 // 4):
+            line = March(self._stepper, now, self._discount, width).find(self._hold, depth, leaning)
+            if len(line.actions) >= min(depth, _MARGIN * 7 // 6):
                 course = make_course(self._stepper, self._judge.root, now, line.actions, 1, self._discount)
                 self._march_sketch = line.sketch
                 if len(course.path) == len(line.actions):  # or else it cannot be repeated
