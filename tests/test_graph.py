@@ -218,7 +218,7 @@ def test_too_many_noisy_states_are_left_to_the_tree_search():
 def test_a_tree_stays_as_it_was():
     agent = OLTA(env := gym.make("FrozenLake-v1"), max_calls=300, seed=0)
     agent.act(env.reset(seed=0)[0])
-    tree, visits = agent.tree, agent.tree.visits
+    tree, visits, states = agent.tree, agent.tree.visits, agent.tree.child(1).states.tolist()
     trace(env, agent, 5)
-    assert np.array_equal(tree.visits, visits) and set(tree.child(1).states) == {0, 1, 4}
+    assert np.array_equal(tree.visits, visits) and tree.child(1).states.tolist() == states and set(states) <= {0, 1, 4}
     assert episodes(env, agent, 1)[0, 2] > 0

@@ -104,7 +104,7 @@ def test_what_is_drawn_where(name, tmp_path):
     for at in range(5):
         colour = stage.REUSED if steps[at].reused else stage.REPLANNED
         assert holds(bare, (place(at, steps[at].state) + place(at + 1, steps[at + 1].state)) / 2, colour)
-        assert holds(bare, (board.x_of(at + 0.5), board.timeline.centery), colour)
+        assert holds(bare, (board.x_of(at + 0.5), board.timeline.bottom - 4 * board.unit), colour)
     assert holds(bare, place(6, steps[6].state), drawing.INK, 0)
     for overlay, point, colour in [
         ("plan", place(7, steps[6].path[0]), stage.PLAN),
@@ -175,7 +175,8 @@ def test_another_env_is_recorded_as_frames(tmp_path):
     recording = load_recording(tmp_path / "a.olta")
     assert np.array_equal(recording.frame(0, 1), frame)
     board = Board([recording], 0, (900, 600))
-    assert holds(picture(board, (900, 600), 1), board.columns[0][1].center, frame[128, 128])
+    shown, area = board.columns[0][:2]
+    assert holds(picture(board, (900, 600), 1), shown.film.move(area.topleft).center, frame[128, 128])
 
 
 def rewritten(path, change):

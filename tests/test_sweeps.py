@@ -109,7 +109,7 @@ def test_an_episode_that_raises_is_reported_and_the_others_go_on(tmp_path):
     def agent(env, seed):
         return OLTA(env, lambda tree, obs: 1 / (seed - int(bad)) > 0, seed=seed)
 
-    with pytest.raises(RuntimeError, match=f"episode 5, seed {bad}: ZeroDivisionError"):
+    with pytest.raises(RuntimeError, match=f"episode 5, seed {bad}: .*test_sweeps.py, line \\d+: ZeroDivisionError"):
         run(tmp_path / "b", agents=[agent], misstep=0)
     assert len(rows(tmp_path / "b" / "episodes.csv")) == 39
 
@@ -136,9 +136,9 @@ def test_a_changed_map_file_is_a_conflict(tmp_path):
 
 
 def test_a_full_disk_leaves_a_study_that_resumes(tmp_path, monkeypatch):
-    def cramped(store, cell, added, add=Store.add):
+    def cramped(store, cell, added, planner, add=Store.add):
         store.db.execute("PRAGMA max_page_count = 8")
-        add(store, cell, added)
+        add(store, cell, added, planner)
 
     with monkeypatch.context() as patch, pytest.raises(OSError, match="disk is full.*run again"):
         patch.setattr(Store, "add", cramped)
@@ -162,7 +162,7 @@ def test_the_summary_equals_numpys_and_names_stay_text(tmp_path):
         tmp_path, agents=agents, misstep=0.2, baselines=True, report=True, env_settings={"max_episode_steps": 4}
     )
     page = (tmp_path / "report.html").read_text()
-    assert "<b>x" not in page and "&lt;b&gt;x" in page and "% truncated" in page and "2.500" in page
+    assert "<b>x" not in page and "&lt;b&gt;x" in page and ">truncated<" in page and "2.500" in page
     assert 'src="http' not in page and {path.suffix for path in (tmp_path / "figures").iterdir()} == {".svg", ".png"}
     steps = {name: [int(row["steps"]) for row in table if row["agent"] == name] for name in ("oluct", "'=1+1")}
     with Store(tmp_path) as store:

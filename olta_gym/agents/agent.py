@@ -30,6 +30,7 @@ from olta_gym.planners.simulation import Simulation
 from olta_gym.planners.users import PlanningFunction
 from olta_gym.processes import Pool
 
+_KEEP, _IMPROVE = Remedy.NONE, Remedy.IMPROVE  # an enum is slow to look up
 _KEYWORDS = """
     `env` is a Gymnasium env, a vector env, a `Model`, or a function `(state, action, rng)`. A setting that is
     None takes its default, which on our envs is the paper's. `agent.settings` shows what is in force.
@@ -199,22 +200,22 @@ class Agent(_Factory):
         last_plan, self._plan, self._action = self._plan, None, None  # the next decision is sound if this one raises
         if not link.steps_left:  # the env's next step only resets it
             return link.world.actions.first()
-        settings = self._planner.settings
-        # The first decision's time limit leaves out the trial of the twin.
-        self._account.open(settings.max_calls, settings.time_limit, started if self._decisions else clock())
+        planner, world = self._planner, link.world
+        if planner.watches_the_account:  # the first decision's time limit leaves out the trial of the twin
+            self._account.open(planner.settings, started if self._decisions else clock())
         try:
             if self._belief:
                 state = self._belief.follow(state, played, steps if last_plan else -1)
             if steps != 1 or last_plan is None:
                 last_plan = None
-                self._planner.start_episode()
-            allowed = mask & link.world.dynamics.mask(state) or mask & link.world.actions.everything
+                planner.start_episode()
+            allowed = mask & world.dynamics.mask(state) or mask & world.actions.everything
             now = Situation(state, allowed, link.steps_left, self._now.depth + 1 if last_plan else 0)
             plan = self._decide(last_plan, played, now)
-            self._planner.played(plan)
+            planner.played(plan)
             action = plan.action if plan.action is not None else self._any_action(now)
         except jit.CompileError as error:
-            raise link.world.explain(error) from error
+            raise world.explain(error) from error
         except MemoryError as error:
             raise MemoryError("a search took more memory than there is; give a smaller budget or max_calls") from error
         finally:
@@ -223,16 +224,17 @@ class Agent(_Factory):
         self._decisions += 1
         self._free_decisions += not self._cost
         self._seconds += clock() - started
-        return link.world.actions.to_user(action)
+        return world.actions.to_user(action)
 
     def _decide(self, last_plan: Plan | None, played: Action, now: Situation) -> Plan:
         """Algorithm 2 of the paper."""
         planner, criterion = self._planner, self._criterion
         kept = planner.carry(last_plan, played, now) if last_plan and criterion else None
-        self._verdict, self._now = self._judge(kept, now), now
-        if kept and self._verdict.remedy is Remedy.NONE:
+        verdict = self._judge(criterion, kept, now) if criterion else ALWAYS
+        self._verdict, self._now = verdict, now
+        if kept and verdict.remedy is _KEEP:
             return kept
-        if kept and self._verdict.remedy is Remedy.IMPROVE:
+        if kept and verdict.remedy is _IMPROVE:
             return planner.improve(kept, now)
         now.depth = 0
         plan = planner.plan(now)
@@ -241,13 +243,11 @@ class Agent(_Factory):
             self._warn_if_blind(plan, now)
         return plan
 
-    def _judge(self, kept: Plan | None, now: Situation) -> Verdict:
-        if self._criterion is None:
-            return ALWAYS
+    def _judge(self, criterion: Criterion, kept: Plan | None, now: Situation) -> Verdict:
         most = self._planner.settings.max_reuse
         if most is not None and now.depth > most:
             return Verdict(Remedy.REPLAN, AGE, now.depth, most, judge="max_reuse")
-        return self._criterion.judge(kept, now, self._planner) if kept else NO_SUBTREE
+        return criterion.judge(kept, now, self._planner) if kept else NO_SUBTREE
 
     def _warn_if_blind(self, plan: Plan, now: Situation) -> None:
         settings, allowed, tried = self.settings, now.allowed.bit_count(), plan.tried.bit_count()

@@ -21,6 +21,7 @@ from olta_gym.planners.simulation import Simulation
 __all__ = ["RDV", "SDM", "SDSD", "SDV", "Auto", "Criterion", "Periodic", "Plain", "Wasserstein"]
 
 CriterionLike: TypeAlias = "str | Criterion | type[Criterion] | Callable[[TreeView, Any], bool | np.generic]"
+_KEEP, _REPLAN = Remedy.NONE, Remedy.REPLAN  # an enum is slow to look up
 _SLACK = 1e-9  # a value this close to its threshold keeps the tree
 
 
@@ -29,7 +30,7 @@ def _passes(value: float, threshold: float, at_least: bool) -> bool:
 
 
 def _keep_if(condition: object) -> Remedy:
-    return Remedy.NONE if condition else Remedy.REPLAN
+    return _KEEP if condition else _REPLAN
 
 
 class Verdict(NamedTuple):
@@ -136,7 +137,7 @@ class _Threshold(Criterion):
 
     def _test(self, plan: Plan, now: Situation, simulation: Simulation) -> Verdict:
         value, threshold = self._measure(plan, now, simulation), self.threshold
-        remedy = Remedy.NONE if _passes(value, threshold, self._at_least) else Remedy.REPLAN
+        remedy = _KEEP if _passes(value, threshold, self._at_least) else _REPLAN
         return Verdict(remedy, self._subject, value, threshold, self._at_least, self.name)
 
     def __repr__(self) -> str:

@@ -76,8 +76,10 @@ def _run(args: Sequence[str] | None) -> int:
 def _explained(error: Exception) -> str | None:
     if hasattr(error, "format_message"):  # Typer's complaints about the arguments
         return error.format_message()
+    if isinstance(error, MemoryError):
+        return f"out of memory: {error}".rstrip(": ")
     if place_in_users_code(error):
         return f"{in_one_line(error)} (OLTA_TRACEBACK=1 shows more)"
     if isinstance(error, ValueError | TypeError | OSError | RuntimeError | ImportError | gym.error.Error):
         return str(error)
-    return f"out of memory: {error}".rstrip(": ") if isinstance(error, MemoryError) else None
+    return None

@@ -5,6 +5,7 @@ import math
 from collections.abc import Iterator
 
 from olta_gym.compiled.kernel import clock
+from olta_gym.planners.settings import Settings
 
 UNLIMITED = 2**62
 
@@ -18,8 +19,9 @@ class Account:
         self.started, self.deadline = 0.0, math.inf
         self._calls_before = 0
 
-    def open(self, max_calls: int | None, time_limit: float | None, started: float) -> None:
+    def open(self, settings: Settings, started: float) -> None:
         """Start a decision."""
+        max_calls, time_limit = settings.max_calls, settings.time_limit
         self.decisions += 1
         self.started, self._calls_before = started, self.calls
         self.call_limit = self.calls + max_calls if max_calls else UNLIMITED

@@ -104,6 +104,8 @@ class Planner:
     """It owns its data. Every model call that it makes goes on the account, within the account's limits."""
 
     traits: Traits
+    #: If not, the agent spares itself the opening of an account for each decision.
+    watches_the_account = True
 
     def __init__(self, settings: Settings, simulation: Simulation, account: Account) -> None:
         self.settings, self.simulation, self.account = settings, simulation, account

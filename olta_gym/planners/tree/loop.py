@@ -106,10 +106,12 @@ class TreePlanner(Planner):
         self._paced = settings.time_limit is not None or (simulation.compiled and not simulation.world.quick)
         self._chunk = max(_CALLS_BETWEEN_SIGNALS // (in_force(settings.horizon) + 50), 1)
         self.flat: Any = None
+        self.watches_the_account = bool(settings.max_calls or settings.time_limit)
         simulation.world.prepare(restarts=False, counts_down=True)
 
     def plan(self, now: Situation) -> Plan:
-        return self.root(*self.search(now, head_start=0))
+        action, tried = self.search(now, 0)
+        return self.root(action, tried)
 
     def root(self, action: int, tried: int) -> Plan:
         return FlatNode(self.flat, 0, 0, action, tried)
@@ -125,7 +127,7 @@ class TreePlanner(Planner):
         if timed:
             timed.start(account.deadline, now.allowed.bit_count())
         chunk, done = 1 if self._paced else self._chunk, 0
-        limit = min(account.call_limit, account.calls + self._calls)
+        limit = account.call_limit if self._calls == UNLIMITED else min(account.call_limit, account.calls + self._calls)
         while True:
             started, steps_before = clock() if self._paced else 0.0, timed.steps if timed else 0
             try:
