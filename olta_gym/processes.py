@@ -5,6 +5,7 @@ depend on its start method, and outlive a parent that is killed.
 """
 
 import contextlib
+import importlib
 import os
 import pickle
 import queue
@@ -22,6 +23,7 @@ import cloudpickle
 
 T = TypeVar("T")
 MAX_WORKERS = 256
+_SIMULATING = "olta_gym.planners.stepping.parallel"
 _share = threading.local()
 
 
@@ -50,10 +52,13 @@ class WorkerDied(RuntimeError):
 
 
 class Worker:
-    """Calls functions in another process, one at a time. What they raise there is raised here."""
+    """Calls functions in another process, one at a time. What they raise there is raised here.
 
-    def __init__(self) -> None:
-        code = f"import sys; sys.path[:] = {sys.path!r}; from {__name__} import serve; serve({os.getpid()})"
+    It imports `module` at once, while its owner is still busy with other things.
+    """
+
+    def __init__(self, module: str) -> None:
+        code = f"import sys; sys.path[:] = {sys.path!r}; from {__name__} import serve; serve({os.getpid()}, {module!r})"
         threads = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
         self._process = subprocess.Popen(
             [sys.executable, "-c", code],
@@ -97,28 +102,24 @@ def _rebuilt(pickled: bytes, summary: str, story: str) -> BaseException:
     return error
 
 
-def serve(parent: int) -> None:
+def serve(parent: int, module: str) -> None:
     """A worker's life. It ends as soon as its parent does, even in the middle of a call."""
     replies = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # what a user's code prints must not get into the replies
-    tasks: queue.SimpleQueue = queue.SimpleQueue()
-
-    def listen() -> None:
-        with contextlib.suppress(Exception), os.fdopen(os.dup(0), "rb") as requests:
-            while True:
-                tasks.put(pickle.load(requests))
-        os._exit(0)
+    requests = os.fdopen(os.dup(0), "rb")
 
     def watch() -> None:
-        """A fork of the parent may keep the pipe open."""
         while os.name != "posix" or os.getppid() == parent:
-            time.sleep(0.5)
+            time.sleep(0.2)
         os._exit(0)
 
-    for duty in (listen, watch):
-        threading.Thread(target=duty, daemon=True).start()
+    threading.Thread(target=watch, daemon=True).start()
+    importlib.import_module(module)
     while True:
-        function, args = tasks.get()
+        try:
+            function, args = pickle.load(requests)
+        except EOFError:
+            os._exit(0)
         reply: tuple[object, object]
         try:
             reply = function(*args), None
@@ -127,8 +128,11 @@ def serve(parent: int) -> None:
             with contextlib.suppress(Exception):
                 pickled = cloudpickle.dumps(error)
             reply = None, (pickled, f"{type(error).__name__}: {error}", traceback.format_exc().rstrip())
-        pickle.dump(reply, replies)
-        replies.flush()
+        try:
+            pickle.dump(reply, replies)
+            replies.flush()
+        except BrokenPipeError:
+            os._exit(0)
 
 
 class Pool:
@@ -149,7 +153,7 @@ class Pool:
         self._end = weakref.finalize(self, _end, self._owner, self._workers, self._threads)
         self._idle: queue.SimpleQueue[Worker] = queue.SimpleQueue()
         for _ in range(self.count):
-            self._workers.append(Worker())
+            self._workers.append(Worker(_SIMULATING))
             self._idle.put(self._workers[-1])
 
     def close(self) -> None:

@@ -11,12 +11,13 @@ from collections.abc import Sequence
 from typing import Any
 
 import cloudpickle
+import numpy as np
 
 from olta_gym.adapters.copying import itself
 from olta_gym.adapters.engines.base import Engine
 from olta_gym.adapters.twin_world import TwinWorld
 from olta_gym.compiled.rng import PythonRandom, make_random
-from olta_gym.model import Noise, World
+from olta_gym.model import Noise, Rows, World
 
 
 class Courier:
@@ -26,12 +27,19 @@ class Courier:
         self.known, self.engines = known, engines
         self.places = {id(thing): place for place, thing in enumerate(known)}
 
-    def dumps(self, value: object) -> bytes:
-        _Packer(stream := io.BytesIO(), self).send(value)
+    def wrap(self, states: Rows) -> object:
+        """In a form that plain pickle can send. No states, an array, or one that is known, take next to no time."""
+        if not isinstance(states, list) or not states:
+            return states
+        if len(states) == 1 and id(states[0]) in self.places:
+            return self.places[id(states[0])]
+        _Packer(stream := io.BytesIO(), self).send(states)
         return stream.getvalue()
 
-    def loads(self, data: bytes) -> Any:
-        return _Unpacker(io.BytesIO(data), self).load()
+    def unwrap(self, wrapped: Any) -> Rows:
+        if isinstance(wrapped, int):
+            return [self.known[wrapped]]
+        return _Unpacker(io.BytesIO(wrapped), self).load() if isinstance(wrapped, bytes) else wrapped
 
 
 class _Packer(cloudpickle.Pickler):
@@ -56,6 +64,8 @@ class _Packer(cloudpickle.Pickler):
         return self._places.get(id(value))
 
     def reducer_override(self, value: Any) -> Any:
+        if type(value) is np.ndarray and value.base is None:
+            return NotImplemented
         if id(value) in self.empty:
             return object.__new__, (type(value),)
         if id(value) in self.substitutes:

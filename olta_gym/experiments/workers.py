@@ -104,7 +104,7 @@ class LocalProcesses:
         with self._starting:
             if self._closed:
                 raise WorkerDied("the sweep has ended")
-            self._own.worker = Worker()
+            self._own.worker = Worker(__name__)
             self._workers.append(self._own.worker)
         return self._own.worker
 

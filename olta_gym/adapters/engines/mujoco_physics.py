@@ -3,6 +3,7 @@
 import bisect
 import copy
 import ctypes
+import functools
 import operator
 import pickle
 import re
@@ -54,7 +55,8 @@ class _Struct(Engine):
         return recipe[0](*recipe[1]) if recipe else None
 
     def recipe(self) -> Recipe:
-        return _from_pickle, (type(self), pickle.dumps(self.twin), self.changing)
+        model = self.twin if isinstance(self.twin, mujoco.MjModel) else self.live.model
+        return _without_a_live_one, (type(self), pickle.dumps(model), self.changing)
 
     def recipe_for(self, value: Any) -> Recipe | None:
         if value is self.live or value is self.twin:
@@ -81,8 +83,16 @@ class _Struct(Engine):
         return getattr(self.twin, kind)(number)
 
 
-def _from_pickle(kind: type[_Struct], struct: bytes, changing: list[int]) -> _Struct:
-    engine = kind(pickle.loads(struct), real_noise=False)
+@functools.lru_cache(maxsize=4)  # a worker gets a new twin at each decision
+def _engine_for(is_data: bool, pickled_model: bytes) -> _Struct:
+    model = pickle.loads(pickled_model)
+    return Data(mujoco.MjData(model), real_noise=False) if is_data else Parameters(model, real_noise=False)
+
+
+def _without_a_live_one(kind: type[_Struct], pickled_model: bytes, changing: list[int]) -> _Struct:
+    engine = _engine_for(kind is Data, pickled_model)
+    if kind is Parameters:
+        engine.mirror()  # which undoes what earlier steps did to it
     engine.changing = changing
     return engine
 

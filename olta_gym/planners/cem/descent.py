@@ -23,6 +23,11 @@ class Descent:
         self._inverse: np.ndarray | None = None
         self._wait = self._pause = 0  # searches to sit out, after some in which it got nowhere
 
+    @property
+    def is_useless(self) -> bool:
+        """Whether it got nowhere the last time that it was tried."""
+        return self._pause > 0
+
     def run(
         self,
         start: np.ndarray,

@@ -20,7 +20,7 @@ from olta_gym.planners.simulation import Simulation
 from olta_gym.planners.stepping.runs import ALL_STATES, take
 from olta_gym.planners.stepping.stepper import Stepper
 
-CALLS_FOR_AN_AXIS = 2400
+CALLS_FOR_AN_AXIS = 2300
 _MOST_AXES = 8
 MAX_FINITE_ACTIONS = 63
 _MAX_NUMBERS = 2**16  # horizon × axes

@@ -10,6 +10,7 @@ from olta_gym.planners.cem.descent import Descent
 from olta_gym.planners.cem.proposals import Local, Wide, learn, make_habit
 
 _ROUNDS = 7  # into which a batched model's budget is split
+_ROUNDS_TO_REFINE = 5  # at most, since workers wait for each other after each
 _IDLE_ROUNDS = 2
 _SKETCHED = 4
 _WORTH_A_ROUND = 0.003  # of what the search has at stake
@@ -56,7 +57,9 @@ class SequenceSearch:
         calls = end - account.calls
         self._descend(account.calls + round(calls / 2))
         before = self.gained, account.calls
-        self._sample_widely(max(round(runs * self._stages.chances[0]), min(runs, 8)), end)
+        # On a rough model, what small changes gain does not outlast the next search. An unstable one needs them still.
+        is_rough = self._descent.is_useless and self._control.gain is None and not self.failing
+        self._sample_widely(runs if is_rough else max(round(runs * self._stages.chances[0]), min(runs, 8)), end)
         wide = self.gained - before[0], account.calls - before[1]
         self._descend(end - (end - account.calls) // 8)
         self._refine(end)
@@ -135,7 +138,7 @@ class SequenceSearch:
             self._wide.move_to(int(self._try(self._wide.refit(values, rewards)).values.argmax()))
 
     def _refine(self, end: int) -> None:
-        size, idle = max(round(np.sqrt(self._room(end))), 6), 0
+        size, idle = max(round(np.sqrt(self._room(end))), self._room(end) // _ROUNDS_TO_REFINE, 6), 0
         combined: list[np.ndarray] = []
         while (count := min(size, self._room(end) - 1 - len(combined))) > 0 and (idle < 3 or self.gained):
             self._rivals = combined

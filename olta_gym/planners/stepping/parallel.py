@@ -1,6 +1,7 @@
 """Sharing out the runs of a job among worker processes, each with its own copy of the world."""
 
 import functools
+import itertools
 import math
 import warnings
 from typing import NamedTuple
@@ -17,7 +18,8 @@ from olta_gym.planners.stepping.runs import Job, Runner, Runs, take
 from olta_gym.planners.stepping.serial import Serial
 from olta_gym.processes import Worker
 
-_SHORTEST_PIECE = 0.002  # seconds; sending one takes a tenth of that
+_WAVE = 0.75  # of the runs that are left
+_SHORTEST_PIECE = 0.004  # seconds; sending one takes a tenth of that
 
 
 def make_runner(simulation: Simulation, compiled: bool, is_timed: bool) -> Runner:
@@ -88,16 +90,14 @@ class Parallel:
         return replies
 
     def _spans(self, count: int, length: int, workers: int) -> list[tuple[int, int]]:
-        """Pieces shrink toward the end, so that the workers finish together however much the runs differ."""
-        least = math.ceil(count / workers)
-        if not self._simulation.world.batched:
-            least = min(math.ceil(_SHORTEST_PIECE / (self._seconds_for_a_step * length)), least)
-        spans, first = [], 0
-        while first < count:
-            end = min(first + max((count - first) * 2 // (3 * workers), least), count)
-            spans.append((first, end))
-            first = end
-        return spans
+        """In waves of a piece for each worker. Later ones are smaller, so that all finish together."""
+        least = math.ceil(_SHORTEST_PIECE / (self._seconds_for_a_step * length))
+        edges = [0]
+        while left := count - edges[-1]:
+            is_last = self._simulation.world.batched or left < 4 * least * workers
+            wave, first = left if is_last else math.ceil(_WAVE * left), edges[-1]
+            edges += sorted({first + math.ceil(wave * (piece + 1) / workers) for piece in range(workers)})
+        return list(itertools.pairwise(edges))
 
     def _ask(self, job: Job, deadline: float, worker: Worker) -> _Reply:
         assert self._packed is not None
@@ -105,9 +105,13 @@ class Parallel:
         if worker.holds.get(slot) is not cargo:
             worker.call(_load, slot, cargo)
             worker.holds[slot] = cargo
-        used, origins = np.unique(job.origins, return_inverse=True)
-        job = job._replace(starts=take(job.starts, used) if len(used) else job.starts[:1], origins=origins)
-        return courier.loads(worker.call(_serve, slot, courier.dumps(job), deadline - clock()))
+        starts, origins = job.starts[:1], job.origins
+        if len(job.starts) > 1 and len(origins):
+            used, origins = np.unique(origins, return_inverse=True)
+            starts = take(job.starts, used)
+        job = job._replace(starts=courier.wrap(starts), origins=origins)
+        reply = worker.call(_serve, slot, job, deadline - clock())
+        return reply._replace(runs=reply.runs._replace(states=courier.unwrap(reply.runs.states)))
 
 
 def _answer(runner: Runner, simulation: Simulation, job: Job, deadline: float) -> _Reply:
@@ -129,7 +133,8 @@ def _load(slot: int, cargo: bytes) -> None:
     _loaded[slot] = simulation, courier, [make_runner(simulation, compiled, is_timed) for is_timed in (False, True)]
 
 
-def _serve(slot: int, job: bytes, seconds: float) -> bytes:
+def _serve(slot: int, job: Job, seconds: float) -> _Reply:
     simulation, courier, runners = _loaded[slot]
-    deadline = clock() + seconds
-    return courier.dumps(_answer(runners[seconds < math.inf], simulation, courier.loads(job), deadline))
+    deadline, job = clock() + seconds, job._replace(starts=courier.unwrap(job.starts))
+    reply = _answer(runners[seconds < math.inf], simulation, job, deadline)
+    return reply._replace(runs=reply.runs._replace(states=courier.wrap(reply.runs.states)))
