@@ -1,4 +1,4 @@
-"""Online tree search for Gymnasium that reuses its tree while it can be trusted.
+"""Online planning for Gymnasium that reuses its plan while it can be trusted.
 
 Importing the package registers its environments. Everything else loads when it is first used.
 """

@@ -94,3 +94,19 @@ def test_a_model_that_is_somewhat_wrong_still_steers():
 def test_it_runs_compiled_on_our_envs(continuous):
     env = make("PTSPContinuous", continuous_actions=continuous)
     assert not play(env, OLTA(env, planner="cem", leaf_value="route", seed=0), 0).truncated
+
+
+def test_a_march_earns_what_no_feedback_can_in_an_unstable_world():
+    """A pole must lean to a side that keeps changing. Upright it earns 1 a step, and random play drops it."""
+
+    def step(states, pushes, rng):
+        lean, time = 1.3 * states[:, 0] + 0.5 * pushes[:, 0], states[:, 1] + 1
+        return np.stack([lean, time], axis=1), 1 + lean * np.sin(time / 3), abs(lean) > 1
+
+    agent = OLTA(Model(step, spaces.Box(-1, 1, (1,)), batched=True), seed=0)
+    states, rewards = np.zeros((1, 2)), []
+    for _ in range(260):
+        states, reward, fell = step(states, agent.act(states[0])[None], None)
+        rewards.append(reward[0])
+        assert not fell[0]
+    assert np.mean(rewards) > 1.3 and agent.stats.free_decisions == 258

@@ -9,9 +9,15 @@ import runpy
 import shutil
 import subprocess
 import sys
+import types
 
+import gymnasium as gym
 import pytest
-from helpers import ROOT, python
+from helpers import ROOT, make, python
+
+from olta_gym import OLTA
+from olta_gym.experiments.episodes import play
+from olta_gym.planners import catalog
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SCRIPTS = sorted([*(ROOT / "envs").glob("*.py"), *(ROOT / "agents").glob("*.py")])
@@ -24,6 +30,7 @@ LAYERS = {"envs": 1, "adapters": 1, "planners": 2, "agents": 3, "experiments": 4
 def test_the_docs_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shutil.copytree(ROOT / "envs", "envs")
+    monkeypatch.setattr(gym.envs.registration, "registry", dict(gym.registry))
     scope = {"__name__": "__main__"}
     for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.S):
         exec(compile(block, page.name, "exec"), scope)
@@ -138,3 +145,12 @@ def test_mypy_accepts_the_readmes_example_and_refuses_a_misspelt_setting(tmp_pat
     command = [sys.executable, "-m", "mypy", "--follow-imports=silent", tmp_path / "user.py"]
     errors = re.findall(r"error: (.*)", subprocess.run(command, cwd=ROOT, capture_output=True, text=True).stdout)
     assert len(errors) == 2 and '"budgt"' in errors[0] and '"horizon"' in errors[1]
+
+
+def test_the_planner_in_the_architecture_page_plays(monkeypatch):
+    page = types.ModuleType("olta_gym.planners.shooting")
+    exec(re.search(r"```python\n(.*?)```", (ROOT / "docs/architecture.md").read_text(), re.S)[1], vars(page))
+    monkeypatch.setitem(sys.modules, page.__name__, page)
+    monkeypatch.setitem(catalog.PLANNERS, "shooting", ("shooting", "Shooting"))
+    agent = OLTA(env := make("TrackDiscrete", misstep=0), planner="shooting", seed=0)
+    assert play(env, agent, 0).steps == 2 and agent.stats.free_decisions == 1

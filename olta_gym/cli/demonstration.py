@@ -55,8 +55,10 @@ def demo(out: Annotated[Path, Option(help="The folder for the pictures.")] = Pat
 
 
 def most_typical(agents: list[list["Episode"]]) -> int:
-    """The episode whose steps and model calls are nearest to the medians, for all the agents together."""
+    """The episode whose steps, model calls and return are nearest to the medians, for all the agents together."""
     import numpy as np
 
-    table = np.array([[(one.steps, one.model_calls) for one in episodes] for episodes in agents], float)
+    table = np.array(
+        [[(one.steps, one.model_calls, one.total_reward) for one in episodes] for episodes in agents], float
+    )
     return int(abs(table / np.median(table, axis=1, keepdims=True) - 1).sum(axis=(0, 2)).argmin())
