@@ -11,7 +11,7 @@ from timing import draw, make, table
 from olta_gym import OLTA
 from olta_gym.experiments.episodes import play
 
-SEEDS = range(3000, 3003)
+SEEDS = range(3000, 3002)
 
 
 def calm(path):

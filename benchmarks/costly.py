@@ -83,10 +83,10 @@ class Slowed(gym.Wrapper):
 def threshold():
     rows = [["env", "planner", "µs for a model call", "2 workers ÷ 1"]]
     for env_id, planner in [("Pendulum-v1", "cem"), ("CartPole-v1", "beam"), ("Taxi-v4", "graph")]:
-        for loops in (0, 2000, 6000, 20_000):
+        for loops in (0, 4000, 15_000):
             ratios, envs = [], [Slowed(gym.make(env_id), loops) if loops else gym.make(env_id) for _ in range(2)]
-            agents = [OLTA(env, planner=planner, max_calls=2400, workers=at + 1) for at, env in enumerate(envs)]
-            for seed in range(6):
+            agents = [OLTA(env, planner=planner, max_calls=2000, workers=at + 1) for at, env in enumerate(envs)]
+            for seed in range(4):
                 seconds = []
                 for env, agent in zip(envs, agents, strict=True):
                     agent.reset(seed)

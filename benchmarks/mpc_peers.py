@@ -18,7 +18,7 @@ from olta_gym import OLTA, Model
 from olta_gym.experiments.estimates import mean
 from olta_gym.experiments.figures import COLOURS, drawing, log_scale
 
-TUNING_SEEDS, SEEDS = range(3), range(9000, 9012)
+TUNING_SEEDS, SEEDS = range(3), range(9000, 9008)
 
 
 class Shared:

@@ -66,7 +66,7 @@ class GraphPlanner(Planner):
         self._checker = Checker(self._stepper)
         self._surprise: int | None = None  # the pair of a real step that no sample foresaw
         self._is_settled = False
-        self._safe_steps, self._doubt = math.inf, 0.0
+        self._safe_steps = math.inf
 
     def plan(self, now: Situation) -> GraphNode:
         surprise, self._surprise = self._surprise, None
