@@ -1,9 +1,8 @@
 """OLTA over cem beside pytorch-mppi and pytorch-icem, on the same batched NumPy models. `make bench-peers` runs it.
 
-Each peer's settings are searched on other seeds, for each of a few sizes. It draws out/peers.png.
+Each peer's settings are searched on other seeds, and then played at a few sizes. It draws out/peers.png.
 """
 
-import itertools
 import warnings
 from pathlib import Path
 
@@ -18,7 +17,7 @@ from olta_gym import OLTA, Model
 from olta_gym.experiments.estimates import mean
 from olta_gym.experiments.figures import COLOURS, drawing, log_scale
 
-TUNING_SEEDS, SEEDS = range(3), range(9000, 9008)
+TUNING_SEEDS, SEEDS = range(2), range(9000, 9006)
 
 
 class Shared:
@@ -66,7 +65,9 @@ def icem(task, step, samples, horizon, spread, colour):
 
 
 def olta(task, step, **settings):
-    return OLTA(Model(step, task.actions, batched=True), seed=int(torch.randint(2**31, ())), **settings).act
+    return OLTA(
+        Model(step, task.actions, batched=True), planner="cem", seed=int(torch.randint(2**31, ())), **settings
+    ).act
 
 
 def measure(task, make, settings, seed):
@@ -78,7 +79,7 @@ def measure(task, make, settings, seed):
 
 
 def tuned(task, make, samples):
-    """Two rounds over its settings, changing one at a time."""
+    """The best of each setting in turn."""
     choices = {"horizon": [20, 15, 30, 45], "spread": [0.5, 0.25, 1.0, 2.0]}
     choices |= {"temperature": [1.0, 0.1, 0.01]} if make is mppi else {"colour": [2.0, 1.0, 3.0]}
     best, scores = {name: values[0] for name, values in choices.items()}, {}
@@ -88,7 +89,7 @@ def tuned(task, make, samples):
             scores[key] = sum(measure(task, make, {"samples": samples, **settings}, seed)[0] for seed in TUNING_SEEDS)
         return scores[key]
 
-    for _, name in itertools.product(range(2), choices):
+    for name in choices:
         best = max(({**best, name: value} for value in choices[name]), key=score)
     return best
 
@@ -96,10 +97,10 @@ def tuned(task, make, samples):
 def main():
     with drawing(Path("out/peers"), (9, 3.2 * len(TASKS))) as figure:
         for (title, task), panels in zip(TASKS.items(), figure.subplots(len(TASKS), 2, sharey="row"), strict=True):
-            entries = [("OLTA", olta, settings) for settings in ({"budget": 1200}, {}, {"budget": 12_000})]
+            entries = [("OLTA", olta, settings) for settings in ({"budget": 3000}, {}, {"budget": 30_000})]
             for name, make in [("pytorch-mppi", mppi), ("pytorch-icem", icem)]:
                 best = tuned(task, make, 100)
-                entries += [(name, make, {"samples": samples, **best}) for samples in (12, 30, 100, 400)]
+                entries += [(name, make, {"samples": samples, **best}) for samples in (12, 40, 150)]
             measure(task, olta, {}, 0)  # compiles
             results = np.array([[measure(task, *entry[1:], seed) for entry in entries] for seed in SEEDS])
             rows = [["planner", "settings", "return", "less the default OLTA's", "model calls", "seconds"]]
