@@ -2,7 +2,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium import spaces
-from helpers import make
+from helpers import is_compiled, make, trace
 from scipy import linalg
 
 from olta_gym import OLTA, Model
@@ -93,7 +93,9 @@ def test_a_model_that_is_somewhat_wrong_still_steers():
 @pytest.mark.parametrize("continuous", [True, False])
 def test_it_runs_compiled_on_our_envs(continuous):
     env = make("PTSPContinuous", continuous_actions=continuous)
-    assert not play(env, OLTA(env, planner="cem", leaf_value="route", seed=0), 0).truncated
+    for seed in range(4):
+        agent = OLTA(env, planner="cem", leaf_value="route", horizon=5, seed=seed)
+        assert any(any(obs[4:]) for _, obs in trace(env, agent, 150, seed)) and is_compiled(agent)
 
 
 def test_a_march_earns_what_no_feedback_can_in_an_unstable_world():

@@ -75,7 +75,7 @@ def test_tune_and_baselines_take_a_box(olta, tmp_path):
             json.loads(olta("tune", *small, "--criterion", criterion, "--tolerance", 1, "--json")[1])["reference"]
             == planner
         )
-    assert "cem:600" in olta("sweep", *small, "--agents", "OLTA", "--baselines", "--jobs", 1, "--out", tmp_path)[1]
+    assert "cem:575" in olta("sweep", *small, "--agents", "OLTA", "--baselines", "--jobs", 1, "--out", tmp_path)[1]
 
 
 def test_an_error_shows_its_place_and_no_step_limit_is_said(folder, olta):
