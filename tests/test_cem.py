@@ -2,10 +2,10 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium import spaces
-from helpers import is_compiled, make, trace
+from helpers import is_compiled, make
 from scipy import linalg
 
-from olta_gym import OLTA, Model
+from olta_gym import OLTA, Model, ShapeMap
 from olta_gym.experiments.episodes import play
 
 pytestmark = pytest.mark.filterwarnings("ignore:this decision has taken")
@@ -92,10 +92,12 @@ def test_a_model_that_is_somewhat_wrong_still_steers():
 
 @pytest.mark.parametrize("continuous", [True, False])
 def test_it_runs_compiled_on_our_envs(continuous):
-    env = make("PTSPContinuous", continuous_actions=continuous)
+    env = make(
+        "PTSPContinuous", continuous_actions=continuous, map=ShapeMap((6, 6), (2, 2), [(3, 4)], waypoint_radius=0.3)
+    )
     for seed in range(4):
-        agent = OLTA(env, planner="cem", leaf_value="route", horizon=5, seed=seed)
-        assert any(any(obs[4:]) for _, obs in trace(env, agent, 150, seed)) and is_compiled(agent)
+        agent = OLTA(env, planner="cem", seed=seed)
+        assert not play(env, agent, seed).truncated and is_compiled(agent)
 
 
 def test_a_march_earns_what_no_feedback_can_in_an_unstable_world():

@@ -145,7 +145,7 @@ def test_scaling_the_rewards_changes_no_decision(planner, noise):
 )
 def test_the_named_criteria_work(planner, criterion):
     model = Walk()
-    agent = OLTA(model, criterion, actions=3, planner=planner, budget=1500, horizon=5, seed=0)
+    agent = OLTA(model, criterion, actions=3, planner=planner, budget=4000, horizon=8, seed=0)
     assert walk(agent, model, 7)[-3:] == [5, 5, 5] and agent.stats.free_decisions >= 2
     assert agent.last_decision.plan[0] == agent.tree.action == 1 and agent.tree.child(1).states[0] == 5
 
