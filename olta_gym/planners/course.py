@@ -6,12 +6,10 @@ import numpy as np
 
 from olta_gym.compiled.jit import load
 from olta_gym.model import TERMINATED, Action, Rows, State
-from olta_gym.planners.contract import Doubt, Remedy, Situation
+from olta_gym.planners.contract import Situation
 from olta_gym.planners.simulation import Simulation
 from olta_gym.planners.stepping.runs import ALL_STATES, Runs, take
 from olta_gym.planners.stepping.stepper import Stepper
-
-_DRIFT = 0.1  # of a step's usual change
 
 
 class Course(NamedTuple):
@@ -116,9 +114,3 @@ class CourseNode:
 
     def frozen(self) -> "CourseNode":
         return self
-
-
-def doubt_of_drift(drift: float, care: float) -> Doubt:
-    limit = _DRIFT / care**2
-    remedy = Remedy.NONE if drift <= limit else Remedy.IMPROVE
-    return Doubt(remedy, "the real state's distance from the predicted one", drift, limit)

@@ -4,14 +4,14 @@ import copy
 
 import numpy as np
 
-from olta_gym.compiled.kernel import clock
 from olta_gym.model import Action, Guide, Leaf
 from olta_gym.planners.account import Account
 from olta_gym.planners.beam.passes import Beam, Line
 from olta_gym.planners.beam.selection import OneForEachCell
-from olta_gym.planners.contract import Doubt, Planner, Remedy, Situation, Sketch, care_of, obstacle
-from olta_gym.planners.course import Course, CourseNode, doubt_of_drift, make_course
-from olta_gym.planners.settings import Settings, in_force
+from olta_gym.planners.contract import Doubt, Situation
+from olta_gym.planners.course import Course, CourseNode, make_course
+from olta_gym.planners.following import RUNNING_OUT, CoursePlanner
+from olta_gym.planners.settings import Settings
 from olta_gym.planners.simulation import Simulation
 from olta_gym.planners.stepping.stepper import Stepper
 
@@ -27,7 +27,7 @@ _FOR_A_WINDOW = 1 / 160  # of the budget
 _SLACK = 0.005  # of what a window gains
 
 
-class GuidedBeam(Planner):
+class GuidedBeam(CoursePlanner):
     """An episode's first search races the guide's rival estimates to its end, in heats of fewer and wider beams.
 
     Later searches keep the winner, and look only a window ahead. So does the first, where its limits allow no race.
@@ -38,8 +38,7 @@ class GuidedBeam(Planner):
         searched = copy.copy(simulation)
         searched.world = guide.world
         self._guide, self._stepper = guide, Stepper(settings, searched, account)
-        self._budget, self._discount = in_force(settings.budget), in_force(settings.discount)
-        self._care, self._choices = care_of(settings.thrift), simulation.world.actions.count
+        self._choices = simulation.world.actions.count
         self._seconds_for_a_call = 1e-7
         self.start_episode()
 
@@ -48,29 +47,20 @@ class GuidedBeam(Planner):
 
     def start_episode(self) -> None:
         self._leaf: Leaf | None = None
-        self._sketch: Sketch | None = None
-        self._drift = 0.0
 
     def plan(self, now: Situation) -> CourseNode:
-        beam, started, calls = Beam(self._stepper, now, self._discount, is_noisy=False), clock(), self.account.calls
         self._stepper.simulation.is_watched = self.simulation.is_watched
-        line = (self._race(beam, now) if self._leaf is None else None) or self._look_ahead(beam, now)
-        course, self._sketch = self._course(line.actions, now), line.sketch
-        self._seconds_for_a_call = (clock() - started) / max(self.account.calls - calls, 1)
-        return self._adopt(course, now)
+        with self._timing_calls():
+            beam = Beam(self._stepper, now, self._discount, is_noisy=False)
+            line = (self._race(beam, now) if self._leaf is None else None) or self._look_ahead(beam, now)
+            self._sketch = line.sketch
+            return self._start(self._course(line.actions, now), now)
 
     def carry(self, plan: CourseNode, played: Action, now: Situation) -> CourseNode | None:
-        if plan.step >= len(plan.course.path):
-            return None
-        self._drift = plan.course.drift(plan.step + 1, self.simulation.features([now.state])[0])
-        return CourseNode(plan.course, plan.step + 1, self.simulation.world.actions.everything)
+        return self._follow(plan, now)
 
-    def doubt(self, plan: CourseNode, now: Situation) -> Doubt:
-        if not plan.course.terminates and 4 * plan.step > len(plan.course.actions):
-            return Doubt(Remedy.REPLAN, "the old plan is running out")
-        if objection := obstacle(plan, now):
-            return Doubt(Remedy.REPLAN, objection)
-        return doubt_of_drift(self._drift, self._care)
+    def _shortage(self, plan: CourseNode, now: Situation) -> Doubt | None:
+        return RUNNING_OUT if not plan.course.terminates and 4 * plan.step > len(plan.course.actions) else None
 
     def improve(self, plan: CourseNode, now: Situation) -> CourseNode:
         """Simulate a window of what is left. If that has lost its worth, search the window."""
@@ -86,11 +76,8 @@ class GuidedBeam(Planner):
         has_ended_early = again.terminates and len(again.actions) <= steps
         slack = _SLACK / self._care * abs(promised - at_first)
         if (has_ended_early or again.tails[0, 0] >= promised - slack) and (again.terminates or 4 * steps > 3 * window):
-            return self._adopt(again, now)
+            return self._start(again, now)
         return self.plan(now)
-
-    def sketch(self) -> Sketch | None:
-        return self._sketch
 
     def _worth(self, course: Course, step: int, steps: int) -> float:
         """Of a stretch of a course, with the estimate at its end."""
@@ -100,10 +87,7 @@ class GuidedBeam(Planner):
         return earned + self._discount**steps * self._stepper.values(course.runs.states[end - 1 : end])[0]
 
     def _affordable(self, calls: float) -> int:
-        calls = min(calls, 0.95 * self.account.calls_left)
-        if self.settings.time_limit:
-            calls = min(calls, 0.7 * (self.account.deadline - clock()) / self._seconds_for_a_call)
-        return int(calls)
+        return int(min(calls, 0.95 * self.account.calls_left, 0.7 * self._calls_in_time()))
 
     def _window(self, now: Situation) -> int:
         steps = self.settings.horizon or _WINDOW * self._guide.hold
@@ -159,10 +143,6 @@ class GuidedBeam(Planner):
 
     def _course(self, actions: np.ndarray, now: Situation) -> Course:
         return make_course(self._stepper, self._stepper.rows(now.state), now, actions, 1, self._discount)
-
-    def _adopt(self, course: Course, now: Situation) -> CourseNode:
-        self._drift = 0.0
-        return CourseNode(course, 0, now.allowed)
 
 
 def _rank(line: Line) -> tuple[float, int]:

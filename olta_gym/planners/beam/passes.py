@@ -6,12 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from olta_gym.model import Action, Rows
+from olta_gym.planners.beam.lines import Links, sketch_lines, trace
 from olta_gym.planners.beam.selection import Selection
 from olta_gym.planners.contract import Situation, Sketch
 from olta_gym.planners.stepping.runs import take
 from olta_gym.planners.stepping.stepper import Stepper
-
-_SKETCHED = 60  # lines
 
 
 class Line(NamedTuple):
@@ -45,9 +44,6 @@ class Beam:
     It tries every allowed action from each state that it keeps.
     """
 
-    #: Whether the longest line wins, whatever a shorter one earned.
-    wants_to_last = False
-
     def __init__(self, stepper: Stepper, now: Situation, discount: float, is_noisy: bool) -> None:
         self._stepper, self._now, self._discount, self._is_noisy = stepper, now, discount, is_noisy
         self.root: Rows = stepper.rows(now.state)
@@ -72,7 +68,7 @@ class Beam:
         """It stops before the account's calls pass `end`, and in a `race` once a line has ended ahead of all others."""
         stepper, now, discount = self._stepper, self._now, self._discount
         states, earned, values = self.root, np.zeros(1), np.zeros(1)
-        layers: list[tuple[np.ndarray, np.ndarray]] = []  # for each kept state, its parent and its action
+        layers: list[Links] = []
         seen = [stepper.features(states)[:, :2]] if stepper.simulation.is_watched else []
         ended, step, lowest, last_alive = _Ending(), 0, math.inf, 0
         while step < depth and len(earned) and not (race and layers and ended.value >= values.max()):
@@ -88,10 +84,9 @@ class Beam:
                 self.most_reward = max(self.most_reward, runs.rewards[np.arange(length) < runs.steps[:, None]].max())
             over = (runs.ends != 0) | (step + length == now.steps_left)
             if len(ends := np.flatnonzero(over)):
-                order = -totals[ends], -runs.steps[ends]
-                run = ends[np.lexsort(order if self.wants_to_last else (runs.steps[ends], order[0]))[0]]
+                run = ends[np.lexsort((runs.steps[ends], -totals[ends]))[0]]
                 lowest = min(lowest, totals[ends].min())
-                if totals[run] > ended.value or self.wants_to_last:
+                if totals[run] > ended.value:
                     ended = _Ending(totals[run], step + runs.steps[run], len(layers), parents[run], actions[run])
             step += length
             last_alive = step if np.count_nonzero(runs.ends) < len(runs.ends) else last_alive
@@ -109,41 +104,11 @@ class Beam:
                 seen.append(stepper.features(states)[:, :2])
         going_on = values.max(initial=-math.inf) if layers else -math.inf
         stands_out = max(going_on, ended.value) > min(lowest, values.min(initial=math.inf))
-        if going_on > (-math.inf if self.wants_to_last else ended.value):
-            actions = _trace(layers, int(values.argmax()), [], hold)[:step]
-            sketch = _sketch(layers, seen, (len(layers), int(values.argmax())), hold)
+        if going_on > ended.value:
+            actions = trace(layers, int(values.argmax()), [], hold)[:step]
+            sketch = sketch_lines(layers, seen, (len(layers), int(values.argmax())), hold)
             return Line(actions, going_on, False, stands_out, False, hold, sketch)
-        actions = _trace(layers[: ended.layers], ended.parent, [ended.action], hold)[: ended.steps]
+        actions = trace(layers[: ended.layers], ended.parent, [ended.action], hold)[: ended.steps]
         is_complete = last_alive >= ended.steps or ended.steps == 1
-        sketch = _sketch(layers, seen, (ended.layers, ended.parent), hold)
+        sketch = sketch_lines(layers, seen, (ended.layers, ended.parent), hold)
         return Line(actions, ended.value, is_complete, stands_out, step < depth, hold, sketch)
-
-
-def _trace(layers: list[tuple[np.ndarray, np.ndarray]], index: int, last: list[Action], hold: int) -> np.ndarray:
-    """The actions that lead to a state of the last layer, and then the `last` ones."""
-    backwards = list(last)
-    for parents, actions in reversed(layers):
-        backwards.append(actions[index])
-        index = parents[index]
-    return np.repeat(backwards[::-1], hold, axis=0)
-
-
-def _sketch(
-    layers: list[tuple[np.ndarray, np.ndarray]], seen: list[np.ndarray], best: tuple[int, int], hold: int
-) -> Sketch | None:
-    """The ways to some of the states that were kept at each depth, each as far back as it is not yet drawn."""
-    if len(seen) < 2 or len({features.shape[1] for features in seen}) > 1:
-        return None
-    depths = np.linspace(len(seen) - 1, 1, _SKETCHED).round().astype(int).tolist()
-    ends = [(depth, (7919 * number) % len(seen[depth])) for number, depth in enumerate(depths)]
-    drawn: set[tuple[int, int]] = set()
-    lines = []
-    for depth, index in [best, *ends]:
-        points = [(depth * hold, *seen[depth][index])]
-        while depth and (depth, index) not in drawn:
-            drawn.add((depth, index))
-            depth, index = depth - 1, layers[depth - 1][0][index]
-            points.append((depth * hold, *seen[depth][index]))
-        lines.append(np.array(points[::-1]))
-    title = f"beam: up to {max(map(len, seen)):,} states at each depth"
-    return Sketch(title, "steps ahead", "first feature", lines[::-1])

@@ -7,17 +7,16 @@ from collections.abc import Callable
 import numpy as np
 
 from olta_gym.compiled.jit import load
-from olta_gym.compiled.kernel import clock
 from olta_gym.model import Action, Guide, Rows, World
 from olta_gym.planners.account import Account
 from olta_gym.planners.beam.guided import GUIDED_BUDGET, GuidedBeam
 from olta_gym.planners.beam.passes import Beam, Line
 from olta_gym.planners.beam.selection import Nearest, Varied
-from olta_gym.planners.contract import Doubt, Planner, Remedy, Situation, Sketch, Traits, care_of, obstacle
-from olta_gym.planners.course import CourseNode, doubt_of_drift, make_course
-from olta_gym.planners.settings import Settings, in_force
+from olta_gym.planners.contract import Doubt, Planner, Situation, Traits
+from olta_gym.planners.course import CourseNode, make_course
+from olta_gym.planners.following import RUNNING_OUT, CoursePlanner
+from olta_gym.planners.settings import Settings
 from olta_gym.planners.simulation import Simulation
-from olta_gym.planners.stepping.stepper import Stepper
 
 BUDGET = 40_000
 COMPILED_BUDGET = 1_000_000
@@ -31,7 +30,7 @@ def _guide(settings: Settings, world: World) -> Callable[[], Guide] | None:
     return world.leaf_values()[settings.leaf_value].guide if isinstance(settings.leaf_value, str) else None
 
 
-class BeamPlanner(Planner):
+class BeamPlanner(CoursePlanner):
     """Keeps, at each depth, the states that are promising or unlike the others.
 
     Narrow passes that hold each action for 1, 4 and 16 steps scout ahead, and a wide one spends what is left of the
@@ -54,38 +53,28 @@ class BeamPlanner(Planner):
 
     def __init__(self, settings: Settings, simulation: Simulation, account: Account) -> None:
         super().__init__(settings, simulation, account)
-        self._stepper = Stepper(settings, simulation, account)
-        self._discount, self._care = in_force(settings.discount), care_of(settings.thrift)
         self.forget()
 
     def forget(self) -> None:
         self._is_noisy: bool | None = None
-        self._sketch: Sketch | None = None
-        self._jumps = 0
+        self._jumps = self._usable = 0
         self._seconds_for_a_call = 0.0
-        self._drift, self._usable = 0.0, 0
 
     def plan(self, now: Situation) -> CourseNode:
-        started, calls = clock(), self.account.calls
-        beam = Beam(self._stepper, now, self._discount, bool(self._is_noisy))
-        line = self._search(beam, now, self._affordable(beam))
-        node, self._sketch = self._adopt(line.actions, line.is_complete, beam.root, now), line.sketch
-        self._seconds_for_a_call = (clock() - started) / max(self.account.calls - calls, 1)
-        return node
+        with self._timing_calls():
+            beam = Beam(self._stepper, now, self._discount, bool(self._is_noisy))
+            line = self._search(beam, now, self._affordable(beam))
+            self._sketch = line.sketch
+            return self._adopt(line.actions, line.is_complete, beam.root, now)
 
     def carry(self, plan: CourseNode, played: Action, now: Situation) -> CourseNode | None:
-        if played != plan.action or plan.step >= len(plan.course.path):
-            return None
-        before, self._drift = self._drift, plan.course.drift(plan.step + 1, self.simulation.features([now.state])[0])
+        before = self._drift
+        node = self._follow(plan, now) if played == plan.action else None
         self._jumps += self._drift - before > 1.0
-        return CourseNode(plan.course, plan.step + 1, self.simulation.world.actions.everything)
+        return node
 
-    def doubt(self, plan: CourseNode, now: Situation) -> Doubt:
-        if plan.step >= self._usable:
-            return Doubt(Remedy.REPLAN, "the old plan is running out")
-        if objection := obstacle(plan, now):
-            return Doubt(Remedy.REPLAN, objection)
-        return doubt_of_drift(self._drift, self._care)
+    def _shortage(self, plan: CourseNode, now: Situation) -> Doubt | None:
+        return RUNNING_OUT if plan.step >= self._usable else None
 
     def improve(self, plan: CourseNode, now: Situation) -> CourseNode:
         """Simulate the rest again. If it has lost its worth, steer back to its states, and failing that start over."""
@@ -107,25 +96,16 @@ class BeamPlanner(Planner):
                 return again
         return self.plan(now)
 
-    def sketch(self) -> Sketch | None:
-        return self._sketch
-
     def misfit(self) -> str | None:
         """Real steps that jump away from the plan show noise that the first samples missed."""
         return "cem" if self._jumps >= 3 and self._is_noisy else None
 
     def _affordable(self, beam: Beam) -> int:
         """The calls for this search. Under a time limit they come from how long calls have taken."""
-        account, stepper = self.account, self._stepper
         if self.settings.time_limit and not self._seconds_for_a_call:
-            started, calls = clock(), account.calls
-            beam.run(Varied(stepper, 1), 1, 1)
-            self._seconds_for_a_call = (clock() - started) / max(account.calls - calls, 1)
-        budget = min(in_force(self.settings.budget), account.calls_left)
-        if self.settings.time_limit:
-            stepper.reserve = 0.0
-            budget = min(budget, int(0.7 * (account.deadline - clock()) / max(self._seconds_for_a_call, 1e-9)))
-        return max(budget, 1)
+            with self._timing_calls():
+                beam.run(Varied(self._stepper, 1), 1, 1)
+        return max(int(min(self._budget, self.account.calls_left, 0.7 * self._calls_in_time())), 1)
 
     def _within_limits(self, depth: int, now: Situation) -> int:
         return min(steps for steps in (depth, now.steps_left, self.settings.horizon or -1) if steps > 0)
@@ -184,7 +164,6 @@ class BeamPlanner(Planner):
             self._is_noisy = bool(np.ptp(self.simulation.features(last), axis=0).any() or np.ptp(course.tails[:, 0]))
         elif self._jumps:
             self._is_noisy = None
-        self._drift = 0.0
         # A plan that merely stops, or that fails as late as it can, may be doomed well before its end.
         self._usable = len(course.actions) if is_complete else max(len(course.actions) // 2, 1)
-        return CourseNode(course, 0, now.allowed)
+        return self._start(course, now)

@@ -4,11 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from olta_gym.planners.cem.controls import Control, Gain, Judge
-from olta_gym.planners.stepping.runs import ALL_STATES
+from olta_gym.planners.cem.controls import Control, Gain, Judge, Scores
+from olta_gym.planners.cem.regulator import regulators
+from olta_gym.planners.stepping.runs import ALL_STATES, take
 
 MAX_PARAMETERS = 256
 _SURVEYS, _SURVEY_STEPS = 8, 40
+_FITS, _FIT_RUNS, _FIT_STEPS = 8, 32, 25
+_SHAKE = 0.1  # of the actions, in half-widths of the box, while steps are sampled for a fit
 _ELITES = 0.2
 _ENOUGH, _STALL = 3, 8  # generations with no progress, after which a search stops, or if it still fails starts afresh
 _PROGRESS = 0.02  # of the value
@@ -62,12 +65,11 @@ class GainSearch:
 
     def _generation(self, steps: int) -> Found | None:
         """Its best; None if there was no room to simulate it."""
-        rng, judge = self._rng, self._judge
+        rng = self._rng
         sizes = np.exp(rng.normal(0.0, 0.5, (self._size, 1, 1)))
         population = self._mean + self._spread * sizes * rng.standard_normal((self._size, *self._mean.shape))
         population[0] = self._best
-        offsets = np.repeat(population[:, None, :, -1], steps, axis=1)
-        scores = judge.score(offsets, self._gain, int(rng.integers(2**61)), population[:, :, :-1])
+        scores = self._score(population, steps)
         if not np.isfinite(scores.values[0]):
             return None
         ranked = np.argsort(-scores.values, kind="stable")
@@ -78,10 +80,41 @@ class GainSearch:
             self._stalled, self._record = 0, value
         else:
             self._stalled += 1
-        control = Control(
-            offsets[first], self._gain._replace(matrix=self._best[:, :-1].copy()), self._best[:, -1].copy()
-        )
+        rest = self._best[:, -1].copy()
+        control = Control(np.tile(rest, (steps, 1)), self._gain._replace(matrix=self._best[:, :-1].copy()), rest)
         return Found(control, bool(scores.failures[first]), int(scores.steps[first]))
+
+    def _steps_around_the_best(self, steps: int) -> list[np.ndarray]:
+        """Features before, actions and features after, in the gain's units."""
+        judge, gain = self._judge, self._gain._replace(matrix=self._best[:, :-1].copy())
+        offsets = self._best[:, -1] + _SHAKE * self._rng.standard_normal((_FIT_RUNS, steps, judge.axes))
+        runs, played = judge.simulate(offsets, gain, None, ALL_STATES)
+        rows = np.flatnonzero(np.arange(steps) < runs.steps[:, None])
+        after = judge.stepper.features(take(runs.states, rows))
+        if not len(rows) or after.shape[1] != len(gain.centre):
+            return []
+        before = np.where(rows[:, None] % steps == 0, judge.stepper.features(judge.root), np.roll(after, 1, axis=0))
+        before, after = ((features - gain.centre) / gain.scale for features in (before, after))
+        return [before, judge.as_offsets(played[rows]), after]
+
+    def regulate(self, steps: int) -> None:
+        """Start from a regulator, if one outlasts the best so far. Each fit is of steps taken under the last."""
+        for _ in range(_FITS):
+            samples = self._steps_around_the_best(min(steps, _FIT_STEPS))
+            if not samples or not np.isfinite(samples[2]).all():
+                return
+            population = np.array([self._best, *regulators(*samples)])
+            scores = self._score(population, steps)
+            if best := int(scores.values.argmax()):
+                self._best = population[best]
+                self._restart(self._best)
+                self._spread = np.minimum(self._spread, 0.2 * np.abs(self._best) + 0.02 * self._usual)
+            if not scores.failures[best]:
+                return
+
+    def _score(self, population: np.ndarray, steps: int) -> Scores:
+        offsets = np.repeat(population[:, None, :, -1], steps, axis=1)
+        return self._judge.score(offsets, self._gain, int(self._rng.integers(2**61)), population[:, :, :-1])
 
     def find(self, steps: int, calls: int) -> Found | None:
         """It stops once it has spent `calls` and makes no progress. While its best fails, only the account stops it."""

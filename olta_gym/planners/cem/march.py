@@ -3,31 +3,132 @@
 It goes on from the states that have survived, so it finds a gait where whole sequences and a feedback only stand.
 """
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 
 from olta_gym.actions import ActionBox
-from olta_gym.model import Rows
-from olta_gym.planners.beam.passes import Beam, Line
+from olta_gym.model import TRUNCATED, Rows
+from olta_gym.planners.beam.lines import sketch_lines, trace
 from olta_gym.planners.beam.selection import BestAround
-from olta_gym.planners.contract import Situation
+from olta_gym.planners.contract import Situation, Sketch
+from olta_gym.planners.course import Course, make_course
+from olta_gym.planners.stepping.runs import take
 from olta_gym.planners.stepping.stepper import Stepper
 
-BRANCHES = 6
+_WIDTH, _NARROWEST, _BRANCHES = 200, 20, 6
 _SPREAD = 0.75  # in half-widths of the box
+_HOLD = 0.4  # of the steps after which random play fails
+_PLAYED, _MARGIN = 200, 200  # steps; those of the margin may be doomed, and wait until the beam is further on
+_LEANING = 0.2  # toward reward, except where the beam has died out before
+_RETREAT = 32  # steps, the first time that it does
+_PATIENCE = 3  # times the calls of an advance that goes well
 
 
-class March(Beam):
-    wants_to_last = True
+class _Layer(NamedTuple):
+    """The states that were kept at one depth, each reached by holding one action."""
 
-    def __init__(self, stepper: Stepper, now: Situation, discount: float, width: int) -> None:
-        super().__init__(stepper, now, discount, is_noisy=False)
-        self._width, self._rng = width, np.random.default_rng(stepper.simulation.rng.bits())
+    states: Rows
+    parents: np.ndarray
+    actions: np.ndarray
+    rewards: np.ndarray  # of that hold
+    earned: np.ndarray  # since the root
 
-    def _branch(self, states: Rows, is_root: bool) -> tuple[np.ndarray, np.ndarray]:
-        box, count = self._stepper.world.actions, BRANCHES * self._width
+    def only(self, rows: np.ndarray) -> "_Layer":
+        return _Layer(take(self.states, rows), *(column[rows] for column in self[1:]))
+
+
+class March:
+    """One beam lasts for as long as the real states follow it. Where all its lines fail, it backs up."""
+
+    def __init__(self, stepper: Stepper, now: Situation, discount: float, lifetime: float, care: float) -> None:
+        self._stepper, self._discount, self._widest = stepper, discount, round(_WIDTH * care)
+        self.lifetime, self._hold = lifetime, min(max(round(_HOLD * lifetime), 1), _PLAYED // 4)
+        self._rng = np.random.default_rng(stepper.simulation.rng.bits())
+        self._layers = [_Layer(stepper.rows(now.state), np.zeros(1, int), *np.zeros((3, 1)))]
+        self._is_over = False  # whether the last layer ends the episode
+        #: The steps of the last course that are to be played before `advance` is called again.
+        self.due = 0
+
+    def advance(self, now: Situation) -> Course | None:
+        """None if it cannot see far enough ahead."""
+        stepper, hold = self._stepper, self._hold
+        self._move_root(self.due // hold)
+        depth = math.ceil((_PLAYED + _MARGIN) / hold) * hold
+        depth = min(depth, now.steps_left) if now.steps_left > 0 else depth
+        new_steps = max(depth - (len(self._layers) - 1) * hold, hold)
+        width = min(self._widest, (stepper.account.calls_left - depth) // (new_steps * _BRANCHES))
+        if width < _NARROWEST:
+            return None
+        with stepper.account.at_most(
+            min(_PATIENCE * _BRANCHES * width * new_steps, stepper.account.calls_left - depth)
+        ):
+            self._grow(depth, width)
+        links = [(layer.parents, layer.actions) for layer in self._layers[1:]]
+        actions = trace(links, int(self._layers[-1].earned.argmax()), [], hold)[:depth]
+        self._is_over |= len(actions) == now.steps_left
+        # Where it got stuck, a part of the margin is played, and then it tries again.
+        self.due = len(actions) if self._is_over else max(len(actions) - _MARGIN, len(actions) // 4) // hold * hold
+        if not self._is_over and len(actions) < _MARGIN // 2:
+            return None
+        course = make_course(stepper, stepper.rows(now.state), now, actions, 1, self._discount)
+        if not len(course.path) or course.terminates:  # it cannot be repeated
+            return None
+        return course._replace(actions=list(map(tuple, course.actions)))
+
+    def sketch(self) -> Sketch | None:
+        links = [(layer.parents, layer.actions) for layer in self._layers[1:]]
+        seen = [self._stepper.features(layer.states)[:, :2] for layer in self._layers]
+        return sketch_lines(links, seen, (len(links), int(self._layers[-1].earned.argmax())), self._hold)
+
+    def _grow(self, depth: int, width: int) -> None:
+        layers, retreat = self._layers, 0
+        longest: list[_Layer] = []  # when it last died out, or was deepest
+        while (steps := (len(layers) - 1) * self._hold) < depth and not (self._is_over or self._stepper.is_spent):
+            leaning = 0.0 if len(layers) <= len(longest) else _LEANING
+            layer = self._next_layer(layers[-1], steps, min(self._hold, depth - steps), width, leaning)
+            if layer is None:
+                break
+            if len(layer.earned):
+                layers.append(layer)
+                continue
+            is_further = len(layers) > len(longest) + retreat
+            retreat = math.ceil(_RETREAT / self._hold) if is_further else 2 * retreat
+            longest = max(longest, layers, key=len)
+            layers = layers[: max(len(layers) - retreat, 1)]
+            if retreat > 4 * len(longest) + _RETREAT:
+                break
+        self._layers = layers if self._is_over else max(layers, longest, key=len)
+
+    def _next_layer(self, last: _Layer, steps: int, length: int, width: int, leaning: float) -> _Layer | None:
+        """Empty if all fail, and None if the calls run out."""
+        box, count = self._stepper.world.actions, _BRANCHES * width
         assert isinstance(box, ActionBox)
         shares = (1 + np.clip(_SPREAD * self._rng.standard_normal((count, len(box.low))), -1, 1)) / 2
-        return np.arange(count) % len(states), box.low * (1 - shares) + box.high * shares
+        parents, actions = np.arange(count) % len(last.earned), box.low * (1 - shares) + box.high * shares
+        runs = self._stepper.run(last.states, parents, actions[:, None].repeat(length, axis=1))
+        if len(runs.steps) < count:
+            return None
+        rewards = runs.rewards @ self._discount ** np.arange(length)
+        layer = _Layer(runs.states, parents, actions, rewards, last.earned[parents] + self._discount**steps * rewards)
+        if np.any(runs.ends == TRUNCATED):
+            self._is_over = True
+            return layer.only(np.flatnonzero(runs.ends == TRUNCATED))
+        layer = layer.only(np.flatnonzero(runs.ends == 0))
+        return layer.only(BestAround(self._stepper, width, leaning)(layer.states, layer.earned, steps))
 
-    def find(self, hold: int, depth: int, leaning: float) -> Line:
-        return self.run(BestAround(self._stepper, self._width, leaning), hold, depth)
+    def _move_root(self, depth: int) -> None:
+        """To the state of the best line at that depth. Only the lines that pass through it stay."""
+        place = int(self._layers[-1].earned.argmax())
+        for layer in self._layers[:depth:-1]:
+            place = layer.parents[place]
+        kept = np.array([place])
+        layers = [self._layers[depth].only(kept)._replace(earned=np.zeros(1))]
+        for number, layer in enumerate(self._layers[depth + 1 :]):
+            rows = np.flatnonzero(np.isin(layer.parents, kept))
+            layer, parents = layer.only(rows), np.searchsorted(kept, layer.parents[rows])
+            earned = layers[-1].earned[parents] + self._discount ** (number * self._hold) * layer.rewards
+            layers.append(layer._replace(parents=parents, earned=earned))
+            kept = rows
+        self._layers = layers

@@ -11,14 +11,14 @@ from olta_gym.model import Action, World
 from olta_gym.planners.account import Account
 from olta_gym.planners.cem.controls import Control, Judge
 from olta_gym.planners.cem.gains import GainSearch
-from olta_gym.planners.cem.march import BRANCHES, March
+from olta_gym.planners.cem.march import March
 from olta_gym.planners.cem.sequences import SequenceSearch
-from olta_gym.planners.contract import Doubt, Planner, Remedy, Situation, Sketch, Traits, care_of, obstacle
-from olta_gym.planners.course import Course, CourseNode, describe, doubt_of_drift, make_course
-from olta_gym.planners.settings import Settings, in_force
+from olta_gym.planners.contract import Doubt, Remedy, Situation, Sketch, Traits
+from olta_gym.planners.course import Course, CourseNode, describe
+from olta_gym.planners.following import CoursePlanner
+from olta_gym.planners.settings import Settings
 from olta_gym.planners.simulation import Simulation
 from olta_gym.planners.stepping.runs import ALL_STATES, take
-from olta_gym.planners.stepping.stepper import Stepper
 
 CALLS_FOR_AN_AXIS = 2300
 _MOST_AXES = 8
@@ -32,16 +32,13 @@ _UNSTABLE = 0.25  # the share of random sequences that fail, above which a world
 _FIRST_EFFORT = 8  # times the budget, for a search that has no plan to start from
 _FEWEST_RUNS = 40  # of a search
 _PERSISTENCE = 40  # times the budget, for a gain that does not fail
-_MARCH, _MARCH_WIDTH = 500, 160
-_LEANINGS = (0.15, 0.0)  # toward reward: at first, and if all its lines have failed
-_MARGIN = 300  # steps at the end of a march, which may be doomed and are never played
-_HOLD = 0.4  # of the steps after which random play fails
 _ROOM_TO_GAIN = 0.1  # of the best reward seen, by which a plan's mean must fall short for a march to be tried
 _SURPRISES = 3  # after which the model is too far off for marching
+_EXACT = 1e-3  # of a step's usual change
 _LONGEST_REST = 16  # extensions with no search
 
 
-class CEMPlanner(Planner):
+class CEMPlanner(CoursePlanner):
     """A plan is a sequence of actions, with a linear feedback on the features where that does better.
 
     The first search of an episode, and any whose plan fails, also tries feedback over a long horizon. It keeps the
@@ -67,9 +64,6 @@ class CEMPlanner(Planner):
 
     def __init__(self, settings: Settings, simulation: Simulation, account: Account) -> None:
         super().__init__(settings, simulation, account)
-        self._stepper = Stepper(settings, simulation, account)
-        self._budget, self._discount = in_force(settings.budget), in_force(settings.discount)
-        self._care = care_of(settings.thrift)
         self.forget()
 
     def forget(self) -> None:
@@ -83,9 +77,10 @@ class CEMPlanner(Planner):
     def start_episode(self) -> None:
         self._control: Control | None = None  # of the plan in force, from its first step
         self._step = 0  # of that plan, at the last decision
-        self._horizon, self._drift = _HORIZON, 0.0
+        self._horizon = _HORIZON
         self._since_search = self._rest = self._rested = self._gain_wait = self._gain_due = 0
-        self._hold = self._surprises = 0  # the hold is 0 unless the plan is a march
+        self._march: March | None = None
+        self._surprises = 0
         self._rate = 0.0  # the mean reward of the plan that the last search made
 
     def plan(self, now: Situation) -> CourseNode:
@@ -96,14 +91,11 @@ class CEMPlanner(Planner):
         return self._search(left, now, 1.0 if left or "budget" in self.settings.given else _FIRST_EFFORT)
 
     def carry(self, plan: CourseNode, played: Action, now: Situation) -> CourseNode | None:
-        step, course, actions = plan.step + 1, plan.course, self.simulation.world.actions
+        actions = self.simulation.world.actions
         as_advised = played == plan.action or (not actions.count and actions.matches(plan.action, np.array(played)))
-        if not as_advised or step > len(course.path) or self._control is None:
-            return None
-        self._drift = course.drift(step, self.simulation.features([now.state])[0])
-        node = CourseNode(course, step, actions.everything)
-        if node.action is not None and self._control.gain:
-            node.action = self._judge.action(self._control, step, now.state, now.allowed)
+        node = self._follow(plan, now) if as_advised else None
+        if node and node.action is not None and self._control and self._control.gain:
+            node.action = self._judge.action(self._control, node.step, now.state, now.allowed)
         return node
 
     def played(self, plan: CourseNode) -> None:
@@ -111,17 +103,13 @@ class CEMPlanner(Planner):
         self._since_search += 1
         self._gain_due -= 1
 
-    def doubt(self, plan: CourseNode, now: Situation) -> Doubt:
-        if plan.action is None or self._runs_short(plan, now):
-            return Doubt(Remedy.IMPROVE, "it needs extending")
-        if objection := obstacle(plan, now):
-            return Doubt(Remedy.REPLAN, objection)
-        return doubt_of_drift(self._drift, self._care)
+    def _shortage(self, plan: CourseNode, now: Situation) -> Doubt | None:
+        is_short = plan.action is None or self._runs_short(plan, now)
+        return Doubt(Remedy.IMPROVE, "it needs extending") if is_short else None
 
     def _runs_short(self, plan: CourseNode, now: Situation) -> bool:
-        if self._hold:
-            left = len(plan.course.actions) - plan.step
-            return left <= _MARGIN and left != now.steps_left
+        if self._march:
+            return plan.step >= self._march.due
         return self._since_search >= max(_PLAYED_SHARE / self._care * self._steps(now, limited=False), 1)
 
     def improve(self, plan: CourseNode, now: Situation) -> CourseNode:
@@ -130,11 +118,8 @@ class CEMPlanner(Planner):
         self._judge.begin(now)
         self._sequences.samples = []
         left = self._control._replace(offsets=self._control.offsets[plan.step :])
-        if self._hold:
-            self._surprises += not self._runs_short(plan, now)
-            course = self._march(now) if self._surprises < _SURPRISES else None
-            self._hold *= course is not None
-            return self._adopt_march(course, now) if course else self._search(None, now, _FIRST_EFFORT)
+        if self._march:
+            return self._march_on(self._march, plan, now) or self._search(None, now, _FIRST_EFFORT)
         if plan.action is not None and not self._runs_short(plan, now):
             tails = plan.course.tails[:, plan.step]
             promised = tails.mean() - 2 * tails.std()
@@ -156,8 +141,8 @@ class CEMPlanner(Planner):
         return self._search(left, now, 1.0)
 
     def sketch(self) -> Sketch | None:
-        if self._hold:
-            return self._march_sketch
+        if self._march:
+            return self._march.sketch()
         return self._judge.sketch(self._sequences.samples, self._control) if self._control else None
 
     def _steps(self, now: Situation, limited: bool = True) -> int:
@@ -177,10 +162,7 @@ class CEMPlanner(Planner):
 
     def _affordable(self, calls: float, steps: int) -> int:
         """Room is kept for simulating the result once more."""
-        calls = min(calls, self.account.calls_left - steps)
-        if self.settings.time_limit and self._seconds_for_a_call:
-            calls = min(calls, (self.account.deadline - clock()) / self._seconds_for_a_call - 2 * steps)
-        return max(int(calls), 0)
+        return int(max(min(calls, self.account.calls_left - steps, self._calls_in_time() - 2 * steps), 0))
 
     def _search(self, left: Control | None, now: Situation, effort: float) -> CourseNode:
         judge, sequences, started, calls = self._judge, self._sequences, clock(), self.account.calls
@@ -197,14 +179,14 @@ class CEMPlanner(Planner):
             control, rivals, self._affordable(effort * self._budget, steps), self._budget, bool(self._is_noisy)
         )
         fails = self._fails(control)
-        is_unstable, self._hold = fails or sequences.failing > _UNSTABLE, 0
+        is_unstable, self._march = fails or sequences.failing > _UNSTABLE, None
         tries_feedback = (left is None or fails) and self._gain_due <= 0
         if tries_feedback:
             control = self._try_feedback(control, is_unstable, now)
         self._stepper.reserve = 0.0
         course = self._course(control, now, 3 if self._is_noisy else 1)
         if tries_feedback and is_unstable and (march := self._better_march(course, now)):
-            return self._adopt_march(march, now)
+            return march
         paid = sequences.gained > _WORTH_A_SEARCH * sequences.stake or fails
         self._rest = 0 if paid or self._stepper.world.batched else min(2 * self._rest + 1, _LONGEST_REST)
         self._rested = self._since_search = 0
@@ -249,6 +231,8 @@ class CEMPlanner(Planner):
             return control
         with self.account.at_most(calls):
             search = GainSearch.starting_from(control, judge, far, self._rng)
+            if search and is_unstable and judge.is_box:
+                search.regulate(far)
             found = search.find(far, 2 * self._budget) if search else None
         self._gain_due = self._gain_wait = 2 * self._gain_wait + steps if found and found.fails else 0
         if search is None or found is None:
@@ -265,7 +249,7 @@ class CEMPlanner(Planner):
         ours, theirs = (judge.score(one.offsets[None], one.gain, seed).values[0] for one in (control, rival))
         return rival if theirs > ours else control
 
-    def _better_march(self, rival: Course, now: Situation) -> Course | None:
+    def _better_march(self, rival: Course, now: Situation) -> CourseNode | None:
         judge, settings = self._judge, self.settings
         is_free = settings.thrift is not None and not settings.given & {"budget", "horizon", "time_limit", "leaf_value"}
         if not (is_free and judge.is_box and self._is_noisy is False and len(rival.tails)):
@@ -274,29 +258,23 @@ class CEMPlanner(Planner):
         has_room = fails or rate < judge.most_reward - _ROOM_TO_GAIN * abs(judge.most_reward)
         if not has_room or (rival.terminates and not fails) or self._surprises >= _SURPRISES:
             return None
-        self._hold = max(round(_HOLD * self._sequences.lifetime), 1)
-        march = self._march(now)
-        if march and (fails or march.runs.rewards[0].mean() > rate):
-            return march
-        self._hold, self._surprises = 0, _SURPRISES
+        march = March(self._stepper, now, self._discount, self._sequences.lifetime, self._care)
+        course = march.advance(now)
+        if course and (fails or course.runs.rewards[0].mean() > rate):
+            return self._adopt_march(march, course, now)
+        self._surprises = _SURPRISES
         return None
 
-    def _march(self, now: Situation) -> Course | None:
-        depth = min(_MARCH, now.steps_left) if now.steps_left > 0 else _MARCH
-        for leaning in _LEANINGS:
-            width = min(round(_MARCH_WIDTH * self._care), (self.account.calls_left // depth - 1) // BRANCHES)
-            if width < _MARCH_WIDTH // 8:
-                return None
-            line = March(self._stepper, now, self._discount, width).find(self._hold, depth, leaning)
-            if len(line.actions) >= min(depth, _MARGIN * 7 // 6):
-                course = make_course(self._stepper, self._judge.root, now, line.actions, 1, self._discount)
-                self._march_sketch = line.sketch
-                if len(course.path) == len(line.actions):  # or else it cannot be repeated
-                    return course._replace(actions=list(map(tuple, course.actions)))
-        return None
+    def _march_on(self, march: March, plan: CourseNode, now: Situation) -> CourseNode | None:
+        """A beam that the real states have left is begun again."""
+        if plan.action is None or plan.step != march.due or self._drift > _EXACT:
+            self._surprises += 1
+            march = March(self._stepper, now, self._discount, march.lifetime, self._care)
+        course = march.advance(now) if self._surprises < _SURPRISES else None
+        return self._adopt_march(march, course, now) if course else None
 
-    def _adopt_march(self, course: Course, now: Situation) -> CourseNode:
-        self._since_search = 0
+    def _adopt_march(self, march: March, course: Course, now: Situation) -> CourseNode:
+        self._march = march
         return self._adopt(Control(self._judge.as_offsets(np.array(course.actions))), course, now)
 
     def _course(self, control: Control, now: Situation, repeats: int) -> Course:
@@ -307,5 +285,5 @@ class CEMPlanner(Planner):
         return describe(self._stepper, self._judge.root, actions, runs, self._discount, now.steps_left)
 
     def _adopt(self, control: Control, course: Course, now: Situation) -> CourseNode:
-        self._control, self._drift = control, 0.0
-        return CourseNode(course, 0, now.allowed)
+        self._control = control
+        return self._start(course, now)
