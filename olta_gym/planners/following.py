@@ -1,13 +1,9 @@
 """What the planners share whose plan is a course."""
 
-import contextlib
-import math
-from collections.abc import Iterator
-
-from olta_gym.compiled.kernel import clock
 from olta_gym.planners.account import Account
 from olta_gym.planners.contract import Doubt, Planner, Remedy, Situation, Sketch, care_of, obstacle
 from olta_gym.planners.course import Course, CourseNode
+from olta_gym.planners.pace import Pace
 from olta_gym.planners.settings import Settings, in_force
 from olta_gym.planners.simulation import Simulation
 from olta_gym.planners.stepping.stepper import Stepper
@@ -23,7 +19,8 @@ class CoursePlanner(Planner):
         self._stepper = Stepper(settings, simulation, account)
         self._budget, self._discount = in_force(settings.budget), in_force(settings.discount)
         self._care = care_of(settings.thrift)
-        self._drift = self._seconds_for_a_call = 0.0
+        self._pace = Pace(account, settings.time_limit)
+        self._drift = 0.0
         self._sketch: Sketch | None = None
 
     def doubt(self, plan: CourseNode, now: Situation) -> Doubt:
@@ -52,18 +49,6 @@ class CoursePlanner(Planner):
     def _start(self, course: Course, now: Situation) -> CourseNode:
         self._drift = 0.0
         return CourseNode(course, 0, now.allowed)
-
-    @contextlib.contextmanager
-    def _timing_calls(self) -> Iterator[None]:
-        started, calls = clock(), self.account.calls
-        yield
-        self._seconds_for_a_call = (clock() - started) / max(self.account.calls - calls, 1)
-
-    def _calls_in_time(self) -> float:
-        """Those that fit before the deadline. Infinite with no time limit, or before any has been timed."""
-        if not (self.settings.time_limit and self._seconds_for_a_call):
-            return math.inf
-        return (self.account.deadline - clock()) / self._seconds_for_a_call
 
 
 RUNNING_OUT = Doubt(Remedy.REPLAN, "the old plan is running out")

@@ -39,7 +39,7 @@ class GuidedBeam(CoursePlanner):
         searched.world = guide.world
         self._guide, self._stepper = guide, Stepper(settings, searched, account)
         self._choices = simulation.world.actions.count
-        self._seconds_for_a_call = 1e-7
+        self._pace.seconds_for_a_call = 1e-7
         self.start_episode()
 
     def forget(self) -> None:
@@ -50,7 +50,7 @@ class GuidedBeam(CoursePlanner):
 
     def plan(self, now: Situation) -> CourseNode:
         self._stepper.simulation.is_watched = self.simulation.is_watched
-        with self._timing_calls():
+        with self._pace.timing():
             beam = Beam(self._stepper, now, self._discount, is_noisy=False)
             line = (self._race(beam, now) if self._leaf is None else None) or self._look_ahead(beam, now)
             self._sketch = line.sketch
@@ -87,7 +87,7 @@ class GuidedBeam(CoursePlanner):
         return earned + self._discount**steps * self._stepper.values(course.runs.states[end - 1 : end])[0]
 
     def _affordable(self, calls: float) -> int:
-        return int(min(calls, 0.95 * self.account.calls_left, 0.7 * self._calls_in_time()))
+        return int(min(calls, 0.95 * self.account.calls_left, 0.7 * self._pace.calls_left))
 
     def _window(self, now: Situation) -> int:
         steps = self.settings.horizon or _WINDOW * self._guide.hold

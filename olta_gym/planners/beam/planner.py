@@ -58,10 +58,10 @@ class BeamPlanner(CoursePlanner):
     def forget(self) -> None:
         self._is_noisy: bool | None = None
         self._jumps = self._usable = 0
-        self._seconds_for_a_call = 0.0
+        self._pace.seconds_for_a_call = 0.0
 
     def plan(self, now: Situation) -> CourseNode:
-        with self._timing_calls():
+        with self._pace.timing():
             beam = Beam(self._stepper, now, self._discount, bool(self._is_noisy))
             line = self._search(beam, now, self._affordable(beam))
             self._sketch = line.sketch
@@ -102,10 +102,10 @@ class BeamPlanner(CoursePlanner):
 
     def _affordable(self, beam: Beam) -> int:
         """The calls for this search. Under a time limit they come from how long calls have taken."""
-        if self.settings.time_limit and not self._seconds_for_a_call:
-            with self._timing_calls():
+        if self.settings.time_limit and not self._pace.seconds_for_a_call:
+            with self._pace.timing():
                 beam.run(Varied(self._stepper, 1), 1, 1)
-        return max(int(min(self._budget, self.account.calls_left, 0.7 * self._calls_in_time())), 1)
+        return max(int(min(self._budget, self.account.calls_left, 0.7 * self._pace.calls_left)), 1)
 
     def _within_limits(self, depth: int, now: Situation) -> int:
         return min(steps for steps in (depth, now.steps_left, self.settings.horizon or -1) if steps > 0)

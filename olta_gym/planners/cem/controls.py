@@ -20,7 +20,7 @@ _AFTERLIFE = 100  # steps for which a run that is still going is taken to earn t
 class Gain(NamedTuple):
     """A linear feedback on the features, which are measured from `centre` in units of `scale`."""
 
-    matrix: np.ndarray  # [axis, feature]
+    matrix: np.ndarray  # [axis, feature], or for one that tracks a path [step, axis, feature]
     centre: np.ndarray
     scale: np.ndarray
 
@@ -33,10 +33,24 @@ class Control(NamedTuple):
     #: [axis]: the offset with which the gain was found, and with which the plan is extended.
     rest: np.ndarray | None = None
 
+    @property
+    def tracks(self) -> bool:
+        return self.gain is not None and self.gain.matrix.ndim == 3
+
+    def after(self, step: int) -> "Control":
+        """What is left when so many steps have been played."""
+        if self.gain and self.tracks:
+            step = min(step, len(self.offsets) - 1)
+            return Control(self.offsets[step:], self.gain._replace(matrix=self.gain.matrix[step:]))
+        return self._replace(offsets=self.offsets[step:])
+
     def fitted(self, steps: int) -> "Control":
-        """Cut or extended to so many steps."""
+        """Cut or extended to so many steps. One that tracks a path stays at its end."""
         if steps == len(self.offsets):
             return self
+        if self.gain and self.tracks:
+            rows = np.minimum(np.arange(steps), len(self.offsets) - 1)
+            return Control(self.offsets[rows], self.gain._replace(matrix=self.gain.matrix[rows]))
         offsets = np.empty((steps, self.offsets.shape[1]))
         offsets[: len(self.offsets)], offsets[len(self.offsets) :] = self.offsets[:steps], 0.0
         if self.rest is not None:
@@ -79,8 +93,9 @@ class Judge:
         self._middle, self._reach = np.zeros(0), np.zeros(0)
         if isinstance(actions, ActionBox):
             self._middle, self._reach = actions.low / 2 + actions.high / 2, actions.high / 2 - actions.low / 2
-        #: Simulations of each candidate, which is more than one where a seed does not fix the noise.
+        #: Simulations of each candidate.
         self.repeats = 1
+        self.has_seen_failure = False
         #: The typical reward of a step, as the first population of the decision shows it.
         self.usual_reward: float | None = None
 
@@ -90,15 +105,20 @@ class Judge:
         #: Of one step, in the populations in which a run has ended.
         self.most_reward = -np.inf
 
+    def before_the_end(self, steps: int) -> int:
+        return min(steps, self.now.steps_left) if self.now.steps_left > 0 else steps
+
     def _rule(self, offsets: np.ndarray, gains: np.ndarray | None, gain: Gain | None) -> Feedback:
         count, flat = len(offsets), np.ascontiguousarray(offsets.reshape(-1, self.axes))
         if gain is None:
             return Feedback(flat, np.zeros((count, self.axes, 0)), np.zeros(0), np.zeros(0), self._middle, self._reach)
         gains = np.broadcast_to(gain.matrix if gains is None else gains, (count, *gain.matrix.shape))
-        return Feedback(flat, gains.copy(), gain.centre, gain.scale, self._middle, self._reach)
+        gains = gains.reshape(-1, *gain.matrix.shape[-2:]).copy()
+        return Feedback(flat, gains, gain.centre, gain.scale, self._middle, self._reach)
 
     def _table(self, rows: int) -> np.ndarray:
-        return np.zeros((rows, self.axes)) if self.is_box else np.zeros(rows, np.int64)
+        """For the actions that runs play. Those after a run's end stay as they are here."""
+        return np.tile(self._middle, (rows, 1)) if self.is_box else np.zeros(rows, np.int64)
 
     def _open_loop(self, offsets: np.ndarray) -> np.ndarray:
         flat = offsets.reshape(-1, self.axes)
@@ -139,6 +159,7 @@ class Judge:
         if keep == ALL_STATES and done:
             self._crown(values, offsets, gain, runs, played)
         scores = Scores(values, rewards, self.failures(runs), runs.steps)
+        self.has_seen_failure = self.has_seen_failure or bool(np.count_nonzero(scores.failures))
         if repeats == 1 and done == count:
             return scores
         padded = Scores(np.full(count, -np.inf), np.zeros((count, length)), np.zeros(count, bool), np.zeros(count, int))
@@ -146,6 +167,15 @@ class Judge:
             whole[:done] = part[: done * repeats : repeats]
         padded.values[:done] = values[: done * repeats].reshape(done, repeats).mean(axis=1)
         return padded
+
+    def best_of(self, controls: list[Control], seed: int, repeats: int) -> Control:
+        """On the same noise. The first wins a tie, and where there is no room to compare."""
+        usual, self.repeats = self.repeats, repeats
+        try:
+            values = [self.score(one.offsets[None], one.gain, seed).values[0] for one in controls]
+        finally:
+            self.repeats = usual
+        return controls[int(np.argmax(values))]
 
     def _crown(
         self, values: np.ndarray, offsets: np.ndarray, gain: Gain | None, runs: Runs, played: np.ndarray
@@ -191,6 +221,10 @@ class Judge:
             return None
         return Control(self.as_offsets(played))
 
+    def opened(self, control: Control, seed: int) -> Control:
+        """The actions that a control plays under one noise, with no feedback."""
+        return Control(self.as_offsets(self.simulate(control.offsets[None], control.gain, seed, NO_STATES)[1]))
+
     def as_offsets(self, played: np.ndarray) -> np.ndarray:
         if self.is_box:
             return (played - self._middle) / np.where(self._reach > 0, self._reach, 1.0)
@@ -224,7 +258,6 @@ class Judge:
         """What the control does in a real state."""
         features = self.stepper.simulation.features([state])[0] if control.gain else np.zeros(0)
         played = self._table(1)
-        steer(
-            self._rule(control.offsets[None, step : step + 1], None, control.gain), played, 0, features, allowed, 0, 0
-        )
+        now = control.after(step).fitted(1)
+        steer(self._rule(now.offsets[None], None, now.gain), played, 0, features, allowed, 0, 0)
         return load(played, 0, None)

@@ -6,12 +6,14 @@ import numpy as np
 
 from olta_gym.planners.cem.controls import Control, Gain, Judge, Scores
 from olta_gym.planners.cem.regulator import regulators
-from olta_gym.planners.stepping.runs import ALL_STATES, take
+from olta_gym.planners.stepping.runs import ALL_STATES, NO_STATES, take
 
 MAX_PARAMETERS = 256
 _SURVEYS, _SURVEY_STEPS = 8, 40
+SURVEY_CALLS = _SURVEYS * _SURVEY_STEPS
 _FITS, _FIT_RUNS, _FIT_STEPS = 8, 32, 25
 _SHAKE = 0.1  # of the actions, in half-widths of the box, while steps are sampled for a fit
+CONFIRMATIONS = 5
 _ELITES = 0.2
 _ENOUGH, _STALL = 3, 8  # generations with no progress, after which a search stops, or if it still fails starts afresh
 _PROGRESS = 0.02  # of the value
@@ -27,9 +29,9 @@ class Found(NamedTuple):
         return not self.fails and self.steps < len(self.control.offsets)
 
 
-def _units(judge: Judge, steps: int, rng: np.random.Generator) -> Gain | None:
+def survey(judge: Judge, rng: np.random.Generator) -> Gain | None:
     """A gain of zero, centred on the real state and scaled by how far random play moves each feature."""
-    stepper, length = judge.stepper, min(steps, _SURVEY_STEPS)
+    stepper, length = judge.stepper, judge.before_the_end(_SURVEY_STEPS)
     centre = stepper.features(judge.root)[0]
     if judge.axes * (len(centre) + 1) > MAX_PARAMETERS:
         return None
@@ -53,11 +55,6 @@ class GainSearch:
         self._size = int(np.clip(6.5 * np.sqrt(self._best.size), 16, 64))
         self._usual = 2 / np.sqrt(self._best.shape[1])
         self._restart(self._best)
-
-    @classmethod
-    def starting_from(cls, control: Control, judge: Judge, steps: int, rng: np.random.Generator) -> "GainSearch | None":
-        gain = control.gain or _units(judge, steps, rng)
-        return None if gain is None else cls(judge, gain, control.rest, rng)
 
     def _restart(self, mean: np.ndarray) -> None:
         self._mean, self._spread = mean, np.full(mean.shape, self._usual)
@@ -127,3 +124,13 @@ class GainSearch:
             if found.fails and self._stalled >= _STALL:
                 self._restart(self._best * self._rng.integers(2))
         return found
+
+
+def confirmed(judge: Judge, found: Found) -> Found:
+    """Under noise, a search's best may have been lucky. This is what it does in its second worst of a few runs."""
+    control = found.control
+    runs, _ = judge.simulate(control.offsets[None].repeat(CONFIRMATIONS, axis=0), control.gain, None, NO_STATES)
+    if len(runs.steps) < 2:
+        return found
+    run = np.argsort(runs.rewards.sum(axis=1))[1]
+    return Found(control, bool(judge.failures(runs)[run]), int(runs.steps[run]))

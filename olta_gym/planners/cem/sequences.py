@@ -35,10 +35,12 @@ class SequenceSearch:
         #: The share of its first samples that failed, and their mean steps.
         self.failing = self.lifetime = 0.0
 
-    def improve(self, control: Control, rivals: list[Control], calls: int, usual_calls: int, is_noisy: bool) -> Control:
-        """`rivals` must have the control's gain and length."""
+    def improve(
+        self, control: Control, rivals: list[Control], calls: int, usual_calls: int, seed: int | None
+    ) -> Control:
+        """`rivals` must have the control's gain and length. `seed` is None where it would not fix the noise."""
         account, runs = self._judge.stepper.account, calls // (len(control.offsets) * self._judge.repeats)
-        self._control, self._is_noisy, self._seed = control, is_noisy, int(self._rng.integers(2**61))
+        self._control, self._is_unseeded, self._seed = control, seed is None, seed or 0
         self._best, self._value, self.gained = control.offsets, -np.inf, 0.0
         self._rivals, end = [rival.offsets for rival in rivals[: runs // 4 + 1]], account.calls + calls
         self.samples = []
@@ -93,8 +95,8 @@ class SequenceSearch:
         self.failing, self.lifetime = np.count_nonzero(failures) / count, steps.sum() / count
 
     def _descend(self, end: int) -> None:
-        """Noise would show it only the slope of one sample."""
-        if not self._judge.is_box or self._is_noisy or not self._room(end):
+        """Noise that differs from run to run would drown the slope."""
+        if not self._judge.is_box or self._is_unseeded or not self._room(end):
             return
         if self._value == -np.inf:
             self._try(np.zeros((0, *self._best.shape)))
@@ -109,9 +111,9 @@ class SequenceSearch:
 
     def _try(self, samples: np.ndarray) -> Scores:
         """Their scores. The best so far is simulated again beside them where its value may have been luck."""
-        known = [self._best] if self._is_noisy or self._value == -np.inf else []
+        known = [self._best] if self._is_unseeded or self._value == -np.inf else []
         known, self._rivals = known + self._rivals, []
-        if self._is_noisy:
+        if self._is_unseeded:
             self._seed = int(self._rng.integers(2**61))
         population = np.concatenate([known, samples]) if known else samples
         scores = self._judge.score(population, self._control.gain, self._seed)

@@ -48,7 +48,7 @@ class Feedback(NamedTuple):
     """
 
     offsets: np.ndarray  # [row, axis]
-    gains: np.ndarray  # [run, axis, feature]
+    gains: np.ndarray  # [run, axis, feature], or where it changes from step to step [row, axis, feature]
     centre: np.ndarray
     scale: np.ndarray
     middle: np.ndarray  # [axis]: of the box
@@ -57,9 +57,9 @@ class Feedback(NamedTuple):
 
 @inline
 def _signal(rule: Feedback, features: Any, run: int, row: int, axis: int) -> float:
-    total = rule.offsets[row, axis]
+    total, at = rule.offsets[row, axis], row if len(rule.gains) == len(rule.offsets) else run
     for column in range(min(rule.gains.shape[2], len(features))):
-        total += rule.gains[run, axis, column] * (features[column] - rule.centre[column]) / rule.scale[column]
+        total += rule.gains[at, axis, column] * (features[column] - rule.centre[column]) / rule.scale[column]
     return total if math.isfinite(total) else 0.0
 
 

@@ -49,7 +49,9 @@ class Job(NamedTuple):
             return self
         rule, length = self.rule, self.played.shape[1]
         if rule:
-            rule = rule._replace(offsets=rule.offsets[first * length : end * length], gains=rule.gains[first:end])
+            each = len(rule.gains) // len(self.origins)
+            offsets, gains = rule.offsets[first * length : end * length], rule.gains[first * each : end * each]
+            rule = rule._replace(offsets=offsets, gains=gains)
         runs = slice(first, end)
         return self._replace(origins=self.origins[runs], seeds=self.seeds[runs], played=self.played[runs], rule=rule)
 
