@@ -62,7 +62,7 @@ class Search:
     def horizon(self) -> int:
         settings = self._settings
         steps = settings.horizon or self._horizon
-        if not settings.horizon and steps == _HORIZON:
+        if not settings.horizon and not self._relies_on_feedback:
             if self.noise.is_there and self._judge.has_seen_failure:
                 steps = _WARY_HORIZON
             elif self.noise.is_there and not self._can_track:
@@ -87,10 +87,14 @@ class Search:
             self.noise = listen(self._judge, self.steps, self._rng)
         control = self._search_sequences(left, self.steps, effort)
         fails = self._fails(control)
+        if fails and self._may_have_been_lucky:
+            control = self._search_sequences(control, self.steps, _SAMPLES, fewest=_SAMPLES)
+            fails = self._fails(control)
         if (left and not fails) or self._gain_due > 0:
             return Result(control, fails, False)
         is_unstable = fails or self.sequences.failing > _UNSTABLE
-        return Result(self._try_feedback(control, is_unstable), fails, is_unstable)
+        is_rescue = left is not None and self.noise.is_there and not self._relies_on_feedback
+        return Result(self._try_feedback(control, is_unstable, is_rescue), fails, is_unstable)
 
     def _affordable(self, calls: float, steps: int) -> int:
         """Room is kept for simulating the result once more."""
@@ -99,13 +103,13 @@ class Search:
     def _seed(self) -> int:
         return int(self._rng.integers(2**61))
 
-    def _search_sequences(self, left: Control | None, steps: int, effort: float) -> Control:
+    def _search_sequences(self, left: Control | None, steps: int, effort: float, fewest: int = 1) -> Control:
         """Under noise it searches on few samples, so its result must beat the old plan on fresh ones."""
         judge, noise, seed = self._judge, self.noise, self._seed()
         control = before = self.extended(left or Control(np.zeros((0, judge.axes))), steps)
-        units = self._survey() if self._can_track and (control.tracks or not control.gain) else None
-        if control.tracks:
+        if control.gain and noise.is_there and not self._relies_on_feedback:
             control = judge.opened(control, seed)
+        units = self._survey() if self._can_track and not control.gain else None
         rivals = [] if control.gain else self._rivals(steps, has_plan=left is not None)
         calls = self._affordable(effort * self._budget, steps)
         afterwards = calls_to_track(judge, units, steps) if units else 0
@@ -113,7 +117,7 @@ class Search:
             afterwards += _SAMPLES * steps * (3 + len(rivals))
         calls = max(min(calls, self._affordable(math.inf, steps) - afterwards), calls // 2)
         if noise.is_there:
-            fewest = _SAMPLES if noise is Noise.UNSEEDED else 1
+            fewest = _SAMPLES if noise is Noise.UNSEEDED else fewest
             judge.repeats = min(max(min(calls, self._budget) // (2 * _FEWEST_RUNS * steps), fewest), _MOST_SAMPLES)
         control = self.sequences.improve(
             control, rivals, calls, self._budget, None if noise is Noise.UNSEEDED else seed
@@ -121,8 +125,6 @@ class Search:
         if not noise.is_there or self._affordable(afterwards, steps) < afterwards:
             return control
         tracked = tracking(judge, control, units, seed, self._rng) if units else None
-        if control.gain and self._horizon == _HORIZON:  # it was kept only for earning more, which may have ended
-            tracked = judge.opened(control, seed)
         finalists = [tracked, control, before if left else None, *rivals]
         return judge.best_of([one for one in finalists if one], self._seed(), _SAMPLES)
 
@@ -131,6 +133,17 @@ class Search:
         if self._units is None and self._affordable(math.inf, _HORIZON) >= 2 * SURVEY_CALLS:
             self._units = survey(self._judge, self._rng)
         return self._units
+
+    @property
+    def _relies_on_feedback(self) -> bool:
+        """Any other feedback is kept under noise only while it beats a sequence that was searched without it."""
+        return self._horizon != _HORIZON
+
+    @property
+    def _may_have_been_lucky(self) -> bool:
+        """A plan that is made on one sample of the noise keeps no margin for others."""
+        is_on_few = self.noise is Noise.SEEDED and self._judge.repeats < _SAMPLES and not self._relies_on_feedback
+        return is_on_few and "budget" not in self._settings.given
 
     @property
     def _can_track(self) -> bool:
@@ -147,14 +160,17 @@ class Search:
         return rivals
 
     def _fails(self, control: Control) -> bool:
-        if self.sequences.failing == 0 or self._account.calls_left < 2 * len(control.offsets):
+        judge, samples = self._judge, self.samples
+        may_fail = judge.has_seen_failure if self.noise.is_there else self.sequences.failing > 0
+        if not may_fail or self._account.calls_left < 2 * samples * len(control.offsets):
             return False
-        return bool(self._judge.failures(self._judge.trace(control, 1)[0]).any())
+        return bool(judge.failures(judge.trace(control, samples)[0]).any())
 
-    def _try_feedback(self, control: Control, is_unstable: bool) -> Control:
+    def _try_feedback(self, control: Control, is_unstable: bool, is_rescue: bool) -> Control:
+        """A rescue follows bad luck in a world where sequences have served. To outlast them once proves little."""
         judge, steps = self._judge, len(control.offsets)
         far = judge.before_the_end(self._settings.horizon or SCOUTING_HORIZON)
-        may_persist = is_unstable and "budget" not in self._settings.given
+        may_persist = is_unstable and not is_rescue and "budget" not in self._settings.given
         calls = self._affordable(self._budget * (_PERSISTENCE if may_persist else 2), 3 * far)
         if calls < 8 * far:
             return control
@@ -171,12 +187,12 @@ class Search:
         self._gain_due = self._gain_wait = 2 * self._gain_wait + steps if found and found.fails else 0
         if found is None:
             return control
-        if found.reaches_a_goal and found.steps > steps:
+        if found.reaches_a_goal and found.steps > steps and not is_rescue:
             self._horizon = found.steps
             return found.control.fitted(self.steps)
-        if is_unstable and found.steps > 2 * steps:
+        if is_unstable and found.steps > 2 * steps and not is_rescue:
             self._horizon = max(self._horizon, _BALANCING_HORIZON)
             return found.control.fitted(self.steps)
-        if control.tracks or self._account.calls_left < 3 * steps * self.samples:
+        if (control.tracks and not is_rescue) or self._account.calls_left < 3 * steps * self.samples:
             return control
         return judge.best_of([control, found.control.fitted(steps)], self._seed(), self.samples)
