@@ -1,7 +1,7 @@
 """`OLTA(env, seed=...)` on Gymnasium's envs, with a new agent for each episode and no settings.
 
 Name envs, or parts of their ids, as arguments to run only those; `NAME=3` also sets the episodes. The whole table
-takes an hour, most of it in MuJoCo. The seeds are not those that the planners were developed on.
+takes two hours, most of it in MuJoCo. The seeds are not those that the planners were developed on.
 """
 
 import sys
@@ -43,13 +43,13 @@ ROWS = {
     "Pendulum-v1": Row(40, "−151, trained"),
     "MountainCarContinuous-v0": Row(20, "96.7, trained"),
     "Reacher-v5": Row(30, "−2.6, trained"),
-    "InvertedPendulum-v5": Row(8, "1,000, optimal"),
-    "InvertedDoublePendulum-v5": Row(4, "9,360, trained"),
-    "LunarLanderContinuous-v3": Row(4, "278, trained"),
+    "InvertedPendulum-v5": Row(20, "1,000, optimal"),
+    "InvertedDoublePendulum-v5": Row(20, "9,360, trained"),
+    "LunarLanderContinuous-v3": Row(10, "278, trained"),
     "HalfCheetah-v5": Row(2, "12,090, trained"),
-    "Hopper-v5": Row(2, "3,754, trained"),
-    "Walker2d-v5": Row(1, "4,933, trained"),
-    "Ant-v5": Row(1, "5,813 in 1,000 steps, trained", {"max_episode_steps": 250}),
+    "Hopper-v5": Row(5, "3,754, trained"),
+    "Walker2d-v5": Row(3, "4,933, trained"),
+    "Ant-v5": Row(1, "5,813, trained"),
     "Swimmer-v5": Row(1, "366, trained"),
 }
 

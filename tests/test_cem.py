@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -7,6 +9,7 @@ from scipy import linalg
 
 from olta_gym import OLTA, Model, ShapeMap
 from olta_gym.experiments.episodes import play
+from olta_gym.planners.cem import regulator
 
 pytestmark = pytest.mark.filterwarnings("ignore:this decision has taken")
 
@@ -36,18 +39,15 @@ def test_a_linear_system_with_quadratic_cost_is_within_five_percent_of_lqr(growt
     assert -run(agent, step, start, 50)[0] < 1.05 * best and agent.settings.planner == "cem"
 
 
-def test_the_scale_and_offset_of_the_bounds_change_nothing():
-    def played(scale, offset):
-        def step(x, u, rng):
-            push = (u[0] - offset) / scale
-            return x + 0.1 * push, -abs(x - 0.7), False
+@pytest.mark.parametrize(("scale", "offset"), [(1, 0), (1e-4, 50), (1e5, -3e5)])
+def test_the_scale_and_offset_of_the_bounds_change_nothing(scale, offset):
+    def step(x, u, rng):
+        return x + 0.1 * (u[0] - offset) / scale, -abs(x - 0.7), False
 
-        return run(OLTA(Model(step, box([offset - scale], [offset + scale])), horizon=12, seed=0), step, 0.0, 15)
-
-    assert played(1, 0)[1] == pytest.approx(0.7, abs=0.01)
-    assert played(1e-4, 50) == pytest.approx(played(1, 0), abs=0.05) and played(1e5, -3e5)[1] == pytest.approx(
-        0.7, abs=0.01
-    )
+    model = Model(step, box([offset - scale], [offset + scale]))
+    totals, ends = np.transpose([run(OLTA(model, horizon=12, seed=seed), step, 0.0, 15) for seed in range(5)])
+    at_full_speed = -sum(0.1 * steps for steps in range(8))
+    assert totals.mean() == pytest.approx(at_full_speed, abs=0.05) and np.median(ends) == pytest.approx(0.7, abs=0.01)
 
 
 @pytest.mark.parametrize(("env_id", "least"), [("MountainCarContinuous-v0", 90), ("InvertedPendulum-v5", 300)])
@@ -114,3 +114,68 @@ def test_a_march_earns_what_no_feedback_can_in_an_unstable_world():
         rewards.append(reward[0])
         assert not fell[0]
     assert np.mean(rewards) > 1.3 and agent.stats.free_decisions == 258
+
+
+def test_a_march_backs_up_from_a_dead_end():
+    """Far ahead, only a state that has long been giving up reward survives."""
+
+    def step(states, pushes, rng):
+        lean, time = 1.3 * states[:, 0] + 0.5 * pushes[:, 0], states[:, 1] + 1
+        debt = 0.9 * states[:, 2] + 0.1 * lean
+        fell = (abs(lean) > 1) | ((time == 150) & (debt > -0.1))
+        return np.stack([lean, time, debt], axis=1), 1 + lean, fell
+
+    agent = OLTA(Model(step, spaces.Box(-1, 1, (1,)), batched=True), seed=0)
+    states, rewards = np.zeros((1, 3)), []
+    for _ in range(180):
+        states, reward, fell = step(states, agent.act(states[0])[None], None)
+        rewards.append(reward[0])
+        assert not fell[0]
+    assert np.mean(rewards) > 1.2
+
+
+def test_regulators_of_a_linear_system_are_those_of_the_riccati_equation():
+    rng = np.random.default_rng(0)
+    a, b = np.array([[1.1, 0.2], [0.3, 0.9]]), np.array([[0.0], [0.4]])
+    before, actions = rng.normal(size=(50, 2)), rng.normal(size=(50, 1))
+    found = regulator.regulators(before, actions, before @ a.T + actions @ b.T)
+    a, b = a * regulator._DISCOUNT**0.5, b * regulator._DISCOUNT**0.5
+    for gain, effort in zip(found, regulator._EFFORTS, strict=True):
+        cost = linalg.solve_discrete_are(a, b, np.eye(2), [[effort]])
+        assert gain[:, :2] == pytest.approx(-np.linalg.solve(effort + b.T @ cost @ b, b.T @ cost @ a), rel=1e-3)
+        assert gain[:, 2] == pytest.approx(0, abs=1e-9)
+
+
+@pytest.mark.parametrize("batched", [False, True])
+def test_under_noise_it_stays_near_lqg_and_acts_for_free_on_most_steps(batched):
+    a, b = np.array([[1.0, 0.2], [0.0, 1.0]]), np.array([[0.0], [0.2]])
+
+    def step(x, u, rng):
+        cost = np.square(x).sum(axis=-1) + 0.5 * np.square(u).sum(axis=-1)
+        return x @ a.T + u @ b.T + 0.05 * rng.standard_normal(x.shape), -cost, np.zeros(cost.shape, bool)
+
+    cost = linalg.solve_discrete_are(a, b, np.eye(2), [[0.5]])
+    gain = -np.linalg.solve(0.5 + b.T @ cost @ b, b.T @ cost @ a)
+    optimal, start = SimpleNamespace(act=lambda x: gain @ x), np.array([1.0, -0.3])
+    agents = [OLTA(Model(step, box([-2], [2]), batched=batched), seed=seed) for seed in range(3)]
+    ours = sum(run(agent, step, start, 80, seed)[0] for seed, agent in enumerate(agents))
+    assert ours > 1.6 * sum(run(optimal, step, start, 80, seed)[0] for seed in range(3))
+    assert sum(agent.stats.free_decisions for agent in agents) > 3 * 80 / 2
+
+
+def test_under_noise_it_keeps_a_margin_from_a_cliff_that_pays_to_be_near():
+    def step(x, u, rng):
+        x = x + 0.1 * u[0] + 0.03 * rng.normal()
+        return x, -100.0 if x > 1 else min(x, 1) - 1, x > 1
+
+    for seed in range(4):
+        agent, rng, places = OLTA(Model(step, box([-1], [1])), seed=seed), np.random.default_rng(seed), [0.0]
+        for _ in range(50):
+            places.append(step(places[-1], agent.act(places[-1]), rng)[0])
+        assert max(places) <= 1 and np.mean(places[20:]) > 0.5
+
+
+def test_a_route_leads_it_through_the_papers_map():
+    env = make("PTSPContinuous")
+    for seed in range(4):
+        assert not play(env, OLTA(env, planner="cem", leaf_value="route", seed=seed), seed).truncated

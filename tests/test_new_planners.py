@@ -41,9 +41,13 @@ def walk(agent, world, steps):
     [(Walk(), "graph"), (Walk(0.2), "graph"), (Walk(exact=False), "beam"), (Walk(0.3, False), "cem")],
 )
 def test_the_choice_follows_the_calls_which_count(model, planner):
-    agent = OLTA(model, actions=3, max_calls=3000, seed=0)
-    assert agent.settings.planner == "chosen at the first act" and agent.settings.budget is None
-    assert agent.act(0.0) == 2 and agent.settings.planner == planner and agent.stats.model_calls == model.calls
+    right = 0
+    for seed in range(10):
+        agent, model.calls = OLTA(model, actions=3, max_calls=3000, seed=seed), 0
+        assert agent.settings.planner == "chosen at the first act" and agent.settings.budget is None
+        right += agent.act(0.0) == 2
+        assert agent.settings.planner == planner and agent.stats.model_calls == model.calls
+    assert right >= (9 if planner == "cem" else 10)  # it judges on three samples of the noise
 
 
 @pytest.mark.parametrize(
@@ -67,16 +71,17 @@ def test_a_setting_of_the_tree_search_keeps_it(given):
 @pytest.mark.parametrize("planner", [*NEW, None])
 @pytest.mark.parametrize("limit", [1, 2, 7, 40, 300, 2500])
 def test_max_calls_holds_and_calls_are_counted(planner, limit):
-    model = Walk(0.1, exact=planner == "graph")
-    agent, x, rng = OLTA(model, actions=3, planner=planner, max_calls=limit, seed=0), 0.0, np.random.default_rng(0)
-    for _ in range(8):
-        before = model.calls
-        action = agent.act(x)
-        assert (
-            agent.last_decision.model_calls == model.calls - before <= limit and agent.last_decision.plan[0] == action
-        )
-        x = Walk(0.1)(x, action, rng)[0]
-    assert x > 2 or limit < (300 if planner else 2500)  # to choose takes calls too
+    model, ends = Walk(0.1, exact=planner == "graph"), []
+    for seed in range(8):
+        agent = OLTA(model, actions=3, planner=planner, max_calls=limit, seed=seed)
+        x, rng = 0.0, np.random.default_rng(seed)
+        for _ in range(8):
+            before, action = model.calls, agent.act(x)
+            assert agent.last_decision.model_calls == model.calls - before <= limit
+            assert agent.last_decision.plan[0] == action
+            x = Walk(0.1)(x, action, rng)[0]
+        ends.append(x)
+    assert np.mean(ends) > 2 or limit < (300 if planner else 2500)  # to choose takes calls too
 
 
 @pytest.mark.parametrize("planner", [*NEW, None])

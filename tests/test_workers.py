@@ -119,6 +119,23 @@ def drift(x, action, rng):
     return 0.9 * x + action - 1 + rng.normal(0, 0.1), -abs(x - 2), False
 
 
+def test_a_plan_that_tracks_its_path_is_the_same_on_workers(shared):
+    def step(x, u, rng):
+        return x + 0.2 * u + rng.normal(0, 0.1, 2), -float(x @ x), False
+
+    def played(workers):
+        agent, rng = OLTA(Model(step, gym.spaces.Box(-1, 1, (2,))), workers=workers, seed=0), np.random.default_rng(0)
+        x, seen, tracks = np.ones(2), [], []
+        for _ in range(8):
+            x = step(x, agent.act(x), rng)[0]
+            seen.append(thoughts(agent))
+            tracks.append(insides(agent).planner._control.tracks)
+        assert any(tracks)
+        return seen
+
+    assert played(1) == played(2)
+
+
 def drift_all(x, actions, rng):
     return 0.9 * x + actions - 1, -abs(x - 2), np.zeros(len(x), bool)
 

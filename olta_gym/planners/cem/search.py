@@ -193,6 +193,6 @@ class Search:
         if is_unstable and found.steps > 2 * steps and not is_rescue:
             self._horizon = max(self._horizon, _BALANCING_HORIZON)
             return found.control.fitted(self.steps)
-        if (control.tracks and not is_rescue) or self._account.calls_left < 3 * steps * self.samples:
+        if self._account.calls_left < 3 * steps * self.samples:
             return control
         return judge.best_of([control, found.control.fitted(steps)], self._seed(), self.samples)
