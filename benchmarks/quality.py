@@ -4,6 +4,7 @@ Results go to out/quality, and a second run resumes. The study seed is not the o
 """
 
 import functools
+import itertools
 import math
 import sys
 from pathlib import Path
@@ -14,6 +15,7 @@ from timing import make, table
 
 from olta_gym import OLTA, OLUCT, generate_map, sweep
 from olta_gym.experiments import figures
+from olta_gym.experiments.estimates import mean
 from olta_gym.experiments.store import Store
 from olta_gym.experiments.summary import frontier, summarise
 
@@ -100,6 +102,27 @@ def route():
     table("The route on the discrete PTSP", [*rows, ["optimum", *(group.optimum[q] for q in missteps)]])
 
 
+def graph():
+    """One agent plays all the episodes, so that its graph lasts."""
+    rows = [["q", "steps ÷ the optimum", "model calls in all", "OLUCT's"]]
+    for misstep in (0.1, 0.3):
+        (group,) = study("graph", "PTSPDiscrete", "oluct", 100, misstep=misstep)
+        agent = OLTA(env := make("PTSPDiscrete", misstep=misstep), planner="graph", seed=SEED)
+        steps = [play_on(env, agent, SEED + episode) / group.optimum[misstep] for episode in range(100)]
+        others = 100 * pick(group, "oluct", misstep).calls.value
+        rows.append([misstep, mean(steps), f"{agent.stats.model_calls:,}", f"{others:,.0f}"])
+    table("graph on the discrete PTSP, over 100 episodes", rows)
+
+
+def play_on(env, agent, seed):
+    """The steps of an episode, for an agent that is not reset."""
+    obs, _ = env.reset(seed=seed)
+    for steps in itertools.count(1):
+        obs, _, terminated, truncated, _ = env.step(agent.act(obs))
+        if terminated or truncated:
+            return steps
+
+
 def hidden():
     class Anywhere(gym.Wrapper):
         def reset(self, *, seed=None, options=None):
@@ -136,6 +159,6 @@ def planners():
 
 if __name__ == "__main__":
     OUT.mkdir(parents=True, exist_ok=True)
-    for section in (auto, ablation, maps, route, hidden, planners):
+    for section in (auto, ablation, maps, route, graph, hidden, planners):
         if section.__name__ in (sys.argv[1:] or [section.__name__]):
             section()

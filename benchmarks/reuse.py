@@ -1,5 +1,6 @@
 """Whether reuse earns its place over `cem`, and when `cem` is the better choice. Name sections to run only those."""
 
+import functools
 import sys
 import warnings
 
@@ -55,11 +56,11 @@ def run(make_env, make_agent, episodes):
 
 def cem():
     cases = {
-        "Pendulum": (lambda: gym.make("Pendulum-v1"), 5, None),
-        "Reacher": (lambda: gym.make("Reacher-v5"), 3, None),
+        "Pendulum": (lambda: gym.make("Pendulum-v1"), 12, None),
+        "Reacher": (lambda: gym.make("Reacher-v5"), 5, None),
         "InvertedPendulum, 200 steps": (lambda: gym.make("InvertedPendulum-v5", max_episode_steps=200), 3, None),
-        "Pendulum, noisy actions": (lambda: Shaky(gym.make("Pendulum-v1")), 3, None),
-        "Pendulum, model 20% too heavy": (lambda: gym.make("Pendulum-v1"), 3, heavy_model()),
+        "Pendulum, noisy actions": (lambda: Shaky(gym.make("Pendulum-v1")), 10, None),
+        "Pendulum, model 20% too heavy": (lambda: gym.make("Pendulum-v1"), 10, heavy_model()),
     }
     table(
         "Return, at so many calls a step", [["env", "episodes", "auto", "every step", "at auto's calls", "periodic:5"]]
@@ -83,8 +84,8 @@ def cem():
 def noisy():
     rows = [["env", "episodes", "cem", "oluct"]]
     for title, make_env, episodes in [
-        ("CartPole with gusts, 200 steps", lambda: Gusts(gym.make("CartPole-v1", max_episode_steps=200)), 3),
-        ("LunarLander", lambda: gym.make("LunarLander-v3", max_episode_steps=400), 1),
+        ("CartPole with gusts, 200 steps", lambda: Gusts(gym.make("CartPole-v1", max_episode_steps=200)), 6),
+        ("LunarLander", lambda: gym.make("LunarLander-v3", max_episode_steps=400), 3),
     ]:
         results = [run(make_env, lambda env, seed, p=p: OLTA(env, planner=p, seed=seed), episodes) for p in rows[0][2:]]
         rows.append([title, episodes, *(f"{one[0]} at {one[1]:,.0f}" for one in results)])
@@ -94,18 +95,21 @@ def noisy():
 def ptsp():
     rows = [["agent", "steps", "calls a step"]]
     agents = {"OLUCT": OLUCT, "OLTA": OLTA}
-    for planner, settings in [("cem", {}), ("cem", {"horizon": 60}), ("beam", {"budget": 10_000, "horizon": 80})]:
-        agents[f"{planner} {settings or ''}"] = lambda env, seed, p=planner, s=settings: OLTA(
-            env, planner=p, seed=seed, **s
-        )
+    for settings in [
+        {"planner": "cem"},
+        {"planner": "cem", "criterion": "periodic:1", "max_calls": 1600},
+        {"planner": "beam", "criterion": "periodic:3", "budget": 4800, "horizon": 40},
+        {"planner": "cem", "leaf_value": "route"},
+    ]:
+        agents[", ".join(f"{name}={value}" for name, value in settings.items())] = functools.partial(OLTA, **settings)
     for name, make_agent in agents.items():
-        _, calls, steps = run(lambda: make("PTSPContinuous"), make_agent, 30)
+        _, calls, steps = run(lambda: make("PTSPContinuous"), make_agent, 60)
         rows.append([name, steps, f"{calls:,.0f}"])
-    table("PTSPContinuous at q = 0.1, with no leaf value", rows)
+    table("PTSPContinuous at q = 0.1", rows)
 
 
 def holop():
-    returns, calls, _ = run(lambda: gym.make("Pendulum-v1"), HOLOP, 30)
+    returns, calls, _ = run(lambda: gym.make("Pendulum-v1"), HOLOP, 60)
     print(f"\nHOLOP on Pendulum: {returns} at {calls:,.0f} calls a step")
 
 

@@ -11,7 +11,7 @@ from olta_gym.registration import register
 if TYPE_CHECKING:
     from olta_gym.adapters.functions import Model
     from olta_gym.adapters.snapshots import register_snapshot
-    from olta_gym.agents.agent import HOLOP, OLOP, OLTA, OLUCT, UCT
+    from olta_gym.agents.named import HOLOP, OLOP, OLTA, OLUCT, UCT
     from olta_gym.envs.maps.formats import load_map
     from olta_gym.envs.maps.generator import generate_map
     from olta_gym.envs.maps.layouts import GridMap, ShapeMap
@@ -41,7 +41,7 @@ __all__ = [
 _MODULES = {
     "adapters.functions": ["Model"],
     "adapters.snapshots": ["register_snapshot"],
-    "agents.agent": ["HOLOP", "OLOP", "OLTA", "OLUCT", "UCT"],
+    "agents.named": ["HOLOP", "OLOP", "OLTA", "OLUCT", "UCT"],
     "planners.users": ["Node"],
     "envs.maps.generator": ["generate_map"],
     "envs.maps.formats": ["load_map"],

@@ -13,15 +13,15 @@ from olta_gym.actions import MAX_ACTIONS, enumerate_space
 from olta_gym.adapters.link import NO_ACTION, NativeLink
 from olta_gym.adapters.masks import Masks
 from olta_gym.adapters.wrappers import layers_of
-from olta_gym.agents import agent as agents
+from olta_gym.agents.agent import Agent, insides
 from olta_gym.agents.criteria import BY_NAME
+from olta_gym.agents.named import OLTA, PLAIN_AGENTS
 from olta_gym.agents.view import Stats
 from olta_gym.compiled.rng import PythonRandom, derive_seed, random_bit, seed_for
 from olta_gym.finite_spaces import size_of
 from olta_gym.registration import ENVS
 
-_PLANNING = agents.PLAIN_AGENTS
-AGENT_NAMES = [*_PLANNING, "olta", *(f"olta-{name}" for name in BY_NAME), "random"]
+AGENT_NAMES = [*PLAIN_AGENTS, "olta", *(f"olta-{name}" for name in BY_NAME), "random"]
 OLTA_ONLY = {"planner", "max_reuse"}
 
 
@@ -127,7 +127,7 @@ def make_agent(name: str, env: gym.Env, settings: Mapping[str, Any]) -> Any:
         if "criterion" in settings and name != "olta":
             raise ValueError(f"the agent {name} has its criterion; to set another, name the agent olta")
         criterion = name.removeprefix("olta-") if base != "olta" else "auto" + name.removeprefix("olta")
-        return agents.OLTA(env, **{"criterion": criterion, **settings})
+        return OLTA(env, **{"criterion": criterion, **settings})
     if name != base:
         if not number.isdecimal() or "&" in name:
             raise ValueError(f"the agent {base} takes a whole number after its colon, its budget; got {name!r}")
@@ -136,7 +136,7 @@ def make_agent(name: str, env: gym.Env, settings: Mapping[str, Any]) -> Any:
         settings = {**settings, "budget": int(number)}
     for keyword in OLTA_ONLY & settings.keys():
         raise ValueError(f"{keyword} is a setting of the olta agents, and the agent is {name}")
-    return _PLANNING[base](env, **settings)
+    return PLAIN_AGENTS[base](env, **settings)
 
 
 class RandomAgent:
@@ -164,9 +164,9 @@ class RandomAgent:
 
 def plays_as_in_first_release(agent: object) -> bool:
     """Whether it gives the episodes that it gave in 0.1.0, from the same seeds."""
-    if not isinstance(agent, agents.Agent):
+    if not isinstance(agent, Agent):
         return not isinstance(agent, RandomAgent)
-    link, planner, *_ = agents.insides(agent)
+    link, planner, *_ = insides(agent)
     is_timed_in_python = agent.settings.time_limit and not planner.simulation.compiled
     return isinstance(link, NativeLink) and agent.settings.planner != "uct" and not is_timed_in_python
 
@@ -181,9 +181,10 @@ def play(env: gym.Env, agent: Any, seed: int) -> Episode:
     before = getattr(agent, "stats", None) or Stats()
     obs, info = env.reset(seed=seed)
     # Our envs' masks are known to our agents, and reading them again takes as long as a small search.
-    wants_info = not isinstance(agent, agents.Agent) or not agents.insides(agent).link.world.quick
-    if not isinstance(agent, agents.Agent) and len(inspect.signature(agent.act).parameters) < 2:
-        wants_info = False
+    if isinstance(agent, Agent):
+        wants_info = not insides(agent).link.world.quick
+    else:
+        wants_info = len(inspect.signature(agent.act).parameters) >= 2
     steps, total, ended = 0, 0.0, False
     while not ended:
         obs, reward, terminated, truncated, info = env.step(agent.act(obs, info) if wants_info else agent.act(obs))
@@ -196,6 +197,6 @@ def play(env: gym.Env, agent: Any, seed: int) -> Episode:
 
 def close_both(env: gym.Env, agent: object) -> None:
     """An agent that is not ours need not have a `close`."""
-    if isinstance(agent, agents.Agent):
+    if isinstance(agent, Agent):
         agent.close()
     env.close()

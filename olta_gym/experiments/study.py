@@ -15,8 +15,8 @@ import gymnasium as gym
 import numpy as np
 
 from olta_gym import checks, files, processes
-from olta_gym.agents.agent import PLAIN_AGENTS
 from olta_gym.agents.criteria import Criterion
+from olta_gym.agents.named import PLAIN_AGENTS
 from olta_gym.envs.maps.formats import load_map
 from olta_gym.envs.maps.layouts import GridMap, ShapeMap
 from olta_gym.experiments import episodes

@@ -4,7 +4,7 @@ import dataclasses
 import re
 from collections.abc import Iterable
 
-from olta_gym.agents.agent import PLAIN_AGENTS
+from olta_gym.agents.named import PLAIN_AGENTS
 from olta_gym.experiments.estimates import Estimate, mean_from_moments, ratio_from_moments
 from olta_gym.experiments.store import Store, StoredCell
 from olta_gym.experiments.study import label
@@ -142,7 +142,8 @@ def _paired_ratio(store: Store, column: str, cell: StoredCell, reference: Stored
 
 def frontier(results: Iterable[Result], is_loss: bool) -> list[Result]:
     """The results that no cheaper one matches."""
-    sign, best = (1 if is_loss else -1), []  # type: ignore[var-annotated]
+    sign = 1 if is_loss else -1
+    best: list[Result] = []
     for result in sorted(results, key=lambda result: result.calls.value):
         if not best or sign * result.score.value < sign * best[-1].score.value:
             best.append(result)

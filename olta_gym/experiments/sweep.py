@@ -120,8 +120,9 @@ class _Run:
             while numbers := list(itertools.islice(missing, self._sizes[cell])):
                 yield cell, numbers, 1
 
-    def finish(self, pool: Any) -> None:
-        tasks, running = self._tasks(), {}  # type: ignore[var-annotated]
+    def finish(self, pool: workers.InProcess | workers.LocalProcesses | workers.Cluster) -> None:
+        tasks = self._tasks()
+        running: dict[concurrent.futures.Future, tuple[Cell, list[int], int]] = {}
         while True:
             while len(running) < pool.slots and (task := self._again.pop() if self._again else next(tasks, None)):
                 running[pool.submit(task[0], self._store.seed, task[1])] = task

@@ -11,7 +11,7 @@ import gymnasium as gym
 import numpy as np
 
 from olta_gym import checks
-from olta_gym.agents.agent import OLUCT
+from olta_gym.agents.named import OLUCT
 from olta_gym.experiments import figures
 
 __all__ = ["failure_bound", "least_budget", "node_failure_bound"]
@@ -68,7 +68,7 @@ def failure_rates(budgets: list[int], trials: int, seed: int) -> np.ndarray:
         agent = OLUCT(env, budget=budget, discount=_DISCOUNT, seed=seed + row)
         for _ in range(trials):
             agent.act(_START)
-            plan = tuple(agent.last_decision.plan)  # type: ignore[union-attr]
+            plan = tuple(agent.last_decision.plan)
             for depth in range(DEPTHS):
                 if depth < len(plan) and plan[:depth] not in optimal:
                     values = open_loop_values(_LENGTH, _MISSTEP, _DISCOUNT, _reached(plan[:depth]))

@@ -45,9 +45,8 @@ class Descent:
         inverse = self._inverse if self._inverse is not None and len(self._inverse) == len(directions) else None
         point, last, successes = start, None, 0
         while room() >= len(directions) + len(_STRIDES):
-            inward = np.where(
-                np.tensordot(directions, point, 2) > 0, -_NUDGE, _NUDGE
-            )  # a bound may block the other way
+            # A bound may block the other way.
+            inward = np.where(np.tensordot(directions, point, 2) > 0, -_NUDGE, _NUDGE)
             slope = (score(np.clip(point + inward[:, None, None] * directions, -limit, limit)) - value) / inward
             if not (np.isfinite(slope).all() and slope.any()):
                 break
@@ -59,12 +58,8 @@ class Descent:
             if values.max() > value:
                 best = values.argmax()
                 is_smooth = values[best] - value > 0.02 * _STRIDES[best] * (step @ slope)
-                point, value, last, successes = (
-                    trials[best],
-                    values[best],
-                    (_STRIDES[best] * step, slope),
-                    successes + is_smooth,
-                )
+                point, value, last = trials[best], values[best], (_STRIDES[best] * step, slope)
+                successes += is_smooth
                 if is_smooth:
                     continue
             if inverse is None or not successes:

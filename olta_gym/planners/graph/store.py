@@ -10,7 +10,7 @@ import numpy as np
 from olta_gym.compiled.jit import inline, load
 from olta_gym.compiled.kernel import Kernel
 from olta_gym.model import TERMINATED, TRUNCATED, Rows, State
-from olta_gym.planners.stepping.runs import Runs, take
+from olta_gym.planners.stepping.runs import take
 from olta_gym.planners.stepping.stepper import Stepper
 
 END = 0  # the node where every episode ends
@@ -127,9 +127,7 @@ class Graph:
     def sample(self, pairs: np.ndarray) -> np.ndarray:
         """One model call for each pair, as far as the account allows. Returns the nodes that they led to."""
         origins, actions = np.divmod(pairs, self.choices)
-        return self.add(pairs, self._stepper.run(self.states, origins, actions[:, None]))
-
-    def add(self, pairs: np.ndarray, runs: Runs) -> np.ndarray:
+        runs = self._stepper.run(self.states, origins, actions[:, None])
         pairs, rewards = pairs[: len(runs.ends)], runs.rewards[:, 0].copy()
         targets = self._nodes_of(runs.states, runs.ends, rewards)
         for sample in np.flatnonzero(targets == END).tolist():

@@ -1,0 +1,148 @@
+"""The agents that users make, and what their settings mean."""
+
+import inspect
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from olta_gym import checks
+from olta_gym.agents.agent import Agent, given_settings
+from olta_gym.agents.batch import Batch
+from olta_gym.agents.criteria import CriterionLike, make_criterion
+from olta_gym.planners.settings import Hook, Predictor
+from olta_gym.planners.users import PlanningFunction
+
+_KEYWORDS = """
+    `env` is a Gymnasium env, a vector env, a `Model`, or a function `(state, action, rng)`. A setting that is
+    None takes its default, which on our envs is the paper's. `agent.settings` shows what is in force.
+
+    budget: The iterations of a tree search. For olop, graph, beam and cem, the model calls of a search.
+    horizon: The steps of a rollout. For graph, beam and cem, the depth of the plan.
+    discount: What a reward is worth for each step that it is away, from 0 to 1.
+    exploration: Cp, the weight of the bonus for actions that have seldom been tried.
+    normalize: Whether Cp counts in units of the range of the returns seen.
+    paired: Whether the n-th simulations of all first actions meet the same noise.
+    max_calls: The most model calls for one decision.
+    time_limit: The most seconds for one decision.
+    see_step_limit: Whether simulations end where `TimeLimit` would end the episode. On, except on our envs.
+    rollout_policy: A function of `obs` or of `(obs, rng)`, or an object with `predict`, that plays the rollouts.
+    leaf_value: A function of the same form that values the state where a simulation stops, or "route".
+    features: A function of `obs` that gives the numbers by which states are compared.
+    actions: The actions to plan over: a list, or for a function also a count or a space.
+    particles: The size of the belief, where the state is hidden.
+    prior: The first belief: a function of `rng`, or a list of states.
+    reward_range: For olop, the lowest and the highest reward of one step.
+    bounds: For olop, "kl" or "hoeffding".
+    widening: For uct, (k, α): an action tried n times has up to k·n^α outcomes.
+    workers: The processes in which graph, beam and cem simulate. The decisions are the same for any number.
+    threads: For a vector env, the threads on which compiled searches run.
+    seed: Of the agent's own random stream.
+    """
+
+
+class OLUCT(Agent):
+    """Open-loop UCT, planning anew at every step (Lecarpentier et al., 2018)."""
+
+    _planner_name = "oluct"
+
+
+class OLOP(Agent):
+    """Open-loop optimistic planning at every step."""
+
+    _planner_name = "olop"
+
+
+class HOLOP(Agent):
+    """Hierarchical open-loop optimistic planning at every step, for a `Box` of actions."""
+
+    _planner_name = "holop"
+
+
+class UCT(Agent):
+    """Closed-loop UCT at every step."""
+
+    _planner_name = "uct"
+
+
+class _Graph(Agent):
+    _planner_name = "graph"
+
+
+class _Beam(Agent):
+    _planner_name = "beam"
+
+
+class _CEM(Agent):
+    _planner_name = "cem"
+
+
+#: For each planner, the agent that searches anew at every step.
+PLAIN_AGENTS = {kind._planner_name: kind for kind in (OLUCT, OLOP, HOLOP, UCT, _Graph, _Beam, _CEM)}
+
+
+class OLTA(Agent):
+    """Keeps what is left of its last plan, and searches again only when its criterion objects.
+
+    criterion: A name such as "sdsd" or "sdsd:1.5", an object from `olta_gym.agents.criteria`, `a & b`, or a
+        function `(tree, obs)` that returns True to keep the plan.
+    planner: "graph", "beam", "cem", "oluct", "olop", "holop", "uct", or a function `(search, state)` that returns a
+        `Node`. With none, `auto` chooses one at the first `act`, unless the env or a setting calls for a tree search.
+    max_reuse: The most decisions in a row that may reuse a plan."""
+
+    def __init__(
+        self,
+        env: object,
+        criterion: CriterionLike = "auto",
+        *,
+        planner: str | PlanningFunction | type[Agent] | None = None,
+        max_reuse: int | None = None,
+        budget: int | None = None,
+        horizon: int | None = None,
+        discount: float | None = None,
+        exploration: float | None = None,
+        normalize: bool | None = None,
+        paired: bool | None = None,
+        max_calls: int | None = None,
+        time_limit: float | None = None,
+        see_step_limit: bool | None = None,
+        rollout_policy: Hook | Predictor | None = None,
+        leaf_value: Hook | str | None = None,
+        features: Hook | None = None,
+        actions: Iterable[Any] | int | gym.Space | None = None,
+        particles: int | None = None,
+        prior: Callable[[np.random.Generator], Any] | Sequence[Any] | np.ndarray | None = None,
+        reward_range: tuple[float, float] | None = None,
+        bounds: str | None = None,
+        widening: tuple[float, float] | None = None,
+        workers: int | None = None,
+        threads: int | None = None,
+        seed: int | None = None,
+    ) -> None:
+        given = given_settings(locals())
+        if isinstance(planner, type) and issubclass(planner, Agent):  # an agent's class stands for its planner
+            planner = planner._planner_name
+        self._set_up(env, planner, make_criterion(criterion), given)
+
+
+class _Fixed:
+    """Stands where a setting would be an attribute, so that assigning to it is not ignored in silence."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    def __get__(self, agent: object, kind: type) -> None:
+        raise AttributeError(f"{self._name} is a setting; read agent.settings.{self._name}")
+
+    def __set__(self, agent: object, value: object) -> None:
+        raise AttributeError(f"an agent's settings are fixed; make a new one with {self._name}={checks.brief(value)}")
+
+
+for _name in inspect.signature(OLTA.__init__).parameters.keys() - {"self", "env"}:
+    setattr(Agent, _name, _Fixed(_name))
+    setattr(Batch, _name, _Fixed(_name))
+
+
+for _kind in (OLUCT, OLOP, HOLOP, UCT, OLTA):
+    _kind.__doc__ = f"{_kind.__doc__}\n{_KEYWORDS}"
