@@ -109,7 +109,7 @@ def ptsp():
 
 
 def holop():
-    returns, calls, _ = run(lambda: gym.make("Pendulum-v1"), HOLOP, 60)
+    returns, calls, _ = run(lambda: gym.make("Pendulum-v1"), HOLOP, 40)
     print(f"\nHOLOP on Pendulum: {returns} at {calls:,.0f} calls a step")
 
 

@@ -48,7 +48,7 @@ ROWS = {
     "LunarLanderContinuous-v3": Row(10, "278, trained"),
     "HalfCheetah-v5": Row(2, "12,090, trained"),
     "Hopper-v5": Row(5, "3,754, trained"),
-    "Walker2d-v5": Row(3, "4,933, trained"),
+    "Walker2d-v5": Row(2, "4,933, trained"),
     "Ant-v5": Row(1, "5,813, trained"),
     "Swimmer-v5": Row(1, "366, trained"),
 }

@@ -9,9 +9,8 @@ class UsualLimit(int):
 
 def fit_limit(env: gym.Env) -> gym.Env:
     """`gym.make` calls this as the last of an env's wrappers. It gives a large map its own limit, and adds no layer."""
-    if not isinstance(env, gym.wrappers.TimeLimit) or not isinstance(
-        env.spec and env.spec.max_episode_steps, UsualLimit
-    ):
+    is_usual = env.spec is not None and isinstance(env.spec.max_episode_steps, UsualLimit)
+    if not (is_usual and isinstance(env, gym.wrappers.TimeLimit)):
         return env
     return gym.wrappers.TimeLimit(env.env, env.get_wrapper_attr("world").step_limit)
 

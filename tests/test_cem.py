@@ -179,3 +179,12 @@ def test_a_route_leads_it_through_the_papers_map():
     env = make("PTSPContinuous")
     for seed in range(4):
         assert not play(env, OLTA(env, planner="cem", leaf_value="route", seed=seed), seed).truncated
+
+
+def test_a_goal_one_step_away_is_taken_and_is_no_failure_to_search_against():
+    def step(x, u, rng):
+        return x + 1, 100.0 if u[0] > -0.99 else -1.0, u[0] > -0.99
+
+    for seed in range(3):
+        agent = OLTA(Model(step, box([-1], [1])), seed=seed)
+        assert agent.act(0.0)[0] > -0.99 and agent.stats.model_calls < 12 * agent.settings.budget

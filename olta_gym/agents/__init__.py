@@ -1,1 +1,1 @@
-"""Planners, criteria, and the agents that join them."""
+"""Criteria, and the agents that join them to planners."""

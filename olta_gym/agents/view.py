@@ -30,7 +30,7 @@ class Decision:
     """`plan` is the recommended actions from now on, `action` first.
 
     `statistic` and `threshold` are the criterion's, or None where it was not asked or has none. `topped_up` says
-    that the reused tree was searched further.
+    that the reused plan was worked on.
     """
 
     action: Any

@@ -11,10 +11,7 @@ ENV_HELP = (
     "TrackDiscrete, TrackContinuous, PTSPDiscrete, PTSPContinuous, PTSPCompetition, or any registered id. For your "
     "own, myenv:Shop-v0 first imports myenv.py, from this folder or from Python's path."
 )
-Env = Annotated[
-    str,
-    Argument(metavar="ENV", help=ENV_HELP),
-]
+Env = Annotated[str, Argument(metavar="ENV", help=ENV_HELP)]
 Seed = Annotated[int, Option(help="The seed that all others come from.")]
 Misstep = Annotated[float | None, Option(help="The chance q that another action is applied; 0.1 on the paper's envs.")]
 Map = Annotated[Path | None, Option("--map", help="A map file for a PTSP.")]

@@ -150,11 +150,8 @@ class WorldEnv(gym.Env):
         return {**counts, "state": self.simulator.raw_state, "noise": noise}
 
     def resume(self, progress: dict[str, Any]) -> None:
-        self.episodes, self.steps, self.simulator.raw_state = (
-            progress["episodes"],
-            progress["steps"],
-            progress["state"],
-        )
+        self.episodes, self.steps = progress["episodes"], progress["steps"]
+        self.simulator.raw_state = progress["state"]
         if "noise" in progress:
             self.idle_steps = progress["idle_steps"]
             self.simulator.rng.restart(progress["noise"][0])

@@ -17,9 +17,9 @@ def span(values: np.ndarray) -> tuple[float, float]:
     """The range of the finite ones, which is never empty."""
     finite = values[np.isfinite(values)].clip(-1e150, 1e150)
     low, high = (float(finite.min()), float(finite.max())) if finite.size else (0.0, 0.0)
-    return (
-        (low, high) if high - low > 1e-9 * max(abs(low), 1e-100) else (min(low, 0.0), max(high, 0.0) or 1.0 * (not low))
-    )
+    if high - low > 1e-9 * max(abs(low), 1e-100):
+        return low, high
+    return (min(low, 0.0), max(high, 0.0)) if low else (0.0, 1.0)
 
 
 class Frame:

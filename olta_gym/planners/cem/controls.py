@@ -98,6 +98,7 @@ class Judge:
         self.has_seen_failure = False
         #: The typical reward of a step, as the first population of the decision shows it.
         self.usual_reward: float | None = None
+        self._usual_before = 0.0
 
     def begin(self, now: Situation) -> None:
         self.now, self.root, self.usual_reward = now, self.stepper.rows(now.state), None
@@ -186,13 +187,19 @@ class Judge:
             run = Runs(runs.rewards[one], runs.steps[one], runs.ends[one], runs.states[rows])
             self._champion = _Champion(values[best], offsets[best], gain, run, played[rows])
 
+    def _usual_in(self, runs: Runs) -> float:
+        """The median reward. Where most steps end the episode, that would be its prize or its penalty."""
+        if 2 * np.count_nonzero(runs.ends == TERMINATED) >= runs.steps.sum():
+            return self._usual_before
+        rewards = runs.rewards[np.arange(runs.rewards.shape[1]) < runs.steps[:, None]]
+        rewards.partition(len(rewards) // 2)
+        return float(rewards[len(rewards) // 2])
+
     def _beyond(self, runs: Runs, keep: int) -> np.ndarray | float:
         """The discounted value of what follows each run."""
         (count, length), left = runs.rewards.shape, self.now.steps_left
         if self.usual_reward is None and count:
-            rewards = runs.rewards[np.arange(length) < runs.steps[:, None]]
-            rewards.partition(len(rewards) // 2)
-            self.usual_reward = float(rewards[len(rewards) // 2])
+            self.usual_reward = self._usual_before = self._usual_in(runs)
         if length == left or not count:
             return 0.0
         beyond: np.ndarray | float
