@@ -4,11 +4,12 @@ import statistics
 import sys
 import time
 import warnings
+from concurrent.futures import ProcessPoolExecutor
 
 import gymnasium as gym
 import numpy as np
 from tasks import TASKS, Metered, episode
-from timing import table
+from timing import ratio, table
 
 from olta_gym import OLTA, Model
 
@@ -45,10 +46,29 @@ def alternately(makers, steps):
     return seconds, actions[0] == actions[1]
 
 
+def bare_steps(env_id):
+    env = gym.make(env_id).unwrapped
+    env.reset(seed=0)
+    actions, started = np.random.default_rng(0).uniform(-1, 1, (4000, *env.action_space.shape)), time.perf_counter()
+    for action in actions:
+        env.step(action)
+    return time.perf_counter() - started
+
+
+def machines_limit(env_id):
+    """How much more two processes that never wait for each other get done than one."""
+    with ProcessPoolExecutor(2) as pool:
+
+        def seconds(processes):
+            return statistics.harmonic_mean(list(pool.map(bare_steps, [env_id] * processes))) / processes
+
+        return ratio(lambda: seconds(1), lambda: seconds(2), 15)
+
+
 def workers():
     """The serial share is the processor time that the agent's own process takes with workers ÷ that without."""
-    rows = [["env", "steps", "2 workers ÷ 1, start included", "same actions", "serial share", "32 cores by Amdahl"]]
-    for env_id, steps in [("HalfCheetah-v5", 100), ("Walker2d-v5", 100)]:
+    rows = [["env", "steps", "2 workers ÷ 1", "the machine's limit", "same actions", "serial share", "32 cores"]]
+    for env_id, steps in [("HalfCheetah-v5", 400), ("Walker2d-v5", 400)]:
         cpu = {}
 
         def make(count, env_id=env_id, cpu=cpu):
@@ -66,7 +86,8 @@ def workers():
 
         seconds, same = alternately([lambda: make(1), lambda: make(2)], steps)
         share = cpu[2] / cpu[1]
-        rows.append([env_id, steps, seconds[0] / seconds[1], same, f"{share:.1%}", 1 / (share + (1 - share) / 32)])
+        amdahl = 1 / (share + (1 - share) / 32)
+        rows.append([env_id, steps, seconds[0] / seconds[1], machines_limit(env_id), same, f"{share:.1%}", amdahl])
     table("Workers", rows)
 
 
