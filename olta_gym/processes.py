@@ -24,6 +24,7 @@ import cloudpickle
 T = TypeVar("T")
 MAX_WORKERS = 256
 _SIMULATING = "olta_gym.planners.stepping.parallel"
+_PIPE_BYTES = 2**20
 _share = threading.local()
 
 
@@ -51,6 +52,15 @@ class WorkerDied(RuntimeError):
     pass
 
 
+def _widen(pipe: int) -> None:
+    """A batch of states can take megabytes. Each time that a pipe fills, both ends wait for a core."""
+    if sys.platform == "linux":
+        import fcntl
+
+        with contextlib.suppress(OSError):  # past the user's quota
+            fcntl.fcntl(pipe, fcntl.F_SETPIPE_SZ, _PIPE_BYTES)
+
+
 class Worker:
     """Calls functions in another process, one at a time. What they raise there is raised here.
 
@@ -67,6 +77,9 @@ class Worker:
             env={**threads, **os.environ},
             start_new_session=True,  # Ctrl-C is for the parent to handle
         )
+        for pipe in (self._process.stdin, self._process.stdout):
+            assert pipe
+            _widen(pipe.fileno())
         #: For its owner, to note what it has been sent.
         self.holds: dict[int, object] = {}
 

@@ -106,7 +106,8 @@ class March:
         box, count = self._stepper.world.actions, _BRANCHES * width
         assert isinstance(box, ActionBox)
         shares = (1 + np.clip(_SPREAD * self._rng.standard_normal((count, len(box.low))), -1, 1)) / 2
-        parents, actions = np.arange(count) % len(last.earned), box.low * (1 - shares) + box.high * shares
+        actions = box.low * (1 - shares) + box.high * shares
+        parents = np.sort(np.arange(count) % len(last.earned))  # siblings together, so that a state goes to one worker
         runs = self._stepper.run(last.states, parents, actions[:, None].repeat(length, axis=1))
         if len(runs.steps) < count:
             return None
