@@ -17,7 +17,7 @@ from olta_gym import OLTA, Model
 from olta_gym.experiments.estimates import mean
 from olta_gym.experiments.figures import COLOURS, drawing, log_scale
 
-TUNING_SEEDS, SEEDS = range(2), range(9000, 9006)
+TUNING_SEEDS, SEEDS = range(6), range(9000, 9018)
 
 
 class Shared:
