@@ -39,15 +39,19 @@ def test_a_linear_system_with_quadratic_cost_is_within_five_percent_of_lqr(growt
     assert -run(agent, step, start, 50)[0] < 1.05 * best and agent.settings.planner == "cem"
 
 
-@pytest.mark.parametrize(("scale", "offset"), [(1, 0), (1e-4, 50), (1e5, -3e5)])
+@pytest.mark.parametrize(("scale", "offset"), [(1e-4, 50), (1e5, -3e5)])
 def test_the_scale_and_offset_of_the_bounds_change_nothing(scale, offset):
-    def step(x, u, rng):
-        return x + 0.1 * (u[0] - offset) / scale, -abs(x - 0.7), False
+    def results(scale, offset):
+        def step(x, u, rng):
+            return x + 0.1 * (u[0] - offset) / scale, -abs(x - 0.7), False
 
-    model = Model(step, box([offset - scale], [offset + scale]))
-    totals, ends = np.transpose([run(OLTA(model, horizon=12, seed=seed), step, 0.0, 15) for seed in range(5)])
+        model = Model(step, box([offset - scale], [offset + scale]))
+        return np.transpose([run(OLTA(model, horizon=12, seed=seed), step, 0.0, 15) for seed in range(5)])
+
+    totals, ends = results(scale, offset)
     at_full_speed = -sum(0.1 * steps for steps in range(8))
     assert totals.mean() == pytest.approx(at_full_speed, abs=0.05) and np.median(ends) == pytest.approx(0.7, abs=0.01)
+    assert np.median(np.abs(totals - results(1, 0)[0])) < 1e-3  # rounding must not pass for curvature
 
 
 @pytest.mark.parametrize(("env_id", "least"), [("MountainCarContinuous-v0", 90), ("InvertedPendulum-v5", 300)])

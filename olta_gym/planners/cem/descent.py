@@ -8,6 +8,7 @@ _KNOTS = 8
 _NUDGE = 1e-4  # in half-widths of the box; float32 actions still show it
 _STRIDES = np.array([4.0, 1.0, 0.4, 0.1, 0.02])
 _FIRST_STRIDE = 0.1
+_ROUNDING = 1e-3  # a slope that changes by less than this share shows no curvature
 
 
 def _basis(steps: int) -> np.ndarray:
@@ -50,7 +51,7 @@ class Descent:
             slope = (score(np.clip(point + inward[:, None, None] * directions, -limit, limit)) - value) / inward
             if not (np.isfinite(slope).all() and slope.any()):
                 break
-            if last is not None:
+            if last is not None and np.linalg.norm(last[1] - slope) > _ROUNDING * np.linalg.norm(slope):
                 inverse = _updated(inverse, last[0], last[1] - slope)
             step = slope * (_FIRST_STRIDE / np.abs(slope).max()) if inverse is None else inverse @ slope
             trials = np.clip(point + _STRIDES[:, None, None] * np.tensordot(step, directions, 1), -limit, limit)
