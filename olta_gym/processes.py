@@ -16,7 +16,7 @@ import time
 import traceback
 import weakref
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
 import cloudpickle
@@ -25,6 +25,7 @@ T = TypeVar("T")
 MAX_WORKERS = 256
 _SIMULATING = "olta_gym.planners.stepping.parallel"
 _PIPE_BYTES = 2**20
+_LISTENING = 0.1  # seconds; a Ctrl-C that comes just before a wait does not end it
 _share = threading.local()
 
 
@@ -155,15 +156,18 @@ class Pool:
         self.count = count
         self._workers: list[Worker] = []
         self._owner = 0
+        self._is_busy = False  # stays set if a second Ctrl-C cuts the clean-up after the first
 
     def __reduce__(self) -> tuple[type, tuple[int]]:
         return Pool, (self.count,)
 
     def start(self) -> None:
+        if self._is_busy:
+            self.close()
         if self._owner == os.getpid():  # a fork needs its own
             return
         self._owner, self._workers, self._threads = os.getpid(), [], ThreadPoolExecutor(self.count)
-        self._end = weakref.finalize(self, _end, self._owner, self._workers, self._threads)
+        self._finalizer = weakref.finalize(self, _end, self._owner, self._workers, self._threads)
         self._idle: queue.SimpleQueue[Worker] = queue.SimpleQueue()
         for _ in range(self.count):
             self._workers.append(Worker(_SIMULATING))
@@ -171,11 +175,12 @@ class Pool:
 
     def close(self) -> None:
         if self._owner:
-            self._end()
-        self._owner, self._workers = 0, []
+            _end(self._owner, self._workers, self._threads)
+            self._finalizer.detach()
+        self._owner, self._workers, self._is_busy = 0, [], False
 
     def has_served(self, slot: int) -> bool:
-        return self._owner == os.getpid() and slot in self._workers[0].holds
+        return self._owner == os.getpid() and not self._is_busy and slot in self._workers[0].holds
 
     def on_each(self, task: Callable[[Worker], object]) -> None:
         self.start()
@@ -194,13 +199,20 @@ class Pool:
             idle.put(worker)
 
     def _gather(self, function: Callable[[Any], T], items: Sequence[object]) -> list[T]:
+        self._is_busy = True
         try:
-            return list(self._threads.map(function, items))
+            futures = [self._threads.submit(function, item) for item in items]
+            while (waited := wait(futures, _LISTENING, FIRST_EXCEPTION)).not_done:
+                for future in waited.done:
+                    future.result()  # which raises if it has failed
+            results = [future.result() for future in futures]
         except BaseException as error:
             self.close()
             if isinstance(error, WorkerDied):
                 raise WorkerDied(f"the agent could not decide: {error}. The next act starts new workers") from None
             raise
+        self._is_busy = False
+        return results
 
 
 def _end(owner: int, workers: list[Worker], threads: ThreadPoolExecutor) -> None:

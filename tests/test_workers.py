@@ -1,5 +1,6 @@
 """Simulating in other processes."""
 
+import contextlib
 import ctypes
 import os
 import pickle
@@ -166,7 +167,8 @@ def test_their_life(tmp_path):
         if os.getpid() != parent and trouble["kind"] == "die":
             os._exit(7)
         if os.getpid() != parent and trouble["kind"] == "interrupt":
-            os.kill(parent, signal.SIGINT)
+            with contextlib.suppress(FileExistsError), open(tmp_path / "sent", "x"):  # by one worker alone
+                os.kill(parent, signal.SIGINT)
             time.sleep(60)
         return drift(x, action, rng)
 
@@ -186,6 +188,22 @@ def test_their_life(tmp_path):
             assert workers_of() == others
         trouble["kind"] = None
         assert agent.act(5.0) == 0 and len(workers_of() - others) == 2
+    assert workers_of() == others
+
+
+def test_a_second_ctrl_c_during_the_clean_up_leaves_the_agent_usable(monkeypatch):
+    def interrupt(*args):
+        raise KeyboardInterrupt
+
+    others = workers_of()
+    with OLTA(drift, "periodic:1", actions=3, planner="beam", horizon=2, workers=2, seed=0) as agent:
+        assert agent.act(0.0) == 2
+        first = workers_of() - others
+        with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+            patch.setattr(processes.Worker, "call", interrupt)
+            patch.setattr(processes.Worker, "kill", interrupt)
+            agent.act(0.0)
+        assert agent.act(5.0) == 0 and not first & workers_of()
     assert workers_of() == others
 
 
