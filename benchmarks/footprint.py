@@ -37,8 +37,8 @@ def start(folder):
     table("Start-up", rows)
     env, process = make("PTSPContinuous"), psutil.Process()
     agent, sizes = OLTA(env, seed=0), []
-    for count in (500, 10_000):
-        observations(env, agent, count)
+    for _ in range(2):  # the first round makes room for the list of observations
+        observations(env, agent, 10_000)
         sizes.append(process.memory_info().rss / 2**20)
     print(f"\nover 10,000 decisions, memory grows by {sizes[1] - sizes[0]:.1f} MB")
     small, large = (OLUCT(env, budget=budget, seed=0) for budget in (3000, 30_000))
