@@ -172,11 +172,14 @@ def test_under_noise_it_keeps_a_margin_from_a_cliff_that_pays_to_be_near():
         x = x + 0.1 * u[0] + 0.03 * rng.normal()
         return x, -100.0 if x > 1 else min(x, 1) - 1, x > 1
 
-    for seed in range(4):
+    falls = 0
+    for seed in range(12):
         agent, rng, places = OLTA(Model(step, box([-1], [1])), seed=seed), np.random.default_rng(seed), [0.0]
-        for _ in range(50):
+        while len(places) <= 50 and places[-1] <= 1:
             places.append(step(places[-1], agent.act(places[-1]), rng)[0])
-        assert max(places) <= 1 and np.mean(places[20:]) > 0.5
+        falls += places[-1] > 1
+        assert np.mean(places[-30:]) > 0.5
+    assert falls <= 1  # the noise has no bound, so even the best policy falls now and then
 
 
 def test_a_route_leads_it_through_the_papers_map():

@@ -86,6 +86,8 @@ class Simulation:
 
     def features(self, states: Sequence[State] | np.ndarray) -> np.ndarray:
         """A row for each state."""
+        if not len(states):  # the calls or the time ran out first
+            return np.zeros((0, 0))
         if self._features is None and self.world.batched:
             return np.array(states)
         if self._features is None:

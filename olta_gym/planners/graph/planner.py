@@ -232,7 +232,7 @@ class GraphPlanner(Planner):
         if graph.is_noisy:
             return self._budget // 5 + graph.choices
         rewards = graph.arrays.reward[1 : graph.edges]
-        is_flat = graph.edges > self._budget // 2 and rewards.min() == rewards.max()
+        is_flat = graph.edges > self._budget // 2 and len(rewards) > 0 and rewards.min() == rewards.max()
         if is_flat and "budget" not in self.settings.given and not self._stepper.has_leaf:
             return round(_LOOK_FURTHER * self._budget)
         return self._budget - min(self._budget // 10, _REPEATS)
