@@ -110,3 +110,8 @@ def python(*args, cwd=None, **variables):
     done = subprocess.run([sys.executable, *map(str, args)], capture_output=True, text=True, env=env, cwd=cwd)
     assert done.returncode == 0, done.stderr[-3000:]
     return done.stdout
+
+
+def gym_make(env_id, **settings):
+    """Gymnasium before 1.3 has earlier versions of some ids."""
+    return gym.make(env_id if env_id in gym.registry else env_id.rpartition("-")[0], **settings)

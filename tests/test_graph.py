@@ -3,7 +3,7 @@ import minigrid  # noqa: F401
 import numpy as np
 import pytest
 from gymnasium import spaces, wrappers
-from helpers import episodes, make, trace
+from helpers import episodes, gym_make, make, trace
 
 from olta_gym import OLTA, Model, register_snapshot
 from olta_gym.envs.optimum import least_expected_steps
@@ -55,7 +55,7 @@ def test_with_noise_they_are_close_and_the_policy_loses_little(seed):
 
 
 def test_toy_text_is_solved_and_mostly_for_free():
-    env = gym.make("CliffWalking-v1")
+    env = gym_make("CliffWalking-v1")
     agent = OLTA(env, seed=0)
     assert play(env, agent, 0).total_reward == -13 and agent.stats.model_calls < 2000
     assert agent.settings.planner == "graph" and agent.stats.free_decisions == 12

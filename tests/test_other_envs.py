@@ -9,7 +9,7 @@ import minigrid  # noqa: F401
 import numpy as np
 import pytest
 from gymnasium import spaces, wrappers
-from helpers import Game, episodes, make, trace
+from helpers import Game, episodes, gym_make, make, trace
 
 from olta_gym import OLTA, OLUCT, register_snapshot
 from olta_gym.adapters.features import flatten
@@ -20,11 +20,6 @@ DETERMINISTIC += ["MountainCarContinuous-v0", "MiniGrid-DoorKey-5x5-v0", "Hopper
 RANDOM = ["FrozenLake-v1", "Blackjack-v1", "MiniGrid-Dynamic-Obstacles-5x5-v0"]
 MODULE_GENERATOR = np.random.default_rng(0)
 OUTSIDE = {"x": 0}
-
-
-def gym_make(env_id, **settings):
-    """Gymnasium 1.1 has earlier versions of some ids."""
-    return gym.make(env_id if env_id in gym.registry else env_id.rpartition("-")[0], **settings)
 
 
 @pytest.mark.parametrize("env_id", DETERMINISTIC + RANDOM)

@@ -16,7 +16,7 @@ import minigrid  # noqa: F401
 import numpy as np
 import psutil
 import pytest
-from helpers import Game, Ladder, make
+from helpers import Game, Ladder, gym_make, make
 
 from olta_gym import OLTA, Model, processes, register_snapshot, sweep
 from olta_gym.agents.agent import insides
@@ -79,7 +79,7 @@ register_snapshot(
     restore=lambda env, saved: (setattr(env, "x", saved[0].copy()), env.engine.__setitem__(0, saved[1])),
 )
 CASES = [
-    *((lambda name=name: gym.make(name), None) for name in ["FrozenLake-v1", "Taxi-v4", "CartPole-v1", "Hopper-v5"]),
+    *((lambda name=name: gym_make(name), None) for name in ["FrozenLake-v1", "Taxi-v4", "CartPole-v1", "Hopper-v5"]),
     (lambda: gym.make("MiniGrid-Empty-5x5-v0"), None),
     (lambda: gym.wrappers.FrameStackObservation(gym.make("Pendulum-v1"), 2), None),
     (lambda: gym.wrappers.DiscretizeAction(gym.make("InvertedPendulum-v5"), 3), "beam"),

@@ -10,12 +10,14 @@ from olta_gym.cli.options import print_table
 if TYPE_CHECKING:
     from olta_gym.experiments.episodes import Episode
 
-_KNOWN_ENVS = [("FrozenLake-v1", 60), ("Taxi-v4", 30), ("CartPole-v1", 3), ("Pendulum-v1", 5)]
+_KNOWN_ENVS = [("FrozenLake", 60), ("Taxi", 30), ("CartPole", 3), ("Pendulum", 5)]
 _PAIRED_EPISODES = 400
 
 
 def demo(out: Annotated[Path, Option(help="The folder for the pictures.")] = Path("out")) -> None:
     """Play a few known envs, OLUCT beside OLTA, and the competition's ship, and draw the last two."""
+    from gymnasium.envs.registration import find_highest_version
+
     from olta_gym.cli.running import play_cell
     from olta_gym.experiments.estimates import mean, ratio
     from olta_gym.experiments.study import single_cell
@@ -28,7 +30,8 @@ def demo(out: Annotated[Path, Option(help="The folder for the pictures.")] = Pat
 
     out.mkdir(parents=True, exist_ok=True)
     rows: list[tuple[object, ...]] = [("OLTA with no settings", "episodes", "return", "model calls", "free decisions")]
-    for env, count in _KNOWN_ENVS:
+    for name, count in _KNOWN_ENVS:
+        env = f"{name}-v{find_highest_version(None, name)}"  # which depends on the release of Gymnasium
         episodes = play_cell(single_cell(env, "olta", count, {}, {}), 0)
         rows.append((env, count, mean([one.total_reward for one in episodes]), *figures(episodes)))
     print_table(rows)
