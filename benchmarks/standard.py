@@ -45,7 +45,7 @@ ROWS = {
     "Reacher-v5": Row(30, "−2.6, trained"),
     "InvertedPendulum-v5": Row(20, "1,000, optimal"),
     "InvertedDoublePendulum-v5": Row(20, "9,360, trained"),
-    "LunarLanderContinuous-v3": Row(10, "278, trained"),
+    "LunarLanderContinuous-v3": Row(30, "278, trained"),
     "HalfCheetah-v5": Row(2, "12,090, trained"),
     "Hopper-v5": Row(5, "3,754, trained"),
     "Walker2d-v5": Row(2, "4,933, trained"),
