@@ -1,17 +1,37 @@
 import os
+import random
 
 os.environ.setdefault("SDL_VIDEODRIVER", "dummy")
 os.environ.setdefault("SDL_AUDIODRIVER", "dummy")
 
+import numpy as np
 import pytest
 from hypothesis import settings
 
 from olta_gym.cli import main
+from olta_gym.compiled import rng
 from olta_gym.registration import PAPERS_ENVS
 
 settings.register_profile("quick", max_examples=60, derandomize=True, deadline=None, database=None)
 settings.register_profile("long", settings.get_profile("quick"), max_examples=5000)
 settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "quick"))
+
+#: Another number gives every agent another stream, whatever its seed. A test of good play holds for nearly all.
+SEED_SHIFT = int(os.environ.get("OLTA_SEED_SHIFT", "0"))
+
+
+@pytest.fixture(autouse=True)
+def no_chance(monkeypatch):
+    """What would come from the system's entropy, such as the start of an env that is reset with no seed, is fixed."""
+    entropy = random.Random(SEED_SHIFT)
+    monkeypatch.setattr(np.random.bit_generator, "randbits", entropy.getrandbits)
+    monkeypatch.setattr(rng, "urandom", entropy.randbytes)
+    random.seed(SEED_SHIFT)
+    np.random.seed(SEED_SHIFT)
+    if SEED_SHIFT:
+        monkeypatch.setattr(
+            "olta_gym.agents.agent.seed_for", lambda purpose, seed: rng.seed_for(f"{purpose} {SEED_SHIFT}", seed)
+        )
 
 
 @pytest.fixture(params=list(PAPERS_ENVS))

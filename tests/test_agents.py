@@ -54,7 +54,9 @@ def test_a_python_hook_may_use_numpys_methods():
 
 
 def test_a_leaf_value_stands_in_for_the_rollout():
-    agent = OLUCT(make("TrackContinuous", misstep=0, noise=0), budget=2, leaf_value=lambda obs: np.array([-obs[0]]))
+    agent = OLUCT(
+        make("TrackContinuous", misstep=0, noise=0), budget=2, leaf_value=lambda obs: np.array([-obs[0]]), seed=0
+    )
     assert agent.act([30]) == 0 and agent.stats.model_calls == 2
     assert agent.tree.values == pytest.approx([-0.9 * 29, -0.9 * 31])
 
@@ -88,7 +90,7 @@ def test_model_calls_equal_what_the_model_sees(criterion, planner):
 
 def test_equal_seeds_give_the_agent_no_foresight():
     env, agree = make("TrackDiscrete", misstep=0.5, length=10), 0
-    agent = OLUCT(env, budget=1, horizon=0)
+    agent = OLUCT(env, budget=1, horizon=0, seed=0)
     for seed in range(400):
         obs, _ = env.reset(seed=seed)
         agent.reset(seed)
@@ -135,7 +137,9 @@ def test_last_action_follows_the_branch_that_was_played():
 
 
 def test_a_masked_recommendation_forces_a_replan():
-    agent = OLTA(Model(lambda state, action, rng: (state + 1, float(action), False), 2), "plain", budget=50, horizon=2)
+    agent = OLTA(
+        Model(lambda state, action, rng: (state + 1, float(action), False), 2), "plain", budget=50, horizon=2, seed=0
+    )
     assert agent.act(0) == 1
     assert agent.act(1, {"action_mask": [1, 0]}) == 0 and "masked" in agent.last_decision.reason
 
@@ -178,7 +182,7 @@ def test_a_time_limit_stops_even_a_rollout(monkeypatch):
 
     monkeypatch.setattr(time, "perf_counter", lambda: clock[0])
     for horizon in (3, 1000):
-        agent = OLUCT(slow, actions=2, horizon=horizon, time_limit=0.0505)
+        agent = OLUCT(slow, actions=2, horizon=horizon, time_limit=0.0505, seed=0)
         assert agent.act(0) in (0, 1) and agent.stats.model_calls == 51
 
 
@@ -245,14 +249,14 @@ def test_lists_float32_and_numpy_integers_are_ordinary(name):
 def test_an_observation_in_a_wall_is_refused():
     for name, obs in [("PTSPDiscrete", [3, 4, 0, 1] + [0] * 6), ("PTSPContinuous", [2.5, 2.5, 0, 0.1, 0, 0, 0])]:
         with pytest.raises(ValueError, match="free"):
-            OLUCT(make(name)).act(obs)
+            OLUCT(make(name), seed=0).act(obs)
 
 
 @pytest.mark.parametrize("compiled", [False, True])
 def test_a_hook_cannot_send_the_search_out_of_bounds(compiled):
     policy = numba.njit(lambda obs: 9) if compiled else lambda obs: 9
     with pytest.raises(ValueError, match="rollout_policy"):
-        OLUCT(make("TrackDiscrete", length=20), rollout_policy=policy).act(10)
+        OLUCT(make("TrackDiscrete", length=20), rollout_policy=policy, seed=0).act(10)
 
 
 @pytest.mark.parametrize("kind", [OLTA, OLUCT])
@@ -264,12 +268,12 @@ def test_help_shows_every_keyword_with_its_type_and_meaning(kind):
 
 
 def test_settings_show_what_is_in_force_and_are_fixed():
-    agent = OLTA(make("PTSPDiscrete"), "sdsd", horizon=7)
+    agent = OLTA(make("PTSPDiscrete"), "sdsd", horizon=7, seed=0)
     settings = agent.settings
     assert (settings.planner, settings.budget, settings.horizon, settings.max_calls) == ("oluct", 200, 7, None)
     assert repr(agent) == "OLTA(planner='oluct', criterion='sdsd:1.5', horizon=7)"
-    assert OLTA(make("PTSPDiscrete"), planner="olop").settings.exploration is None
-    for target in (agent, settings, OLTA(gym.make_vec("olta_gym/TrackDiscrete-v0", 2))):
+    assert OLTA(make("PTSPDiscrete"), planner="olop", seed=0).settings.exploration is None
+    for target in (agent, settings, OLTA(gym.make_vec("olta_gym/TrackDiscrete-v0", 2), seed=0)):
         with pytest.raises(AttributeError, match="budget"):
             target.budget = 5
 

@@ -49,13 +49,13 @@ def test_the_expected_gain_is_the_normal_loss_function():
 
 def test_the_dial_runs_from_cautious_to_thrifty():
     env = make("TrackContinuous")
-    calls = [episodes(env, OLTA(env, f"auto:{thrift}"), 10)[:, 2].mean() for thrift in (0, 0.5, 1)]
+    calls = [episodes(env, OLTA(env, f"auto:{thrift}", seed=0), 10)[:, 2].mean() for thrift in (0, 0.5, 1)]
     assert calls[0] > 1.3 * calls[1] > 1.3**2 * calls[2]
 
 
 def test_the_users_settings_win_and_a_conjunction_keeps_the_preset():
     env = make("PTSPDiscrete")
-    assert OLTA(env, exploration=3).settings.exploration == 3
+    assert OLTA(env, exploration=3, seed=0).settings.exploration == 3
     assert trace(env, OLTA(env, seed=0), 5) != trace(env, OLTA(env, "plain", seed=0), 5)
     for criterion in ("auto & periodic:1", "periodic:1 & auto"):
         assert trace(env, OLTA(env, criterion, seed=0), 20) == trace(env, OLTA(env, max_reuse=0, seed=0), 20)
@@ -70,7 +70,7 @@ def test_the_route_is_the_shortest_tour():
     env = make("PTSPDiscrete", map=layout, misstep=0)
     world = env.unwrapped.world
     assert route.discrete_route(layout).estimate(None, world.start, None) == -shortest
-    assert episodes(env, OLTA(env, leaf_value="route"), 1)[0, 0] <= shortest + 2
+    assert episodes(env, OLTA(env, leaf_value="route", seed=0), 1)[0, 0] <= shortest + 2
 
 
 def test_the_heuristic_order_is_near_the_exact_one():
@@ -86,11 +86,11 @@ def test_the_heuristic_order_is_near_the_exact_one():
 
 def test_with_the_route_the_loss_is_near_the_optimum():
     env = make("PTSPDiscrete", misstep=0.2)
-    assert episodes(env, OLTA(env, leaf_value="route"), 100)[:, 0].mean() < 1.1 * least_expected_steps(env)
+    assert episodes(env, OLTA(env, leaf_value="route", seed=0), 100)[:, 0].mean() < 1.1 * least_expected_steps(env)
 
 
 @pytest.mark.parametrize("name", ["PTSPDiscrete", "PTSPContinuous"])
 @pytest.mark.parametrize("waypoints", [6, 20])
 def test_with_the_route_mazes_are_finished(name, waypoints):
     env = make(name, map=generate_map("maze", seed=1, waypoints=waypoints))
-    assert not episodes(env, OLTA(env, leaf_value="route"), 2)[:, 5].any()
+    assert not episodes(env, OLTA(env, leaf_value="route", seed=0), 2)[:, 5].any()

@@ -80,7 +80,9 @@ def test_a_batched_policy_seeds_the_population():
     def step(places, pushes, rng):
         return places + 1, 1.0 * (abs(pushes[:, 0] - np.sin(places)) < 1e-4), np.zeros(len(places), bool)
 
-    agent = OLTA(Model(step, PUSH, batched=True), planner="cem", rollout_policy=lambda places: np.sin(places)[:, None])
+    agent = OLTA(
+        Model(step, PUSH, batched=True), planner="cem", rollout_policy=lambda places: np.sin(places)[:, None], seed=0
+    )
     assert [agent.act(place)[0] for place in (1.0, 2.0)] == pytest.approx(np.sin([1, 2]), abs=1e-4)
 
 
@@ -148,13 +150,13 @@ def test_a_bad_output_is_named(planner, output, spoil, message):
         return outputs
 
     with pytest.raises(ValueError, match=message):
-        OLTA(Model(step, 2, batched=True), planner=planner, max_calls=500).act([0.0, 0.0])
+        OLTA(Model(step, 2, batched=True), planner=planner, max_calls=500, seed=0).act([0.0, 0.0])
 
 
 def test_bad_input():
     with pytest.raises(ValueError, match="batched or compiled"):
         Model(Line(), 2, batched=True, compiled=True)
-    agent = OLTA(Model(Line(), 2, batched=True), max_calls=200)
+    agent = OLTA(Model(Line(), 2, batched=True), max_calls=200, seed=0)
     agent.act(0.0)
     for obs, message in [([0.0, 1.0], "one state"), (np.nan, "NaN"), ("a", "numbers"), (2**60, r"2\*\*53")]:
         with pytest.raises((TypeError, ValueError), match=message):

@@ -86,15 +86,15 @@ def test_the_belief_beats_the_raw_observation_on_the_ptsp():
 def test_bad_input():
     env = make("TrackContinuous", observation_noise=1)
     with pytest.raises(ValueError, match="particles must be a whole number from 1"):
-        OLTA(env, particles=0)
+        OLTA(env, particles=0, seed=0)
     with pytest.raises(ValueError, match="max_calls must be above"):
-        OLTA(env, max_calls=100)
+        OLTA(env, max_calls=100, seed=0)
     with pytest.raises(ValueError, match="may not read the state"):
-        OLTA(gym.wrappers.NormalizeObservation(env))
+        OLTA(gym.wrappers.NormalizeObservation(env), seed=0)
     with pytest.raises(ValueError, match="needs prior="):
-        OLTA(Model(linear, 2, likelihood=gaussian))
+        OLTA(Model(linear, 2, likelihood=gaussian), seed=0)
     with pytest.raises(ValueError, match="further off the map"):
-        OLTA(env).act([1e6])
+        OLTA(env, seed=0).act([1e6])
 
 
 def test_calls_are_counted_also_when_time_runs_out():
@@ -104,6 +104,8 @@ def test_calls_are_counted_also_when_time_runs_out():
         calls.append(x)
         return linear(x, action, rng)
 
-    agent = OLUCT(Model(counted, 2, likelihood=gaussian), prior=[0.0], particles=10, horizon=10**6, time_limit=0.002)
+    agent = OLUCT(
+        Model(counted, 2, likelihood=gaussian), prior=[0.0], particles=10, horizon=10**6, time_limit=0.002, seed=0
+    )
     agent.act(0.0), agent.act(0.1)
     assert agent.stats.model_calls == len(calls) >= 10

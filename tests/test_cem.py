@@ -81,7 +81,10 @@ def test_a_policy_seeds_the_search_and_a_leaf_value_ends_it():
     agent = OLTA(model, planner="cem", rollout_policy=lambda time: [np.sin(time), 0], budget=300, horizon=6, seed=0)
     assert run(agent, step, 0, 12)[0] >= 12
     agent = OLTA(
-        Model(lambda x, u, rng: (x + u[0], 0.0, False), box([-1], [1])), horizon=1, leaf_value=lambda x: -abs(x - 0.4)
+        Model(lambda x, u, rng: (x + u[0], 0.0, False), box([-1], [1])),
+        horizon=1,
+        leaf_value=lambda x: -abs(x - 0.4),
+        seed=0,
     )
     assert agent.act(0.0) == pytest.approx(0.4, abs=0.01)
 

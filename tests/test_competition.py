@@ -182,7 +182,7 @@ def test_bad_input():
     with pytest.raises(ValueError, match="needs a grid"):
         ship(ShapeMap((2, 2), (1, 1), [(1.5, 1.5)]))
     with pytest.warns(UserWarning, match=r"may not fit on the way to the waypoint \(100, 70\)"):
-        OLTA(ship(room(walls=[(60, 0, 64, 40), (60, 45, 64, 90)])))
+        OLTA(ship(room(walls=[(60, 0, 64, 40), (60, 45, 64, 90)])), seed=0)
     env = ship(room())
     for state, message in [
         ([200, 5, 0, 0, 0, 0], "off the map"),

@@ -179,11 +179,13 @@ def test_periodic_and_max_reuse_bound_the_open_loop():
 )
 def test_bad_criteria(criterion, message):
     with pytest.raises((ValueError, TypeError), match=message):
-        OLTA(make("TrackDiscrete"), criterion)
+        OLTA(make("TrackDiscrete"), criterion, seed=0)
 
 
 def test_a_criterion_that_forgets_to_return_is_caught():
-    agent = OLTA(Model(lambda state, action, rng: (state + 1, 0.0, False), 2), lambda tree, obs: None, budget=20)
+    agent = OLTA(
+        Model(lambda state, action, rng: (state + 1, 0.0, False), 2), lambda tree, obs: None, budget=20, seed=0
+    )
     agent.act(0)
     with pytest.raises(TypeError, match="must return True"):
         agent.act(1)

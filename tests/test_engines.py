@@ -65,7 +65,7 @@ class MyLander(LunarLander):
 @pytest.mark.parametrize("kind", [LunarLander, MyLander])
 def test_with_its_engines_off_the_lander_is_predicted_through_its_touchdown(kind):
     env, errors, touched = kind(), [], 0
-    agent = OLUCT(env, budget=4, horizon=0)
+    agent = OLUCT(env, budget=4, horizon=0, seed=0)
     for seed in (1, 2):  # the second has other terrain
         obs, _ = env.reset(seed=seed)
         action, terminated = None, False
@@ -84,7 +84,7 @@ def test_a_simulated_lander_comes_to_rest():
     obs, _ = env.reset(seed=1)
     while not (obs[6] and obs[7]):
         obs, *_ = env.step(heuristic(env, obs))
-    agent = OLUCT(env, budget=4, horizon=200, discount=1, rollout_policy=lambda obs: 0)
+    agent = OLUCT(env, budget=4, horizon=200, discount=1, rollout_policy=lambda obs: 0, seed=0)
     agent.act(obs)
     assert agent.tree.values[0] > 90
 

@@ -38,7 +38,7 @@ def action_values(moves, rewards, discount, steps, leaf=0.0):
 @pytest.mark.parametrize("horizon", [None, 1, 4])
 def test_without_noise_the_values_are_those_of_value_iteration(seed, horizon):
     model, moves, rewards = random_problem(seed, noisy=False)
-    agent = OLTA(model, planner="graph", discount=0.9, horizon=horizon, leaf_value=lambda state: 0.5 * state)
+    agent = OLTA(model, planner="graph", discount=0.9, horizon=horizon, leaf_value=lambda state: 0.5 * state, seed=0)
     agent.act(0)
     assert agent.tree.values == pytest.approx(action_values(moves, rewards, 0.9, horizon or 500, np.arange(6) / 2)[0])
 

@@ -132,7 +132,7 @@ def test_the_largest_promised_map_runs():
     layout = generate_map("maze", size=2048, waypoints=64)
     for name in ("PTSPDiscrete", "PTSPContinuous"):
         env = make(name, map=layout)
-        assert len(trace(env, OLTA(env), 3)[-1][1]) == 68
+        assert len(trace(env, OLTA(env, seed=0), 3)[-1][1]) == 68
 
 
 @pytest.mark.parametrize("path", sorted(OTHERS.glob("*.map")), ids=lambda path: path.name)
@@ -140,4 +140,4 @@ def test_the_largest_promised_map_runs():
 def test_other_peoples_maps_run(path, name):
     missing = {} if "ptsp" in path.name else {"start": (1, 1), "waypoints": [(30, 30)]}
     with contextlib.closing(make(name, map=path, **missing)) as env:
-        assert len(trace(env, OLTA(env), 3)[-1][1]) == 4 + (path.read_text().count("C") or 1)
+        assert len(trace(env, OLTA(env, seed=0), 3)[-1][1]) == 4 + (path.read_text().count("C") or 1)

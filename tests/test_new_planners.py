@@ -65,7 +65,7 @@ def test_a_setting_of_the_tree_search_keeps_it(given):
     assert OLTA(Walk(), actions=3, **given).settings.planner == "oluct"
     if "paired" not in given:
         assert OLTA(gym.make("Pendulum-v1"), **given).settings.planner == "holop"
-    assert OLTA(wrappers.TransformReward(make("PTSPDiscrete"), abs)).settings.planner == "oluct"
+    assert OLTA(wrappers.TransformReward(make("PTSPDiscrete"), abs), seed=0).settings.planner == "oluct"
 
 
 @pytest.mark.parametrize("planner", [*NEW, None])
@@ -115,7 +115,7 @@ def test_a_slow_simulator_does_not_hang_in_silence(monkeypatch):
 
     monkeypatch.setattr(time, "perf_counter", lambda: clock[0])
     with pytest.warns(UserWarning, match="give time_limit or max_calls"), pytest.raises(Enough):
-        OLTA(slow, actions=2).act(0)
+        OLTA(slow, actions=2, seed=0).act(0)
 
 
 @pytest.mark.parametrize("planner", NEW)
@@ -254,11 +254,11 @@ def test_noise_that_shows_only_later_makes_it_change_course():
 
 def test_bad_input():
     for attempt, message in [
-        (lambda: OLTA(gym.make("Pendulum-v1"), planner="beam"), "finitely many actions"),
-        (lambda: OLTA(Walk(), actions=3, planner="graph", exploration=1), "no use for exploration"),
-        (lambda: OLTA(make("TrackContinuous", observation_noise=1), planner="beam"), "needs to see the state"),
-        (lambda: OLTA(Walk(), actions=64, planner="cem"), "at most 63"),
-        (lambda: OLTA(Walk(), actions=spaces.Box(0, 1, (9,)), horizon=10**5), "shorter horizon"),
+        (lambda: OLTA(gym.make("Pendulum-v1"), planner="beam", seed=0), "finitely many actions"),
+        (lambda: OLTA(Walk(), actions=3, planner="graph", exploration=1, seed=0), "no use for exploration"),
+        (lambda: OLTA(make("TrackContinuous", observation_noise=1), planner="beam", seed=0), "needs to see the state"),
+        (lambda: OLTA(Walk(), actions=64, planner="cem", seed=0), "at most 63"),
+        (lambda: OLTA(Walk(), actions=spaces.Box(0, 1, (9,)), horizon=10**5, seed=0), "shorter horizon"),
     ]:
         with pytest.raises(ValueError, match=message):
             attempt()

@@ -43,12 +43,12 @@ def test_planning_leaves_the_trajectory_as_it_was_and_predicts_it(env_id):
 
 def test_defaults_solve_the_plain_frozen_lake():
     env = gym.make("FrozenLake-v1", is_slippery=False)
-    assert episodes(env, OLTA(env), 4)[:, 1].tolist() == [1] * 4
+    assert episodes(env, OLTA(env, seed=0), 4)[:, 1].tolist() == [1] * 4
 
 
 def test_defaults_balance_the_cart_pole():
     env = gym.make("CartPole-v1", max_episode_steps=120)
-    assert episodes(env, OLTA(env), 1)[0, 1] == 120
+    assert episodes(env, OLTA(env, seed=0), 1)[0, 1] == 120
 
 
 def closure_coin(env):
@@ -115,7 +115,7 @@ def test_the_dealers_hidden_card_changes_no_decision():
 def test_seeing_the_whole_grid_is_said():
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        OLTA(gym.make("MiniGrid-Empty-5x5-v0"))
+        OLTA(gym.make("MiniGrid-Empty-5x5-v0"), seed=0)
     assert any("whole grid" in str(warning.message) for warning in caught)
 
 
@@ -155,7 +155,7 @@ class KeepsStateOutside(Game):
 def test_an_env_that_cannot_be_copied_is_refused_with_the_lines_to_write(kind, cause):
     env = kind()
     with pytest.raises(ValueError, match=rf"(?s){cause}.*register_snapshot\(\s+{kind.__name__},"):
-        OLUCT(env).act(env.reset()[0])
+        OLUCT(env, seed=0).act(env.reset()[0])
 
 
 def test_a_registered_snapshot_is_used_and_checked():
@@ -168,10 +168,10 @@ def test_a_registered_snapshot_is_used_and_checked():
     register_snapshot(Good, save=lambda env: env.x.copy(), restore=lambda env, x: setattr(env, "x", x.copy()))
     register_snapshot(Forgetful, save=lambda env: None, restore=lambda env, saved: None)
     env = Good()
-    agent = OLUCT(env, budget=10, horizon=2)
+    agent = OLUCT(env, budget=10, horizon=2, seed=0)
     assert trace(env, agent, 3) == [(1, [1]), (1, [2]), (1, [3])] and set(agent.tree.child(1).states.flat) == {3}
     with pytest.raises(ValueError, match="its snapshot misses some state"):
-        OLUCT(env := Forgetful()).act(env.reset()[0])
+        OLUCT(env := Forgetful(), seed=0).act(env.reset()[0])
 
 
 def test_an_ezpickle_env_keeps_its_state_and_later_settings():
@@ -184,7 +184,7 @@ def test_an_ezpickle_env_keeps_its_state_and_later_settings():
             return self.sign * float(action)
 
     env = Ez()
-    agent = OLTA(env, budget=10, horizon=1, max_reuse=0)
+    agent = OLTA(env, budget=10, horizon=1, max_reuse=0, seed=0)
     assert trace(env, agent, 4)[-1] == (1, [4])
     env.sign = -1
     assert agent.act(env.x) == 0 and set(agent.tree.child(0).states.flat) == {5}
@@ -192,7 +192,7 @@ def test_an_ezpickle_env_keeps_its_state_and_later_settings():
 
 def test_a_changed_setting_of_a_built_in_env_is_followed():
     env = gym.make("CartPole-v1")
-    agent = OLUCT(env, budget=4, horizon=0)
+    agent = OLUCT(env, budget=4, horizon=0, seed=0)
     obs = env.step(agent.act(env.reset(seed=0)[0]))[0]
     env.unwrapped.force_mag = 1.0
     action = agent.act(obs)
@@ -238,7 +238,7 @@ def test_simulated_steps_are_not_drawn(subclass, monkeypatch):
     render = kind.render
     monkeypatch.setattr(kind, "render", lambda env: (drawn.append(1), render(env))[1])
     with contextlib.closing((type("Mine", (kind,), {}) if subclass else kind)(render_mode="human")) as env:
-        trace(env, OLUCT(env, budget=5, horizon=3), 2)
+        trace(env, OLUCT(env, budget=5, horizon=3, seed=0), 2)
     assert len(drawn) == 3
 
 
@@ -254,7 +254,7 @@ def test_observation_wrappers_change_no_decision(env_id, wrap):
 
 def test_a_users_function_sees_the_wrapped_observations():
     env, shapes = wrappers.FrameStackObservation(make("TrackContinuous"), 3), set()
-    OLUCT(env, budget=4, horizon=2, rollout_policy=lambda obs: shapes.add(obs.shape) or 1).act(env.reset()[0])
+    OLUCT(env, budget=4, horizon=2, rollout_policy=lambda obs: shapes.add(obs.shape) or 1, seed=0).act(env.reset()[0])
     assert shapes == {(3, 1)}
 
 
@@ -269,7 +269,7 @@ def test_a_users_function_sees_the_wrapped_observations():
 )
 def test_action_spaces(space, listed, best):
     env = type("Sums", (Game,), {"action_space": space, "reward": lambda env, action: float(np.sum(action))})()
-    action = OLUCT(env, actions=listed, budget=100, horizon=0, discount=0).act(env.reset()[0])
+    action = OLUCT(env, actions=listed, budget=100, horizon=0, discount=0, seed=0).act(env.reset()[0])
     assert action in space and np.asarray(action).tolist() == best
 
 
@@ -308,22 +308,22 @@ def test_dict_and_image_observations_and_the_users_features():
 
 def test_a_reset_under_a_time_limit_is_noticed():
     env = wrappers.TimeLimit(Game(), 2)
-    agent = OLTA(env, "plain", budget=60, horizon=0)
+    agent = OLTA(env, "plain", budget=60, horizon=0, seed=0)
     trace(env, agent, 6)
     assert agent.stats.replans == 3
 
 
 def test_bad_input():
     with pytest.raises(ValueError, match=r"actions=\[...\], or use holop"):
-        OLUCT(gym.make("Pendulum-v1"))
+        OLUCT(gym.make("Pendulum-v1"), seed=0)
     with pytest.raises(ValueError, match="must lie in the action space"):
-        OLUCT(gym.make("Pendulum-v1"), actions=[0, 9])
+        OLUCT(gym.make("Pendulum-v1"), actions=[0, 9], seed=0)
     for env in (gym.make("CartPole-v1"), gym.make("CartPole-v1").unwrapped):
         with pytest.raises(ValueError, match="never reset"):
-            OLUCT(env).act(np.zeros(4))
+            OLUCT(env, seed=0).act(np.zeros(4))
     env.reset(seed=0)
     with pytest.raises(ValueError, match="make it on the one that you step"):
-        OLUCT(env).act(np.ones(4))
+        OLUCT(env, seed=0).act(np.ones(4))
 
 
 def test_views_of_an_array_stay_views():
@@ -337,7 +337,7 @@ def test_views_of_an_array_stay_views():
             self.part += action
             return self.body[1, 0]
 
-    agent = OLUCT(env := Viewing(), budget=2, horizon=0)
+    agent = OLUCT(env := Viewing(), budget=2, horizon=0, seed=0)
     agent.act(env.reset()[0])
     assert agent.tree.values.tolist() == [0, 1]
 
@@ -352,16 +352,16 @@ def test_what_a_reset_draws_is_followed_though_no_snapshot_holds_it():
             return float(action == self.goal[0])
 
     register_snapshot(Goal, save=lambda env: env.x.copy(), restore=lambda env, x: setattr(env, "x", x.copy()))
-    agent = OLUCT(env := Goal(), budget=2, horizon=0)
+    agent = OLUCT(env := Goal(), budget=2, horizon=0, seed=0)
     assert [agent.act(env.reset(seed=seed)[0]) for seed in (0, 1, 0)] == [0, 1, 0]
 
 
 def test_observations_from_another_env_are_noticed():
-    agent = OLUCT(env := Game(), budget=2)
+    agent = OLUCT(env := Game(), budget=2, seed=0)
     agent.act(env.reset(seed=0)[0])
     with pytest.warns(UserWarning, match="make it on the one you step"):
         agent.act(np.ones(1))
-    agent = OLUCT(env := wrappers.NormalizeObservation(make("TrackContinuous")))
+    agent = OLUCT(env := wrappers.NormalizeObservation(make("TrackContinuous")), seed=0)
     agent.act(env.reset()[0])
     with pytest.raises(ValueError, match="make it on the one you step"):
         agent.act(np.ones(1))
@@ -376,7 +376,7 @@ def test_a_mask_that_the_agent_is_not_given_is_asked_for():
     env = Masked()
     env.reset()[0][:] = 1
     with pytest.warns(UserWarning, match=r"act\(obs, info\)"):
-        OLUCT(env, budget=4, horizon=3, rollout_policy=lambda obs: 1).act(env.x)
+        OLUCT(env, budget=4, horizon=3, rollout_policy=lambda obs: 1, seed=0).act(env.x)
 
 
 def test_the_route_and_pickling_work_under_a_simulated_wrapper():

@@ -157,7 +157,7 @@ def test_studies_as_people_type_them(tmp_path):
 
 def test_a_pettingzoo_env_is_told_what_to_do():
     with pytest.raises(TypeError, match="one player. Put the opponent inside"):
-        OLTA(type("AECEnv", (), {"__module__": "pettingzoo.utils.env"})())
+        OLTA(type("AECEnv", (), {"__module__": "pettingzoo.utils.env"})(), seed=0)
 
 
 @pytest.mark.filterwarnings("ignore:the replay will show no picture")

@@ -46,7 +46,9 @@ EPISODES = {"TrackDiscrete": 3000, "TrackContinuous": 150, "PTSPDiscrete": 60, "
 def test_steps_and_calls_agree_with_the_reference(row):
     name, criterion, misstep, *expected = row
     env = make(name, misstep=misstep)
-    results = episodes(env, OLUCT(env) if criterion == "oluct" else OLTA(env, criterion), EPISODES[name])
+    results = episodes(
+        env, OLUCT(env, seed=0) if criterion == "oluct" else OLTA(env, criterion, seed=0), EPISODES[name]
+    )
     for ours, (mean, error) in zip(results.T[[0, 2]], np.reshape(expected, (2, 2)), strict=True):
         assert abs(ours.mean() - mean) < 4 * math.hypot(error, ours.std(ddof=1) / math.sqrt(len(ours)))
 
@@ -54,7 +56,7 @@ def test_steps_and_calls_agree_with_the_reference(row):
 @pytest.mark.parametrize("misstep", [0, 0.2, 0.4, 0.9])
 def test_loss_on_the_discrete_track_is_near_the_optimum(misstep):
     env = make("TrackDiscrete", misstep=misstep)
-    steps = episodes(env, OLUCT(env, budget=200), 2000)[:, 0].mean()
+    steps = episodes(env, OLUCT(env, budget=200, seed=0), 2000)[:, 0].mean()
     assert steps == pytest.approx(2 / max(1 - misstep, misstep), rel=0.06)
 
 

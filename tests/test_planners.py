@@ -97,15 +97,15 @@ def test_uct_keeps_sampling_a_noisy_step(delay):
 @pytest.mark.parametrize("planner", ["olop", "uct"])
 def test_olta_reuses_their_trees(planner):
     env = make("TrackContinuous", length=12, misstep=0)
-    steps, _, _, replans, *_ = episodes(env, OLTA(env, "sdsd:3", planner=planner, budget=1000, horizon=8), 5).sum(
-        axis=0
-    )
+    steps, _, _, replans, *_ = episodes(
+        env, OLTA(env, "sdsd:3", planner=planner, budget=1000, horizon=8, seed=0), 5
+    ).sum(axis=0)
     assert steps <= 35 and replans < 0.7 * steps
 
 
 def test_uct_on_somebody_elses_env():
     env = gym.make("CartPole-v1", max_episode_steps=40)
-    assert episodes(env, OLTA(env, planner="uct", budget=60, horizon=20), 1)[0, 1] == 40
+    assert episodes(env, OLTA(env, planner="uct", budget=60, horizon=20, seed=0), 1)[0, 1] == 40
 
 
 def test_holop_finds_the_peak_of_a_smooth_function_of_the_sequence():
@@ -135,7 +135,7 @@ def test_olta_picks_holop_for_a_box_and_plays_on_its_plan():
 
 def test_holop_steers_the_ptsp_compiled():
     env = make("PTSPContinuous", continuous_actions=True, misstep=0)
-    agent = OLTA(env, leaf_value="route")
+    agent = OLTA(env, leaf_value="route", seed=0)
     assert is_compiled(agent) and episodes(env, agent, 3)[:, 0].max() < 400
 
 
@@ -155,9 +155,9 @@ def test_a_users_planner_is_counted_and_checked():
     agent = OLTA(env, "sdsd", planner=one_step_lookahead, horizon=3, seed=0)
     assert agent.act([46.0]) == 1 and 12 < agent.stats.model_calls <= 48 and agent.tree.visits.tolist() == [3, 3]
     with pytest.raises(TypeError, match="must return an olta_gym.Node"):
-        OLTA(env, planner=lambda search, state: 1).act([3])
+        OLTA(env, planner=lambda search, state: 1, seed=0).act([3])
     with pytest.raises(ValueError, match="a planner's action"):
-        OLTA(env, planner=lambda search, state: search.step(state, 2)).act([3])
+        OLTA(env, planner=lambda search, state: search.step(state, 2), seed=0).act([3])
 
 
 def test_a_criterion_that_needs_what_the_planner_lacks_is_refused():
@@ -166,7 +166,7 @@ def test_a_criterion_that_needs_what_the_planner_lacks_is_refused():
 
     no_states.provides = ["returns"]
     with pytest.raises(ValueError, match="sdsd:1 needs sampled states"):
-        OLTA(make("TrackDiscrete"), "rdv & sdsd", planner=no_states)
+        OLTA(make("TrackDiscrete"), "rdv & sdsd", planner=no_states, seed=0)
 
 
 def test_a_planner_that_is_not_used_is_not_even_imported():
@@ -184,16 +184,16 @@ def test_a_planner_that_is_not_used_is_not_even_imported():
 @pytest.mark.parametrize(
     ("attempt", "message"),
     [
-        (lambda: HOLOP(Model(doors, gym.spaces.Box(0, np.inf))), "must be a bounded Box"),
-        (lambda: HOLOP(make("TrackDiscrete")), "use oluct, olop or uct"),
-        (lambda: UCT(gym.make("Pendulum-v1")), "or use holop"),
-        (lambda: OLOP(doors, actions=2), "needs reward_range"),
-        (lambda: OLOP(doors, actions=2, reward_range=(0, 0.5)).act(0), "reward outside reward_range"),
-        (lambda: OLOP(make("TrackDiscrete"), reward_range=(0, 0.5)).act(1), "reward outside reward_range"),
-        (lambda: OLOP(make("TrackDiscrete"), budget=3), "at least 10 model calls"),
-        (lambda: OLOP(make("TrackDiscrete"), bounds="kll"), "did you mean 'kl'"),
-        (lambda: OLOP(make("TrackDiscrete"), exploration=1), "no use for exploration"),
-        (lambda: OLTA(make("TrackDiscrete"), planner="mcts"), "unknown planner"),
+        (lambda: HOLOP(Model(doors, gym.spaces.Box(0, np.inf)), seed=0), "must be a bounded Box"),
+        (lambda: HOLOP(make("TrackDiscrete"), seed=0), "use oluct, olop or uct"),
+        (lambda: UCT(gym.make("Pendulum-v1"), seed=0), "or use holop"),
+        (lambda: OLOP(doors, actions=2, seed=0), "needs reward_range"),
+        (lambda: OLOP(doors, actions=2, reward_range=(0, 0.5), seed=0).act(0), "reward outside reward_range"),
+        (lambda: OLOP(make("TrackDiscrete"), reward_range=(0, 0.5), seed=0).act(1), "reward outside reward_range"),
+        (lambda: OLOP(make("TrackDiscrete"), budget=3, seed=0), "at least 10 model calls"),
+        (lambda: OLOP(make("TrackDiscrete"), bounds="kll", seed=0), "did you mean 'kl'"),
+        (lambda: OLOP(make("TrackDiscrete"), exploration=1, seed=0), "no use for exploration"),
+        (lambda: OLTA(make("TrackDiscrete"), planner="mcts", seed=0), "unknown planner"),
     ],
 )
 def test_bad_input(attempt, message):

@@ -58,7 +58,7 @@ def test_an_interruption_keeps_the_finished_episodes_and_no_half_file(tmp_path):
     env, path = make("TrackDiscrete", misstep=0), tmp_path / "a.olta"
     path.write_bytes(SAMPLE.read_bytes())
     for steps in (1, 5):
-        agent = OLUCT(env)
+        agent = OLUCT(env, seed=0)
         with pytest.raises(KeyboardInterrupt), Recorder(env, agent, path) as recorder:
             trace(recorder, agent, steps)
             assert path.read_bytes() == SAMPLE.read_bytes()

@@ -63,4 +63,4 @@ def test_its_wrappers_of_observations_change_no_decision():
 
     assert actions(VecFrameStack(VecNormalize(DummyVecEnv([Ladder] * 2)), 3)) == actions(DummyVecEnv([Ladder] * 2))
     with contextlib.closing(SubprocVecEnv([Ladder], "fork")) as envs, pytest.raises(ValueError, match="DummyVecEnv"):
-        OLTA(envs)
+        OLTA(envs, seed=0)

@@ -64,7 +64,7 @@ def test_every_space_is_an_observation(name, criterion, planner):
 def test_every_finite_space_is_actions(name):
     space, count = FINITE[name]
     env = Sampler(D(1), space)
-    agent = OLUCT(env, budget=2 * count, horizon=0, discount=0)
+    agent = OLUCT(env, budget=2 * count, horizon=0, discount=0, seed=0)
     action = agent.act(env.reset()[0])
     actions = agent.tree.actions
     assert len(actions) == count and sum(equal(one, other) for one in actions for other in actions) == count
@@ -78,7 +78,7 @@ def test_every_finite_space_is_actions(name):
 def test_a_huge_space_is_refused_at_once():
     for space in (spaces.Text(10**6), spaces.Box(0, 2**40, (10**5,), np.int64), spaces.Tuple([D(99)] * 99)):
         with pytest.raises(ValueError, match="more than 4,096"):
-            OLUCT(Sampler(D(1), space))
+            OLUCT(Sampler(D(1), space), seed=0)
 
 
 def test_clip_action_plans_within_the_inner_bounds():
@@ -123,7 +123,7 @@ def test_no_masked_action_is_played_or_simulated(space, mask, best, source):
     if source == "method":
         Masked.action_masks = lambda env: mask
     env = Masked(spaces.Dict(action_mask=spaces.MultiBinary(1)) if source == "obs" else D(1), space)
-    assert flatten(OLUCT(env, budget=40, horizon=2, discount=0).act(*env.reset())).tolist() == best
+    assert flatten(OLUCT(env, budget=40, horizon=2, discount=0, seed=0).act(*env.reset())).tolist() == best
     chance = make_agent("random", env, {})
     assert max(flatten(chance.act(*env.reset())).sum() for _ in range(99)) == max(tried) == sum(best)
 
@@ -134,7 +134,7 @@ def test_trial_runs_on_taxi_keep_to_its_mask(monkeypatch):
     monkeypatch.setattr(kind, "step", lambda env, a: (legal.append(env.action_mask(env.s)[a]), step(env, a))[1])
     env = kind()
     for seed in range(20):
-        OLUCT(env, budget=3, horizon=1).act(env.reset(seed=seed)[0])
+        OLUCT(env, budget=3, horizon=1, seed=0).act(env.reset(seed=seed)[0])
     assert all(legal) and len(legal) > 200
 
 
@@ -145,7 +145,7 @@ def test_a_mask_that_is_made_above_renamed_actions_holds():
             return *self.env.step(action)[:4], {"action_mask": [0, 1, 1]}
 
     env = Masking(wrappers.TransformAction(Game(), lambda action: 2 - action, D(3)))
-    assert OLUCT(env, budget=9, horizon=2, discount=0).act(env.reset()[0], {"action_mask": [0, 1, 1]}) == 1
+    assert OLUCT(env, budget=9, horizon=2, discount=0, seed=0).act(env.reset()[0], {"action_mask": [0, 1, 1]}) == 1
 
 
 def dead_end(x, move, rng):
@@ -189,6 +189,6 @@ def test_hooks_may_return_any_numpy_scalar(scalar):
 @pytest.mark.parametrize("scalar", [np.bool_, np.uint8, np.float32])
 def test_compiled_hooks_too(scalar):
     hook = numba.njit(lambda obs: scalar(1))
-    agent = OLUCT(make("TrackContinuous", misstep=0), budget=2, horizon=1, rollout_policy=hook, leaf_value=hook)
+    agent = OLUCT(make("TrackContinuous", misstep=0), budget=2, horizon=1, rollout_policy=hook, leaf_value=hook, seed=0)
     agent.act([25.0])
     assert agent.tree.values == pytest.approx([0.81, 0.81])

@@ -65,11 +65,11 @@ def test_a_twin_that_agrees_with_itself_and_not_with_the_env_is_noticed():
 
     register_snapshot(Rounded, save=lambda env: env.x.round(), restore=lambda env, x: setattr(env, "x", x))
     with pytest.warns(UserWarning, match="twin of Rounded does not do what the env did"):
-        trace(env := Rounded(), OLUCT(env, budget=2, horizon=0), 3)
+        trace(env := Rounded(), OLUCT(env, budget=2, horizon=0, seed=0), 3)
 
 
 def test_asking_twice_or_resetting_early_raises_no_alarm():
-    agent = OLUCT(env := Drifting(), budget=2, horizon=0)
+    agent = OLUCT(env := Drifting(), budget=2, horizon=0, seed=0)
     for seed in range(3):
         obs, _ = env.reset(seed=seed)
         assert agent.act(obs) == agent.act(obs) == 1
@@ -120,7 +120,7 @@ def test_a_decision_with_no_search_copies_nothing(monkeypatch):
 )
 def test_seeing_the_whole_grid_is_said_of_all_its_kin(make_env):
     with pytest.warns(UserWarning, match="whole grid"):
-        OLTA(make_env())
+        OLTA(make_env(), seed=0)
 
 
 @pytest.mark.parametrize("edge", np.linspace(1, 4, 7))
@@ -129,7 +129,7 @@ def test_the_spare_gaussian_of_a_random_state_gets_no_env_refused(edge):
         def step(self, action):
             return *super().step(action)[:2], bool(self.x[0] > edge), False, {}
 
-    assert OLUCT(env := Short("legacy"), budget=9, horizon=0, discount=0).act(env.reset()[0]) == 1
+    assert OLUCT(env := Short("legacy"), budget=9, horizon=0, discount=0, seed=0).act(env.reset()[0]) == 1
 
 
 class Day(Game):
@@ -184,7 +184,7 @@ def test_the_step_limit_can_be_hidden_and_on_our_envs_shown():
 
 def test_an_env_that_is_about_to_reset_is_not_simulated():
     env = wrappers.Autoreset(wrappers.TimeLimit(Day(), 12))
-    agent, (obs, _) = OLUCT(env, budget=4), env.reset()
+    agent, (obs, _) = OLUCT(env, budget=4, seed=0), env.reset()
     for _ in range(14):
         obs = env.step(agent.act(obs))[0]
     assert obs == [1] and agent.stats.decisions == 13

@@ -96,11 +96,11 @@ def test_threads_and_observation_wrappers_change_no_decision():
 def test_what_a_batch_refuses():
     envs = gym.make_vec("olta_gym/TrackContinuous-v0", 2)
     with pytest.raises(ValueError, match="wrap each sub-env"):
-        OLTA(gym.wrappers.vector.NormalizeReward(envs))
+        OLTA(gym.wrappers.vector.NormalizeReward(envs), seed=0)
     with pytest.raises(ValueError, match="your functions cannot see"):
-        OLTA(gym.wrappers.vector.NormalizeObservation(envs), leaf_value=abs)
+        OLTA(gym.wrappers.vector.NormalizeObservation(envs), leaf_value=abs, seed=0)
     with pytest.raises(ValueError, match="batch of 2"):
-        OLTA(envs).act([[25.0]])
+        OLTA(envs, seed=0).act([[25.0]])
 
 
 def test_predict_takes_one_observation_or_a_batch_of_one():
@@ -111,7 +111,7 @@ def test_predict_takes_one_observation_or_a_batch_of_one():
 
 def test_async_sub_envs_are_planned_on_as_they_really_are():
     with contextlib.closing(gym.make_vec("CartPole-v1", 2, vectorization_mode="async")) as envs:
-        agent, (obs, _) = OLUCT(envs, budget=2, horizon=0), envs.reset(seed=0)
+        agent, (obs, _) = OLUCT(envs, budget=2, horizon=0, seed=0), envs.reset(seed=0)
         envs.set_attr("force_mag", [-10.0, 3.0])
         actions = agent.act(obs)
         predicted = [tree.child(action).states[0] for tree, action in zip(agent.tree, actions, strict=True)]
@@ -170,7 +170,7 @@ def test_batches_of_composite_actions():
             return float(action["a"] + action["b"].sum())
 
     envs = gym.vector.SyncVectorEnv([Pairs] * 2)
-    agent = OLUCT(envs, budget=8, horizon=0)
+    agent = OLUCT(envs, budget=8, horizon=0, seed=0)
     actions = agent.act(envs.reset()[0])
     obs, rewards, *_ = envs.step(actions)
     assert rewards.tolist() == [3, 3] and agent.act(obs, last_action=actions) in envs.action_space
@@ -179,7 +179,7 @@ def test_batches_of_composite_actions():
 def test_the_advice_for_an_async_env_that_cannot_be_reached_works():
     with contextlib.closing(gym.make_vec("Hopper-v5", 1, vectorization_mode="async")) as envs:
         with pytest.raises(ValueError, match='vectorization_mode="sync"'):
-            OLTA(envs)
+            OLTA(envs, seed=0)
         envs.reset()
     envs = gym.make_vec("Hopper-v5", 1, vectorization_mode="sync")
-    assert OLTA(envs, max_calls=50).act(envs.reset()[0]) in envs.action_space
+    assert OLTA(envs, max_calls=50, seed=0).act(envs.reset()[0]) in envs.action_space

@@ -269,6 +269,6 @@ def test_jobs_and_workers_share_the_cores(tmp_path):
 def test_bad_input():
     for workers in (0, -1, 1.5, True, "2", 257):
         with pytest.raises((TypeError, ValueError), match="workers must be a whole number from 1 to 256"):
-            OLTA(drift, actions=3, workers=workers)
+            OLTA(drift, actions=3, workers=workers, seed=0)
     with pytest.warns(UserWarning, match="oluct cannot use workers"):
-        OLTA(make("TrackDiscrete"), workers=2)
+        OLTA(make("TrackDiscrete"), workers=2, seed=0)

@@ -5,8 +5,8 @@ The bits are Wang Yi's wyrand; the normal is Marsaglia and Tsang's ziggurat with
 
 import hashlib
 import math
-import os
 import random
+from os import urandom
 from typing import Any, NamedTuple
 
 import numba
@@ -249,7 +249,7 @@ def derive_seed(*parts: Any) -> int:
 
 def seed_for(purpose: str, seed: int | None) -> int:
     """Equal seeds give unrelated streams for different purposes. None gives a fresh stream."""
-    return derive_seed(purpose, os.urandom(8) if seed is None else checks.whole("seed", seed))
+    return derive_seed(purpose, urandom(8) if seed is None else checks.whole("seed", seed))
 
 
 def make_random(seed: int = 0) -> Random:
