@@ -69,7 +69,8 @@ class Worker:
     """
 
     def __init__(self, module: str) -> None:
-        code = f"import sys; sys.path[:] = {sys.path!r}; from {__name__} import serve; serve({os.getpid()}, {module!r})"
+        folders = [folder for folder in sys.path if isinstance(folder, str)]  # as Python itself skips the others
+        code = f"import sys; sys.path[:] = {folders!r}; from {__name__} import serve; serve({os.getpid()}, {module!r})"
         threads = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
         self._process = subprocess.Popen(
             [sys.executable, "-c", code],
