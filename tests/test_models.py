@@ -2,6 +2,7 @@ import dataclasses
 import math
 
 import gymnasium as gym
+import numba
 import numpy as np
 import pytest
 from helpers import is_compiled
@@ -42,7 +43,7 @@ def test_a_compiled_model_may_use_arrays_integers_and_a_mask():
 
 def test_a_compiled_model_with_a_bad_reward_or_index_raises():
     table = np.array([0.0, math.nan])
-    agent = OLUCT(Model(lambda x, action, rng: (x, table[int(x)], True), 2, compiled=True))
+    agent = OLUCT(Model(lambda x, action, rng: (x, table[int(x)], True), 2, compiled=True), seed=0)
     with pytest.raises(ValueError, match="finite"):
         agent.act(1)
     with pytest.raises(IndexError):
@@ -53,7 +54,7 @@ def test_a_compiled_model_with_a_bad_reward_or_index_raises():
 @pytest.mark.parametrize("compiled", [False, True])
 def test_the_wrong_number_of_values(compiled):
     with pytest.raises(ValueError, match=r"must return \(next_state, reward, terminated\)"):
-        OLUCT(Model(lambda x, action, rng: (x, 0.0), 2, compiled=compiled)).act(0.0)
+        OLUCT(Model(lambda x, action, rng: (x, 0.0), 2, compiled=compiled), seed=0).act(0.0)
 
 
 def test_a_model_may_change_its_state_in_place():
@@ -65,7 +66,7 @@ def test_a_model_may_change_its_state_in_place():
         bag.items[0] += 1
         return bag, 0.0, False
 
-    bag, agent = Bag([0]), OLTA(step, "sdsd", actions=["left", "right"], budget=20, horizon=3)
+    bag, agent = Bag([0]), OLTA(step, "sdsd", actions=["left", "right"], budget=20, horizon=3, seed=0)
     action = agent.act(bag)
     assert bag == Bag([0]) and all(state == Bag([1]) for state in agent.tree.child(action).states)
     assert agent.act(Bag([1])) in ("left", "right") and agent.last_decision.reused
@@ -76,7 +77,7 @@ def test_masks_hold_in_the_tree_and_in_rollouts():
         assert action != state % 3
         return state + 1, rng.random(), False
 
-    agent = OLUCT(Model(step, 3, mask=lambda state: np.arange(3) != state % 3), budget=100, horizon=9)
+    agent = OLUCT(Model(step, 3, mask=lambda state: np.arange(3) != state % 3), budget=100, horizon=9, seed=0)
     assert agent.act(0) != 0 and agent.stats.model_calls > 900
 
 
@@ -89,7 +90,7 @@ def test_an_exception_reaches_the_user_and_the_next_decision_is_sound():
             raise KeyError("mine")
         return state + 1, float(action), False
 
-    agent = OLTA(step, "sdsd", actions=2, budget=30, horizon=2)
+    agent = OLTA(step, "sdsd", actions=2, budget=30, horizon=2, seed=0)
     agent.act(0)
     fuse[0] = 25
     with pytest.raises(KeyError, match="mine"):
@@ -110,15 +111,18 @@ def test_scaling_the_rewards_changes_no_decision(agent_class):
 @pytest.mark.parametrize(
     ("make_and_act", "message"),
     [
-        (lambda: OLUCT(lambda s, a, rng: (s, math.nan, False), actions=2).act(0), "reward must be a finite number"),
-        (lambda: OLUCT(cart), "needs actions="),
-        (lambda: OLUCT("CartPole-v1"), r"write gym.make\('CartPole-v1'\)"),
+        (
+            lambda: OLUCT(lambda s, a, rng: (s, math.nan, False), actions=2, seed=0).act(0),
+            "reward must be a finite number",
+        ),
+        (lambda: OLUCT(cart, seed=0), "needs actions="),
+        (lambda: OLUCT("CartPole-v1", seed=0), r"write gym.make\('CartPole-v1'\)"),
         (lambda: Model(lambda s, a: s, 2), r"function of \(state, action, rng\)"),
         (lambda: Model(cart, []), "from 1 to 4,096"),
         (lambda: Model(cart, gym.spaces.MultiBinary(13)), "more than 4,096 actions"),
-        (lambda: OLUCT(cart, actions=2).act((0, 0), {"action_mask": [0, 0]}), "allows no action"),
-        (lambda: OLUCT(cart, actions=2).act((0, 0), {"action_mask": [1, 1, 1]}), "must be 2 zeros and ones"),
-        (lambda: OLUCT(type("Env", (), {"__module__": "gym.core"})()), "old gym package"),
+        (lambda: OLUCT(cart, actions=2, seed=0).act((0, 0), {"action_mask": [0, 0]}), "allows no action"),
+        (lambda: OLUCT(cart, actions=2, seed=0).act((0, 0), {"action_mask": [1, 1, 1]}), "must be 2 zeros and ones"),
+        (lambda: OLUCT(type("Env", (), {"__module__": "gym.core"})(), seed=0), "old gym package"),
     ],
 )
 def test_bad_input(make_and_act, message):
@@ -147,3 +151,12 @@ def test_states_of_any_form_are_told_apart(criterion, form):
     )
     sides = np.random.default_rng(0).integers(2, size=30).tolist()
     assert [agent.act(states[side]) for side in sides] == sides
+
+
+def test_float_of_a_bool_compiles_in_a_model_and_other_peoples_code_is_left_alone():
+    def step(x, action, rng):
+        return (x[0] + np.ones(1, dtype=float)[0], x[0] > 0), float(action == 1), False
+
+    assert OLUCT(Model(step, 2, compiled=True), budget=20, horizon=1, seed=0).act((0.0, 0.0)) == 1
+    with pytest.raises(numba.TypingError):
+        numba.njit(lambda x: float(x > 0))(1)
