@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 from olta_gym.registration import register
 
 if TYPE_CHECKING:
-    from olta_gym.adapters.functions import Model
-    from olta_gym.adapters.snapshots import register_snapshot
+    from olta_gym.adapters.model.plain import Model
+    from olta_gym.adapters.twin.snapshots import register_snapshot
     from olta_gym.agents.named import HOLOP, OLOP, OLTA, OLUCT, UCT
     from olta_gym.envs.maps.formats import load_map
     from olta_gym.envs.maps.generator import generate_map
@@ -39,8 +39,8 @@ __all__ = [
     "sweep",
 ]
 _MODULES = {
-    "adapters.functions": ["Model"],
-    "adapters.snapshots": ["register_snapshot"],
+    "adapters.model.plain": ["Model"],
+    "adapters.twin.snapshots": ["register_snapshot"],
     "agents.named": ["HOLOP", "OLOP", "OLTA", "OLUCT", "UCT"],
     "planners.users": ["Node"],
     "envs.maps.generator": ["generate_map"],

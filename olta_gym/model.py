@@ -22,6 +22,10 @@ TERMINATED, TRUNCATED = 1, 2
 Noise: TypeAlias = Random | PythonRandom
 
 
+class LateWrite(Exception):
+    """A simulated step has changed what all simulations shared, so the decision must start again."""
+
+
 class Dynamics(Protocol):
     """The rules, as the search calls them. A NamedTuple with `jit.compiled_methods` runs compiled."""
 
@@ -125,8 +129,12 @@ class World:
     strict_masks = False
     #: Whether simulations end where a `TimeLimit` would end the episode.
     sees_step_limit = False
-    #: Whether `keys` leaves out counts of steps that have yet to be seen to matter.
-    ignores_counters = False
+    #: Whether a state may hold more than its features show.
+    hides_state = False
+    #: Whether its steps may read what we cannot watch, so that they can change with no sign.
+    may_change_unseen = False
+    #: Whether its only reward is for reaching a goal, and falls with a count of steps that `keys` leaves out.
+    pays_for_haste = False
     #: Whether states come from a finite set.
     discrete = False
     sensor: Sensor | None = None
@@ -156,7 +164,7 @@ class World:
         """Say whether the planner steps from the states that it kept, and if simulations end at the step limit."""
 
     def keys(self, states: Rows) -> list[Hashable]:
-        """For each state a key, which is equal only where the same can follow."""
+        """For each state a key, which is equal only where the same can follow, given the same steps left."""
         if isinstance(states, list):
             return states
         rows = np.column_stack([states]) + 0  # adding turns -0.0 into 0.0
@@ -170,20 +178,23 @@ class World:
         """About how many bytes it takes to keep a state."""
         return 200 + 16 * np.size(state)
 
-    def edition(self, state: State) -> Hashable:
-        """In a real state, a key of the rules. When it changes, the states and transitions sampled before are stale."""
+    def edition(self) -> Hashable:
+        """A key of the rules. When it changes, the states and transitions sampled before are void."""
         return None
 
-    def recognise(self, state: State, foreseen: Sequence[State]) -> int | None:
-        """Which of these a real state is, where its key is costly and they can be told apart without it."""
+    def steps_left(self, states: Rows) -> np.ndarray | None:
+        """Of each state, where a step past the end of its own episode could fail. -1 stands for no limit."""
         return None
 
-    def at_count(self, state: State, steps: int) -> State:
-        """While it `ignores_counters`: the same state, as if so many more steps had passed."""
-        raise NotImplementedError
+    def is_as_predicted(self, state: State, predicted: State) -> bool:
+        """For a real state that has the predicted one's features."""
+        return True
 
-    def count_steps(self) -> None:
-        """Stop ignoring the counters."""
+    def audit(self) -> None:
+        """Raise `LateWrite` if the simulations since the last audit cannot be trusted."""
+
+    def release(self) -> None:
+        """Give back what simulations have borrowed from the live env."""
 
     def explain(self, error: Exception) -> Exception:
         """What to raise when Numba cannot compile the search."""

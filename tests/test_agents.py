@@ -271,7 +271,7 @@ def test_settings_show_what_is_in_force_and_are_fixed():
     agent = OLTA(make("PTSPDiscrete"), "sdsd", horizon=7, seed=0)
     settings = agent.settings
     assert (settings.planner, settings.budget, settings.horizon, settings.max_calls) == ("oluct", 200, 7, None)
-    assert repr(agent) == "OLTA(planner='oluct', criterion='sdsd:1.5', horizon=7)"
+    assert repr(agent) == "OLTA(planner='oluct', criterion='sdsd:1.5', horizon=7, seed=0)"
     assert OLTA(make("PTSPDiscrete"), planner="olop", seed=0).settings.exploration is None
     for target in (agent, settings, OLTA(gym.make_vec("olta_gym/TrackDiscrete-v0", 2), seed=0)):
         with pytest.raises(AttributeError, match="budget"):

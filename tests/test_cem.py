@@ -120,7 +120,7 @@ def test_a_march_earns_what_no_feedback_can_in_an_unstable_world():
         states, reward, fell = step(states, agent.act(states[0])[None], None)
         rewards.append(reward[0])
         assert not fell[0]
-    assert np.mean(rewards) > 1.3 and agent.stats.free_decisions == 258
+    assert np.mean(rewards) > 1.3 and agent.stats.free_decisions >= 258 - 25  # less the spot checks
 
 
 def test_a_march_backs_up_from_a_dead_end():

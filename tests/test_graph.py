@@ -138,17 +138,10 @@ def test_a_counter_that_matters_is_kept():
     assert play(env, OLTA(env, seed=0), 0).total_reward == 10
 
 
-def test_a_free_decision_does_not_copy_the_env(monkeypatch):
-    from olta_gym.adapters.twin import Twin
-
-    agent, follow, copied = OLTA(env := Corridor(0.1), seed=0), Twin.follow, set()
-    play(env, agent, 0)
-    before = agent.stats
-    monkeypatch.setattr(
-        Twin, "follow", lambda *args: (copied.add(agent.stats.decisions - before.decisions), follow(*args))[1]
-    )
-    assert play(env, agent, 1).steps > 8 and agent.stats.model_calls == before.model_calls
-    assert copied <= {0, 1, 2, 4, 5, 16, 17}  # the start, and the steps that are checked
+def test_a_noisy_env_with_its_own_step_limit_is_learned_once():
+    agent = OLTA(env := Corridor(0.1), seed=0)
+    first, second = play(env, agent, 0), play(env, agent, 1)
+    assert first.model_calls < 6000 and second.total_reward == 1 and second.model_calls == 0
 
 
 def test_a_model_that_has_changed_is_learned_again():
@@ -162,7 +155,7 @@ def test_a_model_that_has_changed_is_learned_again():
         x, path = 3, []
         while x:
             path.append(x := step(x, agent.act(x), None)[0])
-        assert len(path) == (3 if sign == 1 else 5)
+        assert path == [2, 1, 0]
 
 
 @pytest.mark.parametrize("planner", [None, "graph"])

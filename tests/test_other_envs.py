@@ -1,7 +1,9 @@
 import contextlib
+import ctypes
 import pickle
 import random
 import threading
+import types
 import warnings
 
 import gymnasium as gym
@@ -19,7 +21,6 @@ DETERMINISTIC = ["CartPole-v1", "Acrobot-v1", "MountainCar-v0", "CliffWalking-v1
 DETERMINISTIC += ["MountainCarContinuous-v0", "MiniGrid-DoorKey-5x5-v0", "Hopper-v5", "Ant-v5"]
 RANDOM = ["FrozenLake-v1", "Blackjack-v1", "MiniGrid-Dynamic-Obstacles-5x5-v0"]
 MODULE_GENERATOR = np.random.default_rng(0)
-OUTSIDE = {"x": 0}
 
 
 @pytest.mark.parametrize("env_id", DETERMINISTIC + RANDOM)
@@ -127,35 +128,53 @@ class Rules:
         return Rules, ()
 
 
-class LosesItsRules(Game):
+class PicklesBadly(Game):
     def __init__(self):
-        self.rules = Rules()
+        self.rules, self.lock = Rules(), threading.Lock()
         self.rules.bonus = -1
+
+    def reward(self, action):
+        with self.lock:
+            return self.rules.bonus * float(action)
+
+
+def test_a_lock_and_a_class_that_pickles_badly_are_copied_all_the_same():
+    assert OLUCT(env := PicklesBadly(), budget=9, horizon=0, seed=0).act(env.reset()[0]) == 0
 
 
 class Locked(Game):
+    """It holds what cannot be copied."""
+
     def __init__(self):
-        self.lock = threading.Lock()
+        self.parts = {"pointer": ctypes.pointer(ctypes.c_double())}
 
 
-class KeepsStateOutside(Game):
+class Native(Locked):
     def reward(self, action):
-        OUTSIDE["x"] += 1
-        return OUTSIDE["x"]
+        self.parts["pointer"][0] += 1
+        return self.parts["pointer"][0]
+
+
+class Streaming(Game):
+    def __init__(self):
+        self.feed = types.SimpleNamespace(prices=(price for price in range(999)))
+
+    def reward(self, action):
+        return next(self.feed.prices)
 
 
 @pytest.mark.parametrize(
     ("kind", "cause"),
     [
-        (LosesItsRules, "loses rules.bonus"),
-        (Locked, "'lock' cannot be copied"),
-        (KeepsStateOutside, "misses some state"),
+        (Native, r"parts\['pointer'\].* cannot be copied.*misses some state"),
+        (Streaming, "'feed.prices' cannot be copied"),
     ],
 )
 def test_an_env_that_cannot_be_copied_is_refused_with_the_lines_to_write(kind, cause):
     env = kind()
     with pytest.raises(ValueError, match=rf"(?s){cause}.*register_snapshot\(\s+{kind.__name__},"):
         OLUCT(env, seed=0).act(env.reset()[0])
+    assert env.step(0)[1] == (kind is Native)
 
 
 def test_a_registered_snapshot_is_used_and_checked():

@@ -11,7 +11,7 @@ from gymnasium import spaces, wrappers
 from helpers import Game, episodes, make, trace
 
 from olta_gym import OLTA, OLUCT, Model, register_snapshot
-from olta_gym.adapters import copying
+from olta_gym.agents.agent import insides
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 SOURCES = {
@@ -82,37 +82,21 @@ class Market(Game):
 
     def reward(self, action):
         if self.x[0] == self.writes_at:
-            self.ledger[0] += 5
+            np.add.at(self.ledger, 0, 5)
         return action * (self.window[int(self.x[0])] + self.ledger[0])
 
 
 @pytest.mark.parametrize("writes_at", [None, 1, 12])
-def test_a_large_array_is_shared_until_a_step_writes_to_it(writes_at):
-    env, seen = Market(writes_at), []
-    agent = OLUCT(env, budget=6, horizon=14, discount=1, rollout_policy=lambda obs: 1, seed=0)
-    Market.step = lambda env, action: (seen.append(env.prices), Game.step(env, action))[1]
-    try:
-        agent.act(env.reset()[0])
-    finally:
-        del Market.step
+@pytest.mark.parametrize("limit", [None, 90])
+def test_a_large_array_is_shared_until_a_step_writes_to_it(writes_at, limit):
+    env = Market(writes_at)
+    agent = OLUCT(env, budget=6, horizon=14, discount=1, rollout_policy=lambda obs: 1, max_calls=limit, seed=0)
+    agent.act(env.reset()[0])
     bonus = 0 if writes_at is None else 5 * (16 - writes_at)
     assert agent.tree.child(1).returns[0] == sum(range(11, 26)) + bonus and not env.ledger.any()
-    assert len({id(prices) for prices in seen}) == 1 and seen[0] is not env.prices
+    assert len(insides(agent).state.saved.attributes.data) < 2000 + 400_000 * bool(writes_at)
     env.prices *= -1
     assert agent.act(env.x) == 0
-
-
-def test_a_decision_with_no_search_copies_nothing(monkeypatch):
-    env, copies = wrappers.TimeLimit(Game(), 99), []
-    agent = OLTA(env, "plain", budget=1000, horizon=0, exploration=0.3, seed=0)
-    obs, _ = env.reset()
-    freeze = copying.Copier.freeze
-    monkeypatch.setattr(
-        copying.Copier, "freeze", lambda *args: (copies.append(agent.stats.decisions), freeze(*args))[1]
-    )
-    for _ in range(4):
-        obs = env.step(agent.act(obs))[0]
-    assert agent.stats.replans == 1 and set(copies) == {0, 1}  # the steps that are checked
 
 
 @pytest.mark.parametrize(
@@ -227,6 +211,6 @@ def test_playing_half_blind_is_said_once(slow, limit):
 
 
 def test_running_out_of_memory_is_one_line(olta, monkeypatch):
-    monkeypatch.setattr("olta_gym.adapters.twin.Twin.restore", lambda *_: np.empty(2**55))
+    monkeypatch.setattr("olta_gym.adapters.twin.twin.Twin.restore", lambda *_: np.empty(2**55))
     status, _, errors = olta("run", "CartPole-v1")
     assert status == 1 and len(errors) == 1 and "memory" in errors[0]

@@ -6,11 +6,11 @@ from typing import Any
 import gymnasium as gym
 
 from olta_gym import checks
-from olta_gym.adapters import wrappers
-from olta_gym.adapters.batched import BatchedWorld
-from olta_gym.adapters.functions import FunctionWorld, Model
 from olta_gym.adapters.link import Link, NativeLink
-from olta_gym.adapters.snapshots import is_ours
+from olta_gym.adapters.model.batched import BatchedWorld
+from olta_gym.adapters.model.plain import FunctionWorld, Model
+from olta_gym.adapters.twin import wrappers
+from olta_gym.adapters.twin.snapshots import is_ours
 from olta_gym.model import Simulator
 
 
@@ -44,7 +44,7 @@ def connect(env: Any, actions: Any, hooked: bool, see_step_limit: bool | None) -
         return Link(BatchedWorld(model))
     if not model.compiled:
         return Link(FunctionWorld(model))
-    from olta_gym.adapters.compiled import CompiledWorld
+    from olta_gym.adapters.model.compiled import CompiledWorld
 
     return Link(CompiledWorld(model))
 
@@ -66,7 +66,7 @@ def _connect_env(env: gym.Env, actions: Any, hooked: bool, see_step_limit: bool 
     elif not (is_ours(inner) and actions is None and not see_step_limit) or (
         active and (hooked or not all(map(wrappers.changes_only_observations, active)))
     ):
-        from olta_gym.adapters.foreign import ForeignLink
+        from olta_gym.adapters.twin.link import TwinLink
 
-        return ForeignLink(env, actions, hooked, see_step_limit)
+        return TwinLink(env, actions, hooked, see_step_limit)
     return NativeLink(inner, env.observation_space, from_env=bool(active))

@@ -15,7 +15,7 @@ ANOTHER_ENV = (
 NO_ACTION = "the action mask allows no action in this state"
 
 #: The state, or what the sensor read; the actions that `info` allows, as bits or -1 for all; and the env's steps
-#: since the last decision, which are -1 after a reset and 1 where nobody can tell.
+#: since the last decision, which are -1 after a reset or a change from outside, and 1 where nobody can tell.
 Reading: TypeAlias = tuple[Any, int, int]
 
 
@@ -31,6 +31,8 @@ class Link:
     observation_space: Any = None
     #: Before a step limit that the planner may see ends the episode; -1 where there is none.
     steps_left = -1
+    #: Whether a decision may raise `LateWrite`.
+    needs_audits = False
 
     def __init__(self, world: World) -> None:
         self.world = world
@@ -51,6 +53,9 @@ class Link:
         if not (bits := self.world.actions.bits(mask)):
             raise ValueError(NO_ACTION)
         return bits
+
+    def start_again(self) -> None:
+        """After a `LateWrite`, with the state that `read` gave."""
 
     def leave(self) -> None:
         """End a decision."""

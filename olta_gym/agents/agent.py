@@ -11,7 +11,7 @@ import numpy as np
 from olta_gym import checks, processes
 from olta_gym.adapters.connect import connect
 from olta_gym.adapters.link import Link
-from olta_gym.adapters.vectors import is_vector_env, unbatch
+from olta_gym.adapters.vector.sub_envs import is_vector_env, unbatch
 from olta_gym.agents import belief
 from olta_gym.agents.batch import Batch, Member
 from olta_gym.agents.criteria import ALWAYS, NO_SUBTREE, Criterion, Verdict
@@ -20,7 +20,7 @@ from olta_gym.agents.view import Decision, Stats, TreeView, best_plan
 from olta_gym.compiled import jit
 from olta_gym.compiled.kernel import clock
 from olta_gym.compiled.rng import random_bit, seed_for
-from olta_gym.model import Action, State
+from olta_gym.model import Action, LateWrite, State
 from olta_gym.planners.account import Account
 from olta_gym.planners.catalog import Entry, find_planner
 from olta_gym.planners.choice import Chooser
@@ -30,6 +30,7 @@ from olta_gym.planners.simulation import Simulation
 from olta_gym.processes import Pool
 
 _KEEP, _IMPROVE = Remedy.NONE, Remedy.IMPROVE  # an enum is slow to look up
+_SPOT_CHECK = 10  # decisions on one plan, after which a model that may have changed is asked again
 
 
 class _Factory:
@@ -180,7 +181,7 @@ class Agent(_Factory):
                 planner.start_episode()
             allowed = mask & world.dynamics.mask(state) or mask & world.actions.everything
             now = Situation(state, allowed, link.steps_left, self._now.depth + 1 if last_plan else 0)
-            plan = self._decide(last_plan, played, now)
+            plan = (self._decide_soundly if link.needs_audits else self._decide)(last_plan, played, now)
             planner.played(plan)
             action = plan.action if plan.action is not None else self._any_action(now)
         except jit.CompileError as error:
@@ -194,6 +195,20 @@ class Agent(_Factory):
         self._free_decisions += not self._cost
         self._seconds += clock() - started
         return world.actions.to_user(action)
+
+    def _decide_soundly(self, last_plan: Plan | None, played: Action, now: Situation) -> Plan:
+        """Again, whenever simulations turn out to have changed what they all shared."""
+        while True:
+            try:
+                try:
+                    return self._decide(last_plan, played, now)
+                finally:
+                    self._link.world.audit()  # after an error too, which may come of such a change
+            except LateWrite:
+                self._link.start_again()
+                self._planner.forget()
+                self._account.renew()
+                last_plan = None
 
     def _decide(self, last_plan: Plan | None, played: Action, now: Situation) -> Plan:
         """Algorithm 2 of the paper."""
@@ -216,7 +231,12 @@ class Agent(_Factory):
         most = self._planner.settings.max_reuse
         if most is not None and now.depth > most:
             return Verdict(Remedy.REPLAN, AGE, now.depth, most, judge="max_reuse")
-        return criterion.judge(kept, now, self._planner) if kept else NO_SUBTREE
+        if not kept:
+            return NO_SUBTREE
+        is_due = self._link.world.may_change_unseen and now.depth % _SPOT_CHECK == 0
+        if is_due and not self._planner.still_holds(kept, now):
+            return Verdict(Remedy.REPLAN, "the model no longer gives what the old plan assumed")
+        return criterion.judge(kept, now, self._planner)
 
     def _warn_if_blind(self, plan: Plan, now: Situation) -> None:
         settings, allowed, tried = self.settings, now.allowed.bit_count(), plan.tried.bit_count()

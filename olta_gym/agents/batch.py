@@ -9,7 +9,7 @@ import gymnasium as gym
 import numpy as np
 
 from olta_gym import checks
-from olta_gym.adapters.vectors import SubEnvs, unbatch
+from olta_gym.adapters.vector.sub_envs import SubEnvs, unbatch
 from olta_gym.agents.view import Stats
 from olta_gym.compiled.rng import derive_seed
 from olta_gym.planners.settings import Settings

@@ -11,8 +11,8 @@ import gymnasium as gym
 from olta_gym import checks
 from olta_gym.actions import MAX_ACTIONS, enumerate_space
 from olta_gym.adapters.link import NO_ACTION, NativeLink
-from olta_gym.adapters.masks import Masks
-from olta_gym.adapters.wrappers import layers_of
+from olta_gym.adapters.twin.masks import Masks
+from olta_gym.adapters.twin.wrappers import layers_of
 from olta_gym.agents.agent import Agent, insides
 from olta_gym.agents.criteria import BY_NAME
 from olta_gym.agents.named import OLTA, PLAIN_AGENTS

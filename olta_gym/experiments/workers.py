@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import cloudpickle
 
 from olta_gym import processes
-from olta_gym.adapters import snapshots
+from olta_gym.adapters.twin import snapshots
 from olta_gym.agents.agent import Agent
 from olta_gym.blame import in_one_line
 from olta_gym.compiled import kernel

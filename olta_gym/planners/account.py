@@ -27,6 +27,12 @@ class Account:
         self.call_limit = self.calls + max_calls if max_calls else UNLIMITED
         self.deadline = started + time_limit if time_limit else math.inf
 
+    def renew(self) -> None:
+        """The decision's simulations so far were void, so its limit on calls starts again."""
+        if self.call_limit < UNLIMITED:
+            self.call_limit += self.calls - self._calls_before
+        self._calls_before = self.calls
+
     def narrow(self, max_calls: int | None) -> None:
         """Bound the decision under way, whose planner has only just been chosen."""
         if max_calls:

@@ -1,5 +1,6 @@
 """Choosing a planner for finitely many actions, from what a few model calls show."""
 
+import math
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -19,6 +20,7 @@ _WALKERS, _WALK = 8, 32
 _REPEATED = 40  # steps that are sampled again, to see their noise
 _FEWEST = 12  # samples, from which anything can be told
 _MERGES, _REPEATS = 0.1, 0.7  # shares of the steps, above which states recur
+_ENUMERABLE = 20_000  # sequences of actions, all of which a graph's first search can try
 _LITTLE_NOISE = 0.1  # of the difference that the choice of an action makes
 
 
@@ -31,6 +33,8 @@ class Probe:
         self._calls = min(stepper.account.calls_left // 2, _WALKERS * _WALK + 3 * _REPEATED)
         self._root = stepper.rows(now.state)
         self._visited: list[tuple[Rows, np.ndarray]] = []  # states, and what they allow
+        #: About how many sequences of actions lead to the end of the episode; infinite if a walk did not get there.
+        self.sequences = math.inf
 
     @property
     def latest(self) -> Rows:
@@ -47,12 +51,14 @@ class Probe:
         root_key = stepper.keys(self._root)[0]
         ways: dict[Hashable, object] = {root_key: None}  # how each state was first reached
         steps = moves = merges = repeats = 0
+        sizes = []
         while steps + walkers <= calls and not stepper.is_spent:
             states, keys, depth = take(self._root, start[:walkers]), [root_key] * walkers, 0
             allowed = np.tile(stepper.flags(now.allowed), (walkers, 1))
+            size = 1.0
             while keys and depth not in (now.steps_left, _WALK) and steps + len(keys) <= calls:
                 self._visited.append((states, allowed))
-                actions = self._draw(allowed)
+                actions, size = self._draw(allowed), size * allowed.sum(axis=1).max()
                 runs = stepper.run(states, np.arange(len(keys)), actions[:, None])
                 going_on = np.flatnonzero(runs.ends == 0)
                 states = take(runs.states, going_on)
@@ -64,6 +70,9 @@ class Probe:
                     merges += key != keys[walker] and ways.setdefault(key, way) != way
                 repeats += int(np.count_nonzero(runs.ends == TERMINATED))
                 keys, depth, steps = reached, depth + 1, steps + len(runs.ends)
+            if not keys or depth in (now.steps_left, _WALK) or not sizes:
+                sizes.append(math.inf if keys and depth != now.steps_left else size)
+        self.sequences = max(sizes, default=math.inf)
         if steps < _FEWEST:
             return None
         return merges > _MERGES * moves or repeats > _REPEATS * steps
@@ -122,7 +131,9 @@ class Chooser(Planner):
             return "graph"
         if recur is None:
             return "oluct"
-        return "beam" if probe.noise() <= _LITTLE_NOISE else self._for_noise()
+        if probe.noise() > _LITTLE_NOISE:
+            return self._for_noise()
+        return "graph" if probe.sequences <= min(self.account.calls_left, _ENUMERABLE) else "beam"
 
     def _for_noise(self) -> str:
         """Sampled sequences do well where states are continuous, so that nearby ones call for the same actions."""
@@ -152,6 +163,9 @@ class Chooser(Planner):
 
     def doubt(self, plan: Any, now: Situation) -> Doubt:
         return self.chosen.doubt(plan, now)
+
+    def still_holds(self, plan: Any, now: Situation) -> bool:
+        return self.chosen.still_holds(plan, now)
 
     def improve(self, plan: Any, now: Situation) -> Plan:
         return self.chosen.improve(plan, now)

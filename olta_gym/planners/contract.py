@@ -151,6 +151,10 @@ class Planner:
         """Search on from a carried plan, whose doubt has asked for that."""
         return self.plan(now)
 
+    def still_holds(self, plan: Any, now: Situation) -> bool:
+        """Whether a few model calls give what a carried plan assumes. It is asked now and then, of a `Model` alone."""
+        return True
+
     def played(self, plan: Any) -> None:
         """A decision has been made from this plan."""
 

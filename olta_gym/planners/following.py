@@ -1,14 +1,20 @@
 """What the planners share whose plan is a course."""
 
+import numpy as np
+
 from olta_gym.planners.account import Account
 from olta_gym.planners.contract import Doubt, Planner, Remedy, Situation, Sketch, care_of, obstacle
 from olta_gym.planners.course import Course, CourseNode
 from olta_gym.planners.pace import Pace
 from olta_gym.planners.settings import Settings, in_force
 from olta_gym.planners.simulation import Simulation
+from olta_gym.planners.stepping.runs import NO_STATES
 from olta_gym.planners.stepping.stepper import Stepper
 
 _DRIFT = 0.1  # of a step's usual change
+_NOISE = 2.0  # times the most that a course's own runs differ in a reward
+_ROUNDING = 1e-5
+_FRESH = 7  # steps, for which a course that has just been simulated needs no spot check
 
 
 class CoursePlanner(Planner):
@@ -44,7 +50,25 @@ class CoursePlanner(Planner):
         if plan.step >= len(plan.course.path):
             return None
         self._drift = plan.course.drift(plan.step + 1, self.simulation.features([now.state])[0])
-        return CourseNode(plan.course, plan.step + 1, self.simulation.world.actions.everything)
+        world = self.simulation.world
+        node = CourseNode(plan.course, plan.step + 1, world.actions.everything)
+        is_surprised = world.hides_state and self._drift == 0 and not world.is_as_predicted(now.state, node.states[0])
+        return None if is_surprised else node
+
+    def still_holds(self, plan: CourseNode, now: Situation) -> bool:
+        """The next reward, the greatest and the last should be as they were, from the states predicted before them."""
+        course, runs = plan.course, plan.course.runs
+        if not _FRESH < plan.step < len(course.actions) or (len(runs.steps) < 2 and self._may_be_noisy()):
+            return True
+        rewards = runs.rewards[0, : len(course.actions)]
+        steps = np.unique([plan.step, plan.step + rewards[plan.step :].argmax(), len(rewards) - 1])
+        again = self._stepper.run(runs.states, steps - 1, np.array(course.actions)[steps, None], keep=NO_STATES)
+        then = rewards[steps[: len(again.steps)]]
+        slack = _NOISE * np.ptp(runs.rewards[:, : runs.steps.min()], axis=0).max() + _ROUNDING * abs(rewards).max()
+        return bool((abs(again.rewards[:, 0] - then) <= slack).all())
+
+    def _may_be_noisy(self) -> bool:
+        return False
 
     def _start(self, course: Course, now: Situation) -> CourseNode:
         self._drift = 0.0

@@ -10,7 +10,7 @@ import numpy as np
 
 from olta_gym import checks
 from olta_gym.actions import ActionList
-from olta_gym.adapters.batched import BatchedWorld, batch_of, finite_numbers
+from olta_gym.adapters.model.batched import BatchedWorld, batch_of, finite_numbers
 from olta_gym.compiled import jit, users
 from olta_gym.compiled.jit import compiled_methods, inline
 from olta_gym.compiled.rng import random_bit

@@ -18,7 +18,7 @@ from PIL import Image
 import olta_gym
 from olta_gym import checks, files
 from olta_gym.adapters.features import flatten
-from olta_gym.adapters.wrappers import layers_of
+from olta_gym.adapters.twin.wrappers import layers_of
 from olta_gym.agents.agent import Agent, insides
 from olta_gym.agents.batch import Batch
 from olta_gym.envs.base import WorldEnv

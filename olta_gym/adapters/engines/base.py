@@ -1,7 +1,9 @@
 """What a twin needs of a native simulator."""
 
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
 
 
 class Uncopyable(Exception):
@@ -9,7 +11,9 @@ class Uncopyable(Exception):
 
 
 #: How pickle is to make an object: a function and its arguments.
-Recipe: TypeAlias = tuple[Callable[..., Any], tuple[Any, ...]]
+Recipe: TypeAlias = tuple[Callable[..., object], tuple[object, ...]]
+#: An object of an engine's own package, which has no types that we could check against.
+Native: TypeAlias = Any
 
 
 class Absent:
@@ -28,45 +32,58 @@ class Dressed(NamedTuple):
     """An object of the twin's engine, and the Python attributes of which it is to get copies."""
 
     thing: object
-    attributes: dict[str, Any]
+    attributes: dict[str, object]
 
 
 class Engine:
-    """The twin's counterpart of one live simulator. With `real_noise`, it keeps the live one's noise too."""
+    """The twin's counterpart of one live simulator."""
 
+    #: As `olta check` calls it.
+    name = ""
     #: How far a restored step may be from the real one, in the units of an observation.
     tolerance = 0.0
     #: Whether a step depends on the action before it, which the saved state lacks.
     sticky = False
+    #: It rises when what no state holds has changed, so that the states saved before are void.
+    edition = 0
+    #: The engines that it points into.
+    needs: Sequence["Engine"] = ()
 
-    def __init__(self, live: Any, real_noise: bool) -> None:
-        self.live, self.real_noise = live, real_noise
+    def __init__(self, live: Native) -> None:
+        self.live = live
 
-    def mirror(self) -> None:
-        """Take the live state."""
-        raise NotImplementedError
+    def mirror(self) -> bool:
+        """Take the live state. Returns whether the live one has changed as no step would change it."""
+        return False
 
-    def save(self) -> Any:
-        raise NotImplementedError
+    def save(self) -> Native:
+        return None
 
-    def restore(self, saved: Any) -> None:
-        raise NotImplementedError
+    def restore(self, saved: Native) -> None:
+        pass
 
-    def key(self, saved: Any) -> Hashable:
-        """Equal for equal states."""
+    def key(self, saved: Native) -> Hashable:
+        """Equal only for equal states."""
         return saved
 
-    def counterpart(self, value: Any) -> object | None:
+    def late_writes(self) -> list[str]:
+        """The parts that steps have changed since `mirror`, and that `save` leaves out."""
+        return []
+
+    def save_too(self, parts: Iterable[str]) -> None:
+        """From now on. Those that are not its own are ignored."""
+
+    def counterpart(self, value: Native) -> object | None:
         """For whatever points into the live engine or into this one, the same in this one; else None."""
         raise NotImplementedError
 
     def recipe(self) -> Recipe:
         """For the same engine in a worker process, where it has no live one to mirror."""
-        raise NotImplementedError
+        raise Uncopyable(f"{self.name} cannot be rebuilt there")
 
-    def recipe_for(self, value: Any) -> Recipe | None:
+    def recipe_for(self, value: Native) -> Recipe | None:
         """For whatever points into this engine, how to find the same in the one that `recipe` made."""
-        raise NotImplementedError
+        return None
 
     def guesses(self) -> Iterable[object]:
         """Set what cannot be read from the live engine to each value that it may have, in turn."""
@@ -74,3 +91,14 @@ class Engine:
 
     def assume_last_action(self) -> None:
         """A sticky engine takes the action that it was last given for the one before the mirrored state."""
+
+
+class Context(NamedTuple):
+    """What the making of an engine may need."""
+
+    #: The planner's, for an engine that has noise of its own.
+    noise: np.random.Generator
+    #: Whether it is to keep the live one's noise instead.
+    has_real_noise: bool
+    #: The engine of another live simulator, which is made if need be.
+    engine_of: Callable[[Native], Engine]

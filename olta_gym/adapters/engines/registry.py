@@ -1,65 +1,106 @@
-"""The engines that a twin has met. Their packages are imported only once an env has done so."""
+"""The engines that we know, and those that a twin has met. A package is imported only once an env has done so."""
 
+import functools
+import importlib
 from collections.abc import Iterable
-from typing import Any
+from types import ModuleType
 
 import numpy as np
 
-from olta_gym.adapters.engines.base import Engine
+from olta_gym.adapters.engines.base import Context, Engine, Recipe
 
-_NAMES = {"MjModel", "MjData", "b2World", "ALEInterface"}
+#: By a class's package and name, the module here whose `make` gives an engine for its instances.
+_SIMULATORS = {
+    ("mujoco", "MjModel"): "mujoco",
+    ("mujoco", "MjData"): "mujoco",
+    ("gymnasium", "MujocoRenderer"): "mujoco",
+    ("Box2D", "b2World"): "box2d",
+    ("ale_py", "ALEInterface"): "atari",
+}
+#: The same for values that a module's `copy_recipe` copies.
+_VALUES = {("Box2D", "b2Vec2"): "box2d"}
+#: Their functions compute or draw, and keep no simulation of their own.
+KNOWN_PACKAGES = {"numpy", "scipy", "pandas", "numba", "torch", "jax", "sklearn", "networkx", "shapely", "casadi"}
+KNOWN_PACKAGES |= {"gymnasium", "olta_gym", "pygame", "matplotlib", "PIL", "cv2", "mujoco", "Box2D", "ale_py"}
+_DRAWING = {"Surface", "Clock", "Font", "Window", "Sound", "Figure", "Axes"}
+_DRAWING_PACKAGES = {"pygame", "matplotlib"}
+
+
+def _lineage(kind: type) -> list[tuple[str, str]]:
+    return [((base.__module__ or "").partition(".")[0], base.__name__) for base in kind.__mro__]
+
+
+def _module_in(table: dict[tuple[str, str], str], kind: type) -> ModuleType | None:
+    name = next(filter(None, map(table.get, _lineage(kind))), None)
+    return importlib.import_module(f"olta_gym.adapters.engines.{name}") if name else None
+
+
+_simulator_module = functools.cache(functools.partial(_module_in, _SIMULATORS))
+_value_module = functools.cache(functools.partial(_module_in, _VALUES))
+
+
+@functools.cache
+def is_for_drawing(kind: type) -> bool:
+    return any(package in _DRAWING_PACKAGES and name in _DRAWING for package, name in _lineage(kind))
+
+
+def engine_recipe(value: object) -> Recipe | None:
+    """For a value of an engine's package that does not pickle, or not soundly."""
+    return module.copy_recipe(value) if (module := _value_module(type(value))) else None
 
 
 class Engines:
-    """`noise` is the planner's, for an engine that has noise of its own."""
-
-    def __init__(self, noise: np.random.Generator, real_noise: bool) -> None:
+    def __init__(self, noise: np.random.Generator, has_real_noise: bool) -> None:
         self.all: list[Engine] = []
-        self._noise, self._real_noise = noise, real_noise
-        self._in_use: list[Engine] = []
+        self._context = Context(noise, has_real_noise, self.engine_of)
+        self._met: list[Engine] = []
+        self._changes = 0
 
-    def mirror(self, values: Iterable[Any]) -> None:
-        """Begin a new copy of an env with these attributes."""
-        self._in_use = []
-        for engine in self.all:
+    @property
+    def edition(self) -> tuple[int, ...]:
+        return self._changes, *[engine.edition for engine in self.all]
+
+    def mirror(self) -> bool:
+        """Whether any has changed as no step would change it."""
+        return any([engine.mirror() for engine in self.all])  # noqa: C419  # each of them must mirror
+
+    def engine_of(self, live: object) -> Engine:
+        engine = next((one for one in self.all if one.live is live), None)
+        if engine is None:
+            module = _simulator_module(type(live))
+            assert module
+            engine = module.make(live, self._context)
+        self.add(engine)
+        return engine
+
+    def add(self, engine: Engine) -> None:
+        """If it is new. Either way it counts as met."""
+        if engine not in self.all:
             engine.mirror()
-        for value in values:
-            if type(value).__name__ in _NAMES:
-                self.counterpart(value)
+            self.all.append(engine)
+            self._changes += 1
+        if engine not in self._met:
+            self._met.append(engine)
 
-    def counterpart(self, value: Any) -> object | None:
+    def counterpart(self, value: object) -> object | None:
         """What stands in the twin for a value that is an engine or points into one; else None."""
-        if type(value).__name__ == "MujocoRenderer":
-            from olta_gym.adapters.engines.mujoco_physics import Renderer
-
-            return Renderer(value, self.counterpart(value.model), self.counterpart(value.data))
-        if type(value).__module__ == "olta_gym.adapters.engines.mujoco_physics":
-            return value
         for engine in reversed(self.all):
             if (found := engine.counterpart(value)) is not None:
-                if engine not in self._in_use:
-                    self._in_use.append(engine)
+                self.add(engine)
                 return found
-        if type(value).__name__ not in _NAMES:
-            return None
-        self.all.append(self._make(value))
-        self.all[-1].mirror()
-        return self.counterpart(value)
+        return self.engine_of(value).counterpart(value) if _simulator_module(type(value)) else None
 
-    def _make(self, live: Any) -> Engine:
-        name = type(live).__name__
-        if name == "b2World":
-            from olta_gym.adapters.engines.box2d_physics import Bodies
+    def find_in(self, values: Iterable[object]) -> None:
+        """Before what points into them."""
+        for value in values:
+            if _simulator_module(type(value)):
+                self.counterpart(value)
 
-            return Bodies(live, self._real_noise)
-        if name == "ALEInterface":
-            from olta_gym.adapters.engines.atari import Emulator
-
-            return Emulator(live, self._real_noise, self._noise)
-        from olta_gym.adapters.engines.mujoco_physics import Data, Parameters
-
-        return (Data if name == "MjData" else Parameters)(live, self._real_noise)
+    def start_counting(self) -> None:
+        self._met = []
 
     def drop_unused(self) -> None:
-        """End the copy that `mirror` began. An engine that it never met has been replaced in the env."""
-        self.all = [engine for engine in self.all if engine in self._in_use]
+        """One that was not met since `start_counting` has been replaced in the env."""
+        needed = [*self._met, *(need for engine in self._met for need in engine.needs)]
+        self._changes += any(engine not in needed for engine in self.all)
+        self.all = [engine for engine in self.all if engine in needed]

@@ -97,6 +97,9 @@ class CEMPlanner(CoursePlanner):
         is_short = plan.action is None or self._runs_short(plan)
         return Doubt(Remedy.IMPROVE, "it needs extending") if is_short else None
 
+    def _may_be_noisy(self) -> bool:
+        return self._searcher.noise is not Noise.NONE
+
     def _runs_short(self, plan: CourseNode) -> bool:
         if self._march:
             return plan.step >= self._march.due

@@ -1,75 +1,80 @@
-"""Whether a graph is still true, and whether it was right to merge what it did."""
+"""Whether a graph is still true of the model."""
 
 import math
 from collections import Counter
 
 import numpy as np
 
-from olta_gym.model import TERMINATED, TRUNCATED
+from olta_gym.planners.graph.nodes import GraphNode
 from olta_gym.planners.graph.store import END, Graph
+from olta_gym.planners.stepping.runs import take
 from olta_gym.planners.stepping.stepper import Stepper
 
 _AUDIT = 32  # samples
 _RAREST = 256  # an outcome that these samples do not show is too rare to plan for
-_SHIFTS = 600
-_LONGEST_SHIFT = 256
+_ODD, _DIFFERENT = 3.0, 4.5  # standard errors: of one sample, that call for an audit; of an audit, that fail it
+_AT_RANDOM = 2  # pairs of a spot check, beside the plan's
 
 
 class Checker:
     def __init__(self, stepper: Stepper) -> None:
         self._stepper = stepper
         self._hunted: set[int] = set()
-        self._shifted_pairs = 0
 
-    def still_holds(self, graph: Graph, pair: int, reached: int) -> bool:
+    def explains(self, graph: Graph, pair: int, reached: int) -> bool:
         """A real step came to a node that no sample did. Is that rare, or does the model now do something else?"""
-        arrays, stepper = graph.arrays, self._stepper
-        before = {int(arrays.target[edge]): int(arrays.weight[edge]) for edge in graph.outcomes(pair)}
-        fresh = Counter(
-            graph.sample(np.full(max(min(_AUDIT, stepper.account.calls_left // 2, graph.room), 0), pair)).tolist()
-        )
-        old, new = sum(before.values()), fresh.total()
-        for node, weight in before.items() if new else ():
-            pooled = (weight + fresh[node]) / (old + new)
-            error = math.sqrt(pooled * (1 - pooled) * (1 / old + 1 / new))
-            if abs(weight / old - fresh[node] / new) > 4.5 * error or (weight == old > 4 and not fresh[node]):
-                return False
-        if reached not in fresh and pair not in self._hunted:
+        if not self._agrees(graph, pair):
+            return False
+        if reached not in graph.arrays.target[graph.outcomes(pair)] and pair not in self._hunted:
             self._hunted.add(pair)
-            graph.sample(np.full(max(min(_RAREST, stepper.account.calls_left // 2, graph.room), 0), pair))
+            graph.sample(np.full(self._affordable(graph, _RAREST), pair))
         return True
 
-    def counters_matter(self, graph: Graph, nodes: np.ndarray, steps_left: int) -> bool:
-        """States that differ only in a count of steps are merged. Step some at two counts, with the same noise.
+    def spot_check(self, graph: Graph, plan: GraphNode) -> bool:
+        """One sample each of the plan's next step, its best paid and its last, and of a few steps elsewhere."""
+        way, sampled, stepper = plan.way(), np.flatnonzero(graph.counts()), self._stepper
+        if not len(sampled):
+            return True
+        others = [sampled[stepper.simulation.rng.integers(len(sampled))] for _ in range(_AT_RANDOM)]
+        pairs = np.unique([*way[:1], *way[-1:], *sorted(way, key=graph.arrays.mean.__getitem__)[-1:], *others])
+        runs = stepper.run(graph.states, pairs // graph.choices, (pairs % graph.choices)[:, None])
+        for run, pair in enumerate(pairs[: len(runs.ends)].tolist()):
+            node = END if runs.ends[run] else graph.find(stepper.keys(take(runs.states, np.array([run])))[0])
+            is_usual = _is_usual(graph, pair, node, runs.rewards[run, 0])
+            if not is_usual and not (graph.is_noisy and self._agrees(graph, pair)):
+                return False
+        return True
 
-        If that changes anything but a truncation, the world counts its steps as part of the state from now on.
-        """
-        stepper, world = self._stepper, self._stepper.world
-        rows, actions = np.nonzero(graph.counts()[nodes] * graph.arrays.allowed[nodes])
-        if not world.ignores_counters or len(rows) <= 2 * self._shifted_pairs:
-            return False
-        count = min(_SHIFTS, stepper.account.calls_left // 4)
-        self._shifted_pairs = len(rows) if count == _SHIFTS else 0
-        rng = np.random.default_rng(stepper.simulation.rng.bits())
-        chosen = np.resize(rng.permutation(len(rows)), count)
-        origins, seeds = nodes[rows[chosen]], rng.integers(2**62, size=count)
-        longest = min(steps_left - 1, _LONGEST_SHIFT) if steps_left > 0 else _LONGEST_SHIFT
-        shifts = np.floor(rng.random(count) ** 2 * (longest + 1)).astype(int).tolist()
-        later = [world.at_count(graph.state(node), shift) for node, shift in zip(origins.tolist(), shifts, strict=True)]
-        usual = stepper.run(graph.states, origins, actions[chosen, None], seeds)
-        shifted = stepper.run(later, np.arange(count), actions[chosen, None], seeds)
-        for run in range(min(len(usual.ends), len(shifted.ends))):
-            if TRUNCATED in (usual.ends[run], shifted.ends[run]):
-                continue
-            one, other = (
-                (runs.rewards[run, 0], END if runs.ends[run] == TERMINATED else self._outcome(runs.states[run]))
-                for runs in (usual, shifted)
-            )
-            if one != other:
-                world.count_steps()
-                return True
-        return False
+    def _affordable(self, graph: Graph, samples: int) -> int:
+        return max(min(samples, self._stepper.account.calls_left // 2, graph.room), 0)
 
-    def _outcome(self, state: object) -> object:
-        world = self._stepper.world
-        return world.keys([state]), world.looks([state])
+    def _agrees(self, graph: Graph, pair: int) -> bool:
+        """Whether fresh samples are like the old ones, in where they lead and in their mean reward."""
+        before = {int(graph.arrays.target[edge]): int(graph.arrays.weight[edge]) for edge in graph.outcomes(pair)}
+        mean, deviation = graph.arrays.mean[pair], _deviation(graph, pair)
+        fresh = Counter(graph.sample(np.full(self._affordable(graph, _AUDIT), pair)).tolist())
+        old, new = sum(before.values()), fresh.total()
+        if not (old and new):
+            return True
+        for node, weight in before.items():
+            pooled = (weight + fresh[node]) / (old + new)
+            error = math.sqrt(pooled * (1 - pooled) * (1 / old + 1 / new))
+            if abs(weight / old - fresh[node] / new) > _DIFFERENT * error or (weight == old > 4 and not fresh[node]):
+                return False
+        shift = (graph.arrays.mean[pair] - mean) * (old + new) / new
+        spread = max(deviation, _deviation(graph, pair))
+        return abs(shift) <= _DIFFERENT * spread * math.sqrt(1 / old + 1 / new) + 1e-9 * abs(mean)
+
+
+def _deviation(graph: Graph, pair: int) -> float:
+    """Of its rewards."""
+    arrays, edges = graph.arrays, graph.outcomes(pair)
+    squares = arrays.squares[pair] + arrays.weight[edges] @ np.square(arrays.reward[edges] - arrays.mean[pair])
+    return math.sqrt(squares / max(arrays.samples[pair], 1))
+
+
+def _is_usual(graph: Graph, pair: int, node: int | None, reward: float) -> bool:
+    arrays = graph.arrays
+    within = math.sqrt(arrays.squares[pair] / arrays.samples[pair])
+    edges = (edge for edge in graph.outcomes(pair) if arrays.target[edge] == node)
+    return any(abs(reward - arrays.reward[edge]) <= _ODD * within + 1e-9 * abs(reward) for edge in edges)

@@ -42,6 +42,14 @@ class GraphNode:
                 children[action] = GraphNode(self.solution, likeliest, pair, max(self._steps - 1, -1), self._shown - 1)
         return children
 
+    def way(self) -> list[int]:
+        """The pairs of its likeliest way, until that ends or comes round."""
+        pairs: dict[int, None] = {}
+        plan = self
+        while plan.action is not None and (plan := plan.children[plan.action]).pair not in pairs:
+            pairs[plan.pair] = None
+        return list(pairs)
+
     def _edges(self) -> np.ndarray:
         """One for each sample."""
         edges = self.solution.graph.outcomes(self.pair) if self.pair >= 0 else []

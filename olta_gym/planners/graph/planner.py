@@ -54,6 +54,8 @@ class GraphPlanner(Planner):
         super().__init__(settings, simulation, account)
         self._stepper = Stepper(settings, simulation, account)
         self._budget, self._discount = in_force(settings.budget), in_force(settings.discount)
+        if simulation.world.pays_for_haste:
+            self._discount = min(self._discount, self.traits.defaults["discount"])
         self._care = care_of(settings.thrift)
         # Beyond this depth a reward counts for less than a thousandth.
         self._deepest = math.ceil(math.log(1e-3) / math.log(min(max(self._discount, 1e-3), 0.9999)))
@@ -74,22 +76,31 @@ class GraphPlanner(Planner):
             self.forget()
             surprise = None
         node = self._locate(now)
-        if surprise is not None and self._solution and not self._checker.still_holds(self._graph, surprise, node):
+        if self._solution and not self._is_true(node, surprise, now):
             self._graph = None
             node = self._locate(now)
         return self._search(node, -1, now, is_current=surprise is None)
 
+    def _is_true(self, node: int, surprise: int | None, now: Situation) -> bool:
+        """Of a graph that was kept."""
+        if surprise is not None and not self._checker.explains(self._graph, surprise, node):
+            return False
+        if not self.simulation.world.may_change_unseen:
+            return True
+        return self._checker.spot_check(self._graph, GraphNode(self._solution, node, -1, self._steps(now)))
+
+    def still_holds(self, plan: GraphNode, now: Situation) -> bool:
+        if not (holds := self._checker.spot_check(self._graph, plan)):
+            self.forget()
+        return holds
+
     def carry(self, plan: GraphNode, played: Action, now: Situation) -> GraphNode | None:
-        graph, world = self._graph, self.simulation.world
+        graph = self._graph
+        if self.simulation.world.edition() != self._edition:
+            return None
         pair = plan.node * graph.choices + played
         foreseen = [node for node in graph.arrays.target[graph.outcomes(pair)].tolist() if node != END]
-        found = world.recognise(now.state, [graph.state(node) for node in foreseen])
-        if found is not None:
-            node = foreseen[found]
-        elif world.edition(now.state) != self._edition:
-            return None
-        else:
-            node = graph.find(self._stepper.keys(self._stepper.rows(now.state))[0])
+        node = graph.find(self._stepper.keys(self._stepper.rows(now.state))[0])
         if node not in foreseen:
             self._surprise = pair if graph.arrays.samples[pair] else None
             return None
@@ -110,7 +121,7 @@ class GraphPlanner(Planner):
         return Doubt(Remedy.NONE, "the graph knows this state")
 
     def improve(self, plan: GraphNode, now: Situation) -> GraphNode:
-        if self._graph.blocked[plan.node] or self._graph.room < self._graph.choices:
+        if self._graph.left[plan.node] <= 1 or self._graph.room < self._graph.choices:
             return self.plan(now)
         return self._search(plan.node, plan.pair, now, is_current=False)
 
@@ -126,7 +137,7 @@ class GraphPlanner(Planner):
         return "beam" if self._solution.depth.max() < _SHALLOW else None
 
     def _locate(self, now: Situation) -> int:
-        rows, edition = self._stepper.rows(now.state), self.simulation.world.edition(now.state)
+        rows, edition = self._stepper.rows(now.state), self.simulation.world.edition()
         graph = self._graph
         if graph is not None and graph.room < graph.choices:  # a full graph is kept for as long as it knows the way
             node = graph.find(self._stepper.keys(rows)[0])
@@ -175,12 +186,9 @@ class GraphPlanner(Planner):
         self._is_settled, self._solution, start = False, None, account.calls  # in case Ctrl-C comes
         while True:
             is_open = self._explore(root, now, start)
+            while not is_open and self._renew_late_states(root, now, start):
+                is_open = self._explore(root, now, start)
             self._solve(root, now)
-            if self._checker.counters_matter(graph, self._solution.order, now.steps_left):
-                self._graph = None
-                root, pair = self._locate(now), -1
-                graph = self._graph
-                continue
             assessment = self._solution.assess()
             pairs = self._wanted(assessment, is_open, start + self._budget - account.calls)[: graph.room]
             if not len(pairs) or self._stepper.is_spent:
@@ -225,6 +233,17 @@ class GraphPlanner(Planner):
             depth[targets[targets >= known]] = depth[nodes[targets >= known]] + 1
             waiting = np.append(waiting[~is_next], self._untried(np.arange(known, graph.nodes), depth, now))
         return False
+
+    def _renew_late_states(self, root: int, now: Situation, start: int) -> bool:
+        """Some nodes have only been reached at the end of an episode. If there is a shorter way, simulate that."""
+        graph = self._graph
+        if graph.left[: graph.nodes].min() > 1 or self._stepper.is_spent:
+            return False
+        order, depth = reach(graph, root)
+        if not (graph.left[order] < np.minimum(now.steps_left - depth[order], 2)).any():
+            return False
+        room = min(start + self._budget - self.account.calls, graph.room)
+        return room > 0 and len(graph.sample(graph.shortcuts()[:room])) > 0
 
     def _exploring_budget(self) -> int:
         """With noise, most of the budget must go to sampling again."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from olta_gym.compiled.jit import inline, load
 from olta_gym.compiled.kernel import Kernel
-from olta_gym.model import TERMINATED, TRUNCATED, Rows, State
+from olta_gym.model import TERMINATED, Rows, State
 from olta_gym.planners.stepping.runs import take
 from olta_gym.planners.stepping.stepper import Stepper
 
@@ -17,6 +17,7 @@ END = 0  # the node where every episode ends
 MAX_PAIRS = 2**22
 MAX_EDGES = 2**23
 MAX_STATE_BYTES = 2**30
+_ENDLESS = 2**62  # steps left
 
 
 class Arrays(NamedTuple):
@@ -32,6 +33,7 @@ class Arrays(NamedTuple):
     weight: np.ndarray  # [edge]: its samples
     reward: np.ndarray  # [edge]: their mean
     following: np.ndarray  # [edge]: the next of its pair, or 0
+    source: np.ndarray  # [edge]: its pair
 
 
 @inline
@@ -49,7 +51,7 @@ def _add_samples(
             differed |= graph.samples[pair] > 0
             edge, edges = edges, edges + 1
             graph.target[edge], graph.reward[edge], graph.weight[edge] = targets[sample], reward, 0
-            graph.following[edge], graph.head[pair] = graph.head[pair], edge
+            graph.following[edge], graph.head[pair], graph.source[edge] = graph.head[pair], edge, pair
         offset = reward - graph.reward[edge]
         differed |= offset != 0.0
         graph.weight[edge] += 1
@@ -81,12 +83,12 @@ class Graph:
         self.is_noisy = False
         #: For each pair that has ended an episode, the first state in which it did.
         self.endings: dict[int, State] = {}
-        #: [node]: how many earlier nodes look the same; its reward on the way in; whether it came only by truncation.
-        self.rank, self.entry, self.blocked = np.zeros(1, np.int64), np.zeros(1), np.zeros(1, bool)
-        whole = (np.zeros(1, np.int64) for _ in range(5))
+        #: [node]: how many earlier nodes look the same; its reward on the way in; the steps that its state has left.
+        self.rank, self.entry, self.left = np.zeros(1, np.int64), np.zeros(1), np.full(1, _ENDLESS)
+        whole = (np.zeros(1, np.int64) for _ in range(6))
         self.arrays = Arrays(
             allowed=np.zeros((1, self.choices), bool),
-            **dict(zip(("samples", "head", "target", "weight", "following"), whole, strict=True)),
+            **dict(zip(("samples", "head", "target", "weight", "following", "source"), whole, strict=True)),
             **{name: np.zeros(1) for name in ("beyond", "mean", "squares", "reward")},
         )
         self._index: dict[Hashable, int] = {}
@@ -122,51 +124,81 @@ class Graph:
 
     def place(self, state: Rows) -> int:
         """The node of one real state, which is added if it is new."""
-        return int(self._nodes_of(state, np.zeros(1, np.int8), np.zeros(1))[0])
+        nodes, renewed = self._nodes_of(state, np.zeros(1, np.int8), np.zeros(1))
+        self._forget_samples(renewed)
+        return int(nodes[0])
 
     def sample(self, pairs: np.ndarray) -> np.ndarray:
         """One model call for each pair, as far as the account allows. Returns the nodes that they led to."""
         origins, actions = np.divmod(pairs, self.choices)
         runs = self._stepper.run(self.states, origins, actions[:, None])
         pairs, rewards = pairs[: len(runs.ends)], runs.rewards[:, 0].copy()
-        targets = self._nodes_of(runs.states, runs.ends, rewards)
+        if self._stepper.world.pays_for_haste:  # the discount stands in for the haste
+            rewards[rewards > 0] = 1.0
+        targets, renewed = self._nodes_of(runs.states, runs.ends, rewards)
         for sample in np.flatnonzero(targets == END).tolist():
             if (pair := int(pairs[sample])) not in self.endings:
                 self.endings[pair] = load(runs.states, sample, None)
-        self._resize(("target", "weight", "reward", "following"), self.edges + len(pairs))
+        self._resize(("target", "weight", "reward", "following", "source"), self.edges + len(pairs))
         self.edges, differed = _add.call(self.arrays, self.edges, np.ascontiguousarray(pairs), targets, rewards)
         self.is_noisy |= bool(differed)
+        self._forget_samples(renewed)
         return targets
 
-    def _nodes_of(self, states: Rows, ends: np.ndarray, rewards: np.ndarray) -> np.ndarray:
-        going_on, index = np.flatnonzero(ends != TERMINATED), self._index
-        nodes, known = np.zeros(len(ends), np.int64), self.nodes
-        keys = self._stepper.keys(take(states, going_on))
-        nodes[going_on] = [index.setdefault(key, len(index) + 1) for key in keys]
-        self.nodes = len(index) + 1
-        if self.nodes > known:
-            self._make_room()
-            self.blocked[known : self.nodes] = True
-        # A node takes its state from the first sample that can be stepped from, and until then from any.
-        wanted = np.flatnonzero(self.blocked[nodes])
-        if len(wanted):
-            wanted = wanted[np.argsort(ends[wanted], kind="stable")]
-            wanted = wanted[np.unique(nodes[wanted], return_index=True)[1]]
-            self._describe(nodes[wanted], take(states, wanted), ends[wanted] == TRUNCATED, rewards[wanted])
-        return nodes
+    def _nodes_of(self, states: Rows, ends: np.ndarray, rewards: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """And those nodes whose state was at the last step of its episode, and has given way to an earlier one.
 
-    def _describe(self, nodes: np.ndarray, states: Rows, truncated: np.ndarray, rewards: np.ndarray) -> None:
+        A node stands for states that differ in the steps left, and keeps the one with the most. So a truncation at the
+        step limit leads to a node, where any other ends the episode.
+        """
+        world, index, known = self._stepper.world, self._index, self.nodes
+        left = world.steps_left(states)
+        is_at_limit = False if left is None else left == 0
+        going_on = np.flatnonzero((ends == 0) | (is_at_limit & (ends != TERMINATED)))
+        nodes = np.zeros(len(ends), np.int64)
+        nodes[going_on] = [index.setdefault(key, len(index) + 1) for key in world.keys(take(states, going_on))]
+        self.nodes = len(index) + 1
+        if self.nodes == known and left is None:
+            return nodes, nodes[:0]
+        self._make_room()
+        self.left[known : self.nodes] = -1
+        left = np.full(len(ends), _ENDLESS) if left is None else np.where(left < 0, _ENDLESS, left)
+        better = np.flatnonzero(left > self.left[nodes])
+        better = better[np.argsort(-left[better], kind="stable")]
+        better = better[np.unique(nodes[better], return_index=True)[1]]
+        renewed = nodes[better][self.left[nodes[better]] == 1]
+        if len(better):
+            self._describe(nodes[better], take(states, better), left[better], rewards[better])
+        return nodes, renewed
+
+    def _describe(self, nodes: np.ndarray, states: Rows, left: np.ndarray, rewards: np.ndarray) -> None:
         if isinstance(self.states, list):
             for node, state in zip(nodes.tolist(), states, strict=True):
                 self.states[node] = state
         else:
             self.states[nodes] = states
-        self.blocked[nodes], self.entry[nodes] = truncated, rewards
-        self.arrays.allowed[nodes] = self._stepper.allowed(states) & ~truncated[:, None]
+        is_new = self.left[nodes] < 0
+        self.left[nodes], self.entry[nodes[is_new]] = left, rewards[is_new]
+        self.arrays.allowed[nodes] = self._stepper.allowed(states) & (left > 0)[:, None]
         self.arrays.beyond[nodes] = self._stepper.values(states)
-        for node, look in zip(nodes.tolist(), self._stepper.world.looks(states), strict=False):
+        looks = self._stepper.world.looks(take(states, np.flatnonzero(is_new)))
+        for node, look in zip(nodes[is_new].tolist(), looks, strict=False):
             self.rank[node] = self._looks[look]
             self._looks[look] += 1
+
+    def _forget_samples(self, nodes: np.ndarray) -> None:
+        """Those of a last step may have ended the episode only because it was the last."""
+        arrays = self.arrays
+        for pair in (nodes[:, None] * self.choices + np.arange(self.choices)).ravel().tolist() if len(nodes) else ():
+            arrays.weight[self.outcomes(pair)] = 0
+            arrays.samples[pair] = arrays.mean[pair] = arrays.squares[pair] = arrays.head[pair] = 0
+
+    def shortcuts(self) -> np.ndarray:
+        """The pairs that can lead to a node with more steps left than its state has."""
+        source, target, weight = (
+            one[1 : self.edges] for one in (self.arrays.source, self.arrays.target, self.arrays.weight)
+        )
+        return np.unique(source[(weight > 0) & (self.left[target] < self.left[source // self.choices] - 1)])
 
     def _make_room(self) -> None:
         if isinstance(self.states, list):
@@ -174,9 +206,7 @@ class Graph:
         else:
             self.states = _grown(self.states, self.nodes)
         if self.nodes > len(self.rank):
-            self.rank, self.entry, self.blocked = (
-                _grown(one, self.nodes) for one in (self.rank, self.entry, self.blocked)
-            )
+            self.rank, self.entry, self.left = (_grown(one, self.nodes) for one in (self.rank, self.entry, self.left))
             self._resize(("allowed", "beyond"), len(self.rank))
             self._resize(("samples", "mean", "squares", "head"), len(self.rank) * self.choices)
 

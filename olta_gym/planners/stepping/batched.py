@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from olta_gym.adapters.batched import BatchedWorld, refuse_nan
+from olta_gym.adapters.model.batched import BatchedWorld, refuse_nan
 from olta_gym.compiled.jit import inline
 from olta_gym.compiled.kernel import Kernel, clock
 from olta_gym.model import TERMINATED

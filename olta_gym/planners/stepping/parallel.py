@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from olta_gym.adapters.courier import Courier, pack, unpack
+from olta_gym.adapters.transfer import Courier, pack, unpack
 from olta_gym.compiled.kernel import clock, clock_stopped
 from olta_gym.planners.account import Account
 from olta_gym.planners.settings import Settings
@@ -72,7 +72,7 @@ class Parallel:
         """After a piece that the deadline cut short, the others bring only their calls."""
         world, pool = self._simulation.world, self._simulation.pool
         assert pool is not None
-        edition = None if self._recipe[1] else self._account.decisions  # compiled rules never change
+        edition = None if self._recipe[1] else (self._account.decisions, world.edition())  # compiled rules are fixed
         if self._packed is None or self._packed[0] != edition:
             self._packed = edition, *pack(world, self._simulation.noise, (self._recipe, job.starts[:1]))
         if not pool.has_served(id(world)):
@@ -136,5 +136,11 @@ def _load(slot: int, cargo: bytes) -> None:
 def _serve(slot: int, job: Job, seconds: float) -> _Reply:
     simulation, courier, runners = _loaded[slot]
     deadline, job = clock() + seconds, job._replace(starts=courier.unwrap(job.starts))
-    reply = _answer(runners[seconds < math.inf], simulation, job, deadline)
+    try:
+        reply = _answer(runners[seconds < math.inf], simulation, job, deadline)
+    finally:
+        try:
+            simulation.world.audit()
+        finally:
+            simulation.world.release()
     return reply._replace(runs=reply.runs._replace(states=courier.wrap(reply.runs.states)))

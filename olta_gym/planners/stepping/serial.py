@@ -56,7 +56,9 @@ class Serial:
             self._kernels[type(driver)] = Kernel(_run_rows, *bound, compiled=compiled)
         # Python indexes lists more quickly.
         origins, seeds = (job.origins, job.seeds) if compiled else (job.origins.tolist(), job.seeds.tolist())
-        world.prepare(restarts=job.keep == LAST_STATE, counts_down=False)
+        world.prepare(
+            restarts=job.keep == LAST_STATE or (job.keep == ALL_STATES and world.hides_state), counts_down=False
+        )
         if self._timed:
             self._timed.start(deadline)
         before = self._timed.steps if self._timed else 0

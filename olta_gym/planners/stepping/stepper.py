@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from olta_gym.adapters.batched import BatchedWorld
+from olta_gym.adapters.model.batched import BatchedWorld
 from olta_gym.compiled.jit import inline, load, make_rows, store
 from olta_gym.compiled.kernel import Kernel, clock
 from olta_gym.compiled.rng import Random

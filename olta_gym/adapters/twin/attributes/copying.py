@@ -1,0 +1,257 @@
+"""Copying an env's objects, without its generators, windows, logs and engines.
+
+`copy.deepcopy` will not do: it copies the generators, so the twin foresees the real noise, and it trusts each class's
+own pickling, which often leaves state out. Pickle does the walking here, in memory alone.
+"""
+
+import copy
+import io
+import logging
+import os
+import pickle
+import types
+import weakref
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+import numpy as np
+
+from olta_gym.adapters.engines.base import Dressed
+from olta_gym.adapters.engines.registry import Engines, engine_recipe, is_for_drawing
+from olta_gym.adapters.twin.attributes import objects
+from olta_gym.adapters.twin.attributes.objects import ATOMS, BUFFERS, LOCKS, PROXIES, attributes, set_attributes
+from olta_gym.adapters.twin.generators import Generator, TwinNoise
+
+_CONTAINERS = {tuple, list, dict, set}
+
+
+class Frozen(NamedTuple):
+    """A pickle, and the objects that it refers to by their place."""
+
+    data: bytes
+    replacements: list[object]
+
+
+class _Sink(io.TextIOBase):
+    """Stands in for a file that an env logs to."""
+
+    name = os.devnull
+
+    def write(self, text: str) -> int:
+        return len(text)
+
+
+class _AsItIs(NamedTuple):
+    """Carries a value through a copy."""
+
+    value: object
+
+
+_SINK = _Sink()
+_SINK.close = lambda: None  # type: ignore[method-assign]  # all copies share it
+#: For a logger that is not registered, and so cannot be silenced from outside.
+_SILENT = logging.getLogger("olta_gym.simulated")
+_SILENT.disabled = True
+
+
+class Copier:
+    """Freezes values and thaws copies of them, in which each object in `twins` (by id) is its twin."""
+
+    def __init__(self, noise: TwinNoise, engines: Engines) -> None:
+        self.noise, self.engines = noise, engines
+        #: The classes that hold native parts, and so must be left to pickle themselves.
+        self.native: set[type] = set()
+        #: Whether `render` may be asked for a picture.
+        self.draws = True
+        self.forget_objects()
+
+    def forget_objects(self) -> None:
+        self.twins: dict[int, object] = {}
+        #: By the id of a live object, the attributes in which its copy is to differ.
+        self.overrides: dict[int, dict[str, object]] = {}
+        self._spaces: dict[int, tuple[gym.Space, gym.Space]] = {}
+
+    def freeze(self, value: object, touched: set[int] | None = None) -> Frozen:
+        """`touched` gets the ids of what was copied."""
+        freezer = _Freezer(stream := io.BytesIO(), self)
+        freezer.dump(value)
+        if touched is not None:
+            touched.update(freezer.memo.copy())
+        return Frozen(stream.getvalue(), freezer.replacements)
+
+    @staticmethod
+    def thaw(frozen: Frozen) -> Any:
+        return _Thawer(frozen).load()
+
+    def replacement(self, value: object) -> list[object]:
+        """In a list, what stands for a value in the copy; an empty list if it is to be copied."""
+        kind = type(value)
+        if id(value) in self.twins:
+            return [self.twins[id(value)]]
+        if kind in _CONTAINERS or kind in PROXIES or (kind is np.ndarray and value.base is None):  # type: ignore[attr-defined]
+            return []
+        if objects.is_constant(value):
+            return [value]
+        if isinstance(value, Generator):
+            return [self.noise.stand_in(value)]
+        if isinstance(value, gym.Space):
+            return [self._space(value)]
+        if (counterpart := self.engines.counterpart(value)) is not None:
+            return [counterpart]
+        if isinstance(value, np.memmap) and not value.flags.writeable:
+            return [value]
+        if is_for_drawing(kind):
+            return [None]
+        if isinstance(value, logging.Logger):
+            return [value if value is logging.root or value.name in logging.root.manager.loggerDict else _SILENT]
+        if isinstance(value, logging.Handler):
+            return [value]
+        if isinstance(value, io.IOBase) and not isinstance(value, io.StringIO | io.BytesIO):
+            return [_SINK] if value.closed or value.writable() else []
+        if kind.__module__ == "_csv" and kind.__name__ == "writer":
+            return [_ROWS]
+        return []
+
+    def attributes_of(self, thing: object) -> dict[str, Any]:
+        """As its copy is to have them: an env with no window, and none of the noise that is yet to come."""
+        values = attributes(thing)
+        if id(thing) in self.overrides:
+            values |= self.overrides[id(thing)]
+        if isinstance(thing, gym.Env) and not isinstance(thing, gym.Wrapper):
+            if values.get("render_mode") == "human" or (not self.draws and "render_mode" in values):
+                values["render_mode"] = None
+            values["_np_random_seed"] = -1  # which would tell apart the equal states of two episodes
+            values["_np_random"] = self.noise.stand_in(values.get("_np_random"))
+        return values
+
+    def _space(self, space: gym.Space) -> gym.Space:
+        is_new = id(space) not in self._spaces
+        if is_new:
+            twin = copy.deepcopy(space)
+            self._spaces[id(space)] = self._spaces[id(twin)] = space, twin  # the space is held for its id's sake
+        live, twin = self._spaces[id(space)]
+        if is_new or self.noise.real:
+            for theirs, ours in zip(_subspaces(live), _subspaces(twin), strict=True):
+                ours._np_random = self.noise.stand_in(theirs._np_random)
+        return twin
+
+
+class _Rows:
+    """Stands in for a `csv.writer`."""
+
+    def writerow(self, row: object) -> None:
+        pass
+
+    writerows = writerow
+
+
+_ROWS = _Rows()
+
+
+def _subspaces(space: gym.Space) -> list[gym.Space]:
+    """A space and those inside it."""
+    found = [space]
+    for part in found:
+        for value in vars(part).values():
+            inner = value.values() if isinstance(value, dict) else value if isinstance(value, tuple) else [value]
+            found += [one for one in inner if isinstance(one, gym.Space)]
+    return found
+
+
+def itself(thing: object) -> object:
+    return thing
+
+
+def _fill_cell(cell: types.CellType, contents: list[object]) -> None:
+    if contents:
+        cell.cell_contents = contents[0]
+
+
+def _function(original: types.FunctionType, closure: tuple[types.CellType, ...] | None) -> types.FunctionType:
+    return types.FunctionType(original.__code__, original.__globals__, original.__name__, None, closure)
+
+
+def _dress(thing: object, values: dict[str, object]) -> None:
+    for name, value in values.items():
+        setattr(thing, name, value)
+
+
+class _Thawer(pickle.Unpickler):
+    def __init__(self, frozen: Frozen) -> None:
+        self.persistent_load = frozen.replacements.__getitem__  # type: ignore[method-assign,assignment]
+        super().__init__(io.BytesIO(frozen.data))
+
+
+class _Freezer(pickle.Pickler):
+    def __init__(self, stream: io.BytesIO, copier: Copier) -> None:
+        super().__init__(stream, protocol=4)
+        self.replacements: list[object] = []
+        self._copier, self._twins = copier, copier.twins
+        self._dressed: dict[int, Dressed] = {}
+
+    def persistent_id(self, value: Any) -> int | None:
+        kind = type(value)
+        if kind in ATOMS or (kind in _CONTAINERS and id(value) not in self._twins):
+            return None
+        found = [value.value] if kind is _AsItIs else self._copier.replacement(value)
+        if not found:
+            return None
+        if type(found[0]) is Dressed:
+            self._dressed[id(value)] = found[0]
+            return None
+        self.replacements += found
+        return len(self.replacements) - 1
+
+    def reducer_override(self, value: Any) -> Any:
+        kind, copier = type(value), self._copier
+        if kind is np.ndarray:
+            return _array_recipe(value, copier)
+        if dressed := self._dressed.pop(id(value), None):
+            return itself, (_AsItIs(dressed.thing),), dressed.attributes, None, None, _dress
+        if recipe := engine_recipe(value):
+            return recipe
+        if objects.is_plain_class(kind) and kind not in copier.native:
+            return objects.new_shell, (kind,), copier.attributes_of(value), None, None, set_attributes
+        if kind is types.FunctionType:
+            extras = {name: getattr(value, name) for name in ("__defaults__", "__kwdefaults__", "__dict__")}
+            return _function, (_AsItIs(value), value.__closure__), extras, None, None, _dress
+        if kind is types.MethodType:
+            return types.MethodType, (value.__func__, value.__self__)
+        if kind is types.CellType:
+            return types.CellType, (), objects.cell_contents(value), None, None, _fill_cell
+        if kind is weakref.ref and value() is not None:
+            return weakref.ref, (value(),)
+        if kind in PROXIES:
+            return weakref.proxy, (objects.referent(value),)
+        if kind in LOCKS:
+            return LOCKS[kind], ()
+        if kind is memoryview and value.nbytes == memoryview(value.obj).nbytes and value.c_contiguous:
+            return _view_of, (value.obj, value.format, value.shape)
+        return copier.noise.recipe(value)
+
+
+def _view_of(buffer: bytes, form: Any, shape: tuple[int, ...]) -> memoryview:
+    return memoryview(buffer).cast("B").cast(form, shape)
+
+
+def _array(shape: tuple[int, ...], kind: str, data: bytes) -> np.ndarray:
+    return np.ndarray(shape, kind, data).copy()
+
+
+def _array_recipe(view: np.ndarray, copier: Copier) -> Any:
+    """A view must stay one, of the copy of what it views."""
+    owner = objects.memory_owner(view)
+    if owner is view:
+        is_simple = view.dtype.kind in "biuf" and view.flags.c_contiguous and view.size
+        return (_array, (view.shape, view.dtype.str, view.tobytes())) if is_simple else NotImplemented
+    if isinstance(view.base, np.ndarray) and id(view.base) in copier.twins:
+        owner = view.base
+    if type(owner) is np.ndarray:
+        if not owner.flags.forc or owner.dtype.hasobject:
+            return NotImplemented
+        start = owner.ctypes.data
+    elif isinstance(owner, BUFFERS):
+        start = np.frombuffer(owner, np.uint8).ctypes.data
+    else:
+        return NotImplemented
+    return np.ndarray, (view.shape, view.dtype, owner, view.ctypes.data - start, view.strides)

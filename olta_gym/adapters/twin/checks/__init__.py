@@ -1,0 +1,1 @@
+"""Whether a twin can be trusted. None of these steps counts as a model call."""

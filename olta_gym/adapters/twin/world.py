@@ -1,0 +1,244 @@
+"""A twin as a world: its dynamics, and what tells its states apart."""
+
+import copy
+import functools
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from olta_gym import checks
+from olta_gym.actions import ActionBox, ActionList
+from olta_gym.adapters.features import as_key, flatten
+from olta_gym.adapters.model.plain import InterpretedDynamics, checked_reward, private_copy
+from olta_gym.adapters.twin.masks import KEY, Masks
+from olta_gym.adapters.twin.shared import reseed_global_generators
+from olta_gym.adapters.twin.twin import Saved, Twin
+from olta_gym.compiled.rng import PythonRandom
+from olta_gym.model import TERMINATED, TRUNCATED, Action, Leaf, NamedLeaf, Noise, Simulator, Streams, World
+
+NOW = None  # the state that the twin is in; any other is a `Moment`
+_PLAIN_NUMBERS = {int, float}
+_AUDITING = 100  # for each restore, in the units of a watch's cost: a tenth of what the restore takes
+
+
+class Moment:
+    """A state that outlasts further steps. Without `saved`, it can be looked at and not stepped from.
+
+    `countdown` are the steps that its episode has left, or are below zero.
+    """
+
+    __slots__ = ("countdown", "mask", "obs", "saved")
+
+    def __init__(self, obs: object, saved: Saved | None, mask: int, countdown: int) -> None:
+        self.obs, self.saved, self.mask, self.countdown = obs, saved, mask, countdown
+
+
+class TwinDynamics(InterpretedDynamics):
+    """Simulations run on from where the twin is, so it is restored once an iteration and rarely saved.
+
+    The twin takes the live state only when a decision first steps it.
+    """
+
+    #: Whether kept states can be stepped from. Open-loop planners never do that.
+    restorable = False
+    #: Whether simulations end at the step limit. Otherwise the planner minds it.
+    counts_down = True
+    #: How many of an observation's numbers are features, if not all.
+    width: int | None = None
+
+    def __init__(self, twin: Twin, actions: ActionList | ActionBox, masks: Masks, noise: PythonRandom) -> None:
+        self.twin, self.actions, self.masks, self._noise = twin, actions, masks, noise
+        self.masked = masks.owner is not None or masks.reads_obs
+        self._only_info, self._known_masks = masks.reads_info and not self.masked, masks.remembered  # the quick way
+        self.space: gym.Space | None = None
+        #: Whether we know its steps: they draw from the env's own generator, and each observation is a new object.
+        self.is_known = twin.attributes is None
+        self.obs: Any = None
+        self.info: Mapping[str, Any] = {}
+        self._mask, self._countdown = actions.everything, 0
+        self._to_user = actions.to_user
+        self._is_awake = self._is_in_a_worker = False
+        self._restores = self._audited = self._next_audit = 0
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**vars(self), "_step": None}
+
+    def begin(self, present: Moment, last_action: object) -> None:
+        """A decision starts."""
+        self._present, self._last_action = present, last_action
+        self._seed = 0 if self.is_known else self._noise.bits()
+
+    def _wake(self) -> None:
+        self._is_awake = True
+        if self._is_in_a_worker:
+            self.twin.borrow()
+        else:
+            self._present.saved = self.twin.follow(self._last_action)
+        if not self.is_known:
+            reseed_global_generators(self._seed)
+        self._step: Callable[[object], Any] = self.twin.top.step
+
+    def end(self) -> None:
+        self._is_awake = False
+        self.twin.release()
+
+    def restart(self, seed: int) -> None:
+        """As `model.Streams`."""
+        if not self._is_awake:
+            self._wake()
+        self._noise.jump(seed)
+        if not self.is_known:
+            reseed_global_generators(seed)
+
+    def for_a_worker(self) -> tuple["TwinDynamics", Moment]:
+        """A copy for a process that has no live env, and the present state, in which it leaves the twin."""
+        self.go_to(self._present)
+        sent = copy.copy(self)
+        vars(sent).update(obs=None, info={}, _present=None, _is_awake=False, _is_in_a_worker=True)
+        return sent, self._present
+
+    def saved(self, state: Moment) -> Saved:
+        if not self._is_awake:
+            self._wake()
+        assert state.saved is not None
+        return state.saved
+
+    def go_to(self, state: Moment) -> None:
+        if not self._is_awake:
+            self._wake()
+        if not self.is_known:
+            if self._restores > self._next_audit:
+                self.audit()
+            self._restores += 1
+        self.twin.restore(state.saved)  # type: ignore[arg-type]
+        self._countdown = state.countdown
+
+    def audit(self) -> None:
+        """The next one comes after twice as many restores, or sooner if it is cheap."""
+        attributes = self.twin.attributes
+        restores, before = self._restores, self._audited
+        if not (attributes and self._is_awake and restores > before):
+            return
+        self._audited = restores
+        self._next_audit = restores + min(restores, 1 + self.twin.cost_of_an_audit // _AUDITING)
+        self.twin.audit()
+        if not self._is_in_a_worker and restores.bit_length() > before.bit_length():
+            attributes.note_writes()
+
+    def step(self, state: Moment | None, action: Action, rng: object) -> tuple[None, float, int]:
+        if state is not NOW:
+            self.go_to(state)
+        result = self._step(self._to_user(action))
+        try:
+            self.obs, reward, terminated, truncated, self.info = result
+        except (TypeError, ValueError):
+            raise ValueError(
+                f"env.step must return (obs, reward, terminated, truncated, info), got {checks.brief(result)}"
+            ) from None
+        if type(reward) not in _PLAIN_NUMBERS or reward - reward:  # NaN and infinity leave NaN
+            reward = checked_reward(reward)
+        self._countdown -= 1
+        if terminated or truncated or (not self._countdown and self.counts_down):
+            return NOW, reward, TERMINATED if terminated else TRUNCATED
+        if self.masked:
+            mask = self.info.get(KEY) if self._only_info else None
+            bits = self._known_masks.get(mask.tobytes()) if type(mask) is np.ndarray and mask.itemsize == 1 else None
+            self._mask = bits or self.masks.read(self.twin.layers, self.obs, self.info)
+            return NOW, reward, not self._mask
+        return NOW, reward, False
+
+    def keep(self, state: Moment | None) -> Moment:
+        obs = self.obs if self.is_known else private_copy(self.obs)
+        return Moment(obs, self.twin.save() if self.restorable else None, self._mask, self._countdown)
+
+    def mask(self, state: Moment | None) -> int:
+        return self._mask if state is NOW else state.mask
+
+    def features(self, state: Moment | None) -> np.ndarray:
+        return flatten(self.obs if state is NOW else state.obs, self.space)[: self.width]
+
+    def visible(self, state: Moment) -> object:
+        return state.obs
+
+    def simulator_at(self, state: Moment | None) -> Simulator:
+        """Where the env is one of ours."""
+        if state is not NOW:
+            self.go_to(state)
+        return vars(self.twin.inner)["simulator"]
+
+
+class OurTwinDynamics(TwinDynamics):
+    """One of our envs under wrappers keeps its own rollout policy."""
+
+    def rollout_action(self, state: Moment | None, rng: Noise) -> Action:
+        simulator = self.simulator_at(state)
+        return simulator.world.dynamics.rollout_action(simulator.raw_state, rng)
+
+
+class _OurLeaf:
+    """And its named leaf values."""
+
+    def __init__(self, make: Callable[[], Leaf]) -> None:
+        self._leaf = make()
+
+    def estimate(self, model: TwinDynamics, state: Moment | None, rng: Noise) -> float:
+        return self._leaf.estimate(None, model.simulator_at(state).raw_state, rng)
+
+
+class TwinWorld(World):
+    compilable = False
+    ours: World | None = None  # the one under the wrappers
+
+    def __init__(self, dynamics: TwinDynamics) -> None:
+        self.dynamics, self.actions = dynamics, dynamics.actions
+
+    @property
+    def strict_masks(self) -> bool:  # type: ignore[override]
+        return self.dynamics.masked
+
+    def observe(self, state: Moment | None) -> object:
+        return private_copy(self.dynamics.obs if state is NOW else state.obs)
+
+    def leaf_values(self) -> Mapping[str, NamedLeaf]:
+        named = self.ours.leaf_values() if self.ours else {}
+        return {name: NamedLeaf(functools.partial(_OurLeaf, leaf.make), leaf.settings) for name, leaf in named.items()}
+
+    def streams(self, noise: Noise) -> Streams:
+        return self.dynamics
+
+    def prepare(self, restarts: bool, counts_down: bool) -> None:
+        self.dynamics.restorable, self.dynamics.counts_down = restarts, counts_down
+
+    def keys(self, states: list[Moment]) -> list[Hashable]:
+        return self.dynamics.twin.keys([state.saved or self.dynamics.saved(state) for state in states])
+
+    def looks(self, states: list[Moment]) -> list[Hashable]:
+        return [hash(as_key(state.obs)) for state in states]
+
+    def weigh(self, state: Moment) -> int:
+        saved = self.dynamics.saved(state)
+        copied = 2 * len(saved.attributes.data) if saved.attributes else 0
+        parts = flatten([state.obs, saved.inner], lenient=True).size
+        return 1000 + copied + 16 * parts + 100_000 * len(saved.engines)
+
+    def edition(self) -> Hashable:
+        return self.dynamics.twin.edition
+
+    def steps_left(self, states: list[Moment]) -> np.ndarray | None:
+        if self.dynamics.is_known and not self.pays_for_haste:
+            return None
+        return np.maximum(np.array([state.countdown for state in states], np.int64), -1)
+
+    def is_as_predicted(self, state: Moment, predicted: Moment) -> bool:
+        if not self.hides_state or predicted.saved is None:
+            return True
+        real, foreseen = self.keys([state, predicted])
+        return real == foreseen
+
+    def audit(self) -> None:
+        self.dynamics.audit()
+
+    def release(self) -> None:
+        self.dynamics.end()

@@ -1,0 +1,1 @@
+"""The sub-envs of sync, async and stable-baselines3 vector envs."""
