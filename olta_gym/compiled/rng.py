@@ -176,6 +176,7 @@ class PythonRandom(random.Random):
         super().__init__()
         self.generator = np.random.default_rng(0)
         self._legacy: np.random.RandomState | None = None
+        self._bits, self._next_jump = self.generator.bit_generator, dict(_PCG64)
         self.restart(seed)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -184,6 +185,7 @@ class PythonRandom(random.Random):
     def __setstate__(self, state: Any) -> None:
         self.setstate(state[0])
         self.generator, self.is_lent = state[1:]
+        self._bits = self.generator.bit_generator
 
     def for_users(self) -> np.random.Generator:
         return self.generator
@@ -194,9 +196,12 @@ class PythonRandom(random.Random):
             self._legacy = np.random.RandomState(self.generator.bit_generator)
         return self._legacy
 
-    def continue_from(self, other: "PythonRandom") -> None:
-        self.setstate(other.getstate())
-        self._move_generator(other.generator.bit_generator.state)
+    def position(self) -> tuple[Any, Any]:
+        return self.getstate(), self._bits.state
+
+    def go_back(self, position: tuple[Any, Any]) -> None:
+        self.setstate(position[0])
+        self._move_generator(position[1])
 
     def _move_generator(self, state: Any) -> None:
         """In place, since twins hold the generator."""
@@ -219,7 +224,11 @@ class PythonRandom(random.Random):
         """Restart only what a model draws from, which takes a fifth of the time."""
         if self.is_lent:
             self.seed(seed)
-        self._move_generator({**_PCG64, "state": _landing(seed)})
+        if self._legacy is None:
+            self._next_jump["state"] = _landing(seed)
+            self._bits.state = self._next_jump
+        else:
+            self._move_generator({**_PCG64, "state": _landing(seed)})
 
     def has_drawn_since(self, seed: int) -> bool:
         """The last jump, which was to this seed."""

@@ -102,7 +102,7 @@ class UsedNoise:
         if isinstance(generator, random.SystemRandom):
             self._copies.append((None, twin := random.Random(0), state_of(twin)))
         else:
-            self._copies.append((generator, twin := copy.deepcopy(generator), state_of(generator)))
+            self._copies.append((generator, twin := _copy_of(generator), state_of(generator)))
         return twin
 
     def recipe(self, value: Any) -> Any:
@@ -127,6 +127,14 @@ class UsedNoise:
             if live is None or (live is not envs_own and not equal(now, state_of(live))):
                 return True
         return False
+
+
+def _copy_of(generator: Generator) -> Generator:
+    if type(generator) is not np.random.Generator:
+        return copy.deepcopy(generator)
+    twin = np.random.Generator(type(generator.bit_generator)(0))  # a tenth of the time
+    set_state(twin, state_of(generator))
+    return twin
 
 
 def _torch_generator(kind: Any, state: Any) -> Any:

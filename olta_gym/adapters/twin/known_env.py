@@ -1,8 +1,7 @@
 """The twin of an env with a built-in snapshot. We have read its steps, so nothing about it needs finding out."""
 
 import contextlib
-import pickle
-from collections.abc import Hashable
+import marshal
 
 import gymnasium as gym
 import numpy as np
@@ -12,7 +11,6 @@ from olta_gym.adapters.twin.attributes.objects import ATOMS, set_attributes
 from olta_gym.adapters.twin.snapshots import Follow, Snapshot
 
 _NO_RULES = {"render_mode", "_np_random_seed", "metadata"}
-_UNCOMPARED = object()
 
 
 class KnownEnv:
@@ -23,31 +21,24 @@ class KnownEnv:
         self._own: dict[str, object] | None = None
         self._not_rules = _NO_RULES | snapshot.volatile
         self._rules: dict[str, object] = {}
-        self._layout: Hashable = None
         #: It rises when the rules change.
         self.edition = 0
 
     def look(self, drops_engines: bool) -> bool:
         """Whether the rules have changed since the last look."""
-        engines, rules, edition = self._copier.engines, self._rules, self.edition
+        engines, before = self._copier.engines, self._rules
         engines.start_counting()
-        for name, value in vars(self._live).items():
-            kind = type(value)
-            if name in self._not_rules or value is None:
-                continue
-            if kind in ATOMS or kind is np.ndarray or kind in (list, tuple, dict):
-                plain = value.tobytes() if kind is np.ndarray else value
-                if (before := rules.get(name, rules)) is not plain and before is not _UNCOMPARED and before != plain:
-                    rules[name] = _comparable_copy(plain)
-                    self.edition += rules[name] is not _UNCOMPARED
-            else:
-                engines.find_in([value])
+        engines.find_in(vars(self._live).values())
         if drops_engines:
             engines.drop_unused()
-        if self._snapshot.layout:
-            before, self._layout = self._layout, self._snapshot.layout(self._live)
-            self.edition += before != self._layout
-        return edition != self.edition
+        if self._copier.noise.real:  # a replay learns nothing
+            return False
+        values, layout = vars(self._live), self._snapshot.layout
+        self._rules = {name: _plain(values[name]) for name in values.keys() - self._not_rules}
+        self._rules = {name: value for name, value in self._rules.items() if value is not None}
+        self._rules["layout"] = layout(self._live) if layout else None
+        self.edition += before != self._rules
+        return before != self._rules
 
     def follow(self) -> None:
         copier, snapshot = self._copier, self._snapshot
@@ -65,11 +56,11 @@ class KnownEnv:
             snapshot.restore(self._twin, snapshot.save(self._live))
 
 
-def _comparable_copy(value: object) -> object:
+def _plain(value: object) -> object:
+    """Something to compare with later; None for pictures and the like."""
     if type(value) in ATOMS:
-        return value
-    with contextlib.suppress(Exception):  # it holds pictures, or arrays
-        copy = pickle.loads(pickle.dumps(value))
-        if copy == value:
-            return copy
-    return _UNCOMPARED
+        return value if value == value else "NaN"
+    if type(value) in (list, tuple, dict, np.ndarray):
+        with contextlib.suppress(ValueError):
+            return marshal.dumps(value, 2)  # the quickest way through a large table, and this version ignores sharing
+    return None

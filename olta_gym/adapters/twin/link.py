@@ -16,7 +16,7 @@ from olta_gym.adapters.twin import wrappers
 from olta_gym.adapters.twin.checks.foresight import foreseen
 from olta_gym.adapters.twin.checks.logs import global_logs, log_warnings
 from olta_gym.adapters.twin.checks.replay import Replay
-from olta_gym.adapters.twin.checks.trial import Outcome, try_twin
+from olta_gym.adapters.twin.checks.trial import try_twin
 from olta_gym.adapters.twin.generators import PlannersNoise
 from olta_gym.adapters.twin.masks import KEY, Masks
 from olta_gym.adapters.twin.refusals import refusal
@@ -205,14 +205,14 @@ class TwinLink(Link):
             warnings.warn(message, stacklevel=4)
         logs = global_logs(attributes.inventory) if attributes else {}
         try:
-            outcome = self._try(present)
+            runs_agree = self._try(present)
         except AttributeError as error:
             if self._order_keepers or vars(self._inner).get("_np_random") is not None:
                 raise
             raise ValueError(f"{NEVER_RESET} (a step raised: {error})") from error
         finally:
             self.start_again()
-        if outcome.difference:
+        if not runs_agree:
             how = "its snapshot" if self._snapshot else "a copy of its attributes"
             lent = attributes.inventory.lent[:1] if attributes else []
             cause = "".join(f"its attribute {name!r} cannot be copied, and " for name in lent)
@@ -226,7 +226,7 @@ class TwinLink(Link):
                     "attribute of the env or of its wrapper",
                     stacklevel=4,
                 )
-        self.world.hides_state = bool(attributes) and outcome.keys_agree and not self.twin.tolerance
+        self.world.hides_state = bool(attributes) and not self.twin.tolerance
         self.foreseen = foreseen(self._env, self._kept, self.twin) if self._snapshot is None else []
         if self.foreseen and not secret_of(self._inner):
             warnings.warn(
@@ -237,12 +237,12 @@ class TwinLink(Link):
             )
         self._verified = True
 
-    def _try(self, present: Moment) -> Outcome:
+    def _try(self, present: Moment) -> bool:
         """Again whenever it shows a write to what was taken to be fixed."""
         while True:
             try:
                 try:
-                    outcome = try_twin(self._dynamics, self.noise, present)
+                    runs_agree = try_twin(self._dynamics, self.noise, present)
                 except Exception:
                     self.world.audit()  # the error may come of such a write
                     raise
@@ -253,7 +253,7 @@ class TwinLink(Link):
                 self._clock.stride = self._stride(present)
             if self.twin.attributes:
                 self.twin.attributes.review()
-            return outcome
+            return runs_agree
 
     def _stride(self, present: Moment) -> int:
         """The steps that a `TimeLimit` under a frame skip counts for one."""

@@ -109,7 +109,7 @@ class TwinDynamics(InterpretedDynamics):
         if not self._is_awake:
             self._wake()
         if not self.is_known:
-            if self._restores > self._next_audit:
+            if self._restores >= self._next_audit:
                 self.audit()
             self._restores += 1
         self.twin.restore(state.saved)  # type: ignore[arg-type]

@@ -48,8 +48,14 @@ class Serial:
 
     def run(self, job: Job, deadline: float) -> tuple[Runs, int]:
         world, noise, compiled = self._world, self._simulation.noise, self._compiled
-        like = load(job.starts, 0, None) if compiled else False
         count, length = job.played.shape[:2]
+        if (
+            length == 1
+            and job.keep == LAST_STATE
+            and not (compiled or self._timed or job.rule or job.given is not None)
+        ):
+            return self._single_steps(job), count
+        like = load(job.starts, 0, None) if compiled else False
         out, driver = Runs.empty(count, length, make_rows(job.kept_states, like, compiled)), self._driver(job)
         if type(driver) not in self._kernels:
             bound = self._timed or world.dynamics, noise, world.streams(noise), like
@@ -68,6 +74,21 @@ class Serial:
             assert self._timed
             return out.first(int(np.count_nonzero(out.steps))), self._timed.steps - before
         return out, int(out.steps.sum())
+
+    def _single_steps(self, job: Job) -> Runs:
+        """What `_run_rows` would do, in a third of its own time. A graph or a beam asks for little else."""
+        world, noise, starts = self._world, self._simulation.noise, job.starts
+        world.prepare(restarts=True, counts_down=False)
+        restart, step, keep = world.streams(noise).restart, world.dynamics.step, world.dynamics.keep
+        actions = job.played[:, 0].tolist() if job.played.ndim == 2 else map(tuple, job.played[:, 0].tolist())
+        rewards, ends, states = [], [], []
+        for origin, action, seed in zip(job.origins.tolist(), actions, job.seeds.tolist(), strict=True):
+            restart(seed)
+            state, reward, ended = step(starts[origin], action, noise)
+            rewards.append(reward)
+            ends.append(ended)
+            states.append(keep(state))
+        return Runs(np.array(rewards, float)[:, None], np.ones(len(ends), np.int64), np.array(ends, np.int8), states)
 
     def _driver(self, job: Job) -> Driver:
         count, length, *axes = job.played.shape

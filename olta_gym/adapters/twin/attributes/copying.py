@@ -9,6 +9,7 @@ import io
 import logging
 import os
 import pickle
+import sys
 import types
 import weakref
 from typing import Any, NamedTuple
@@ -77,6 +78,12 @@ class Copier:
         freezer.dump(value)
         if touched is not None:
             touched.update(freezer.memo.copy())
+        return Frozen(stream.getvalue(), freezer.replacements)
+
+    def freeze_for_good(self, value: object) -> Frozen:
+        """For a copy that many steps will read: its keys are interned, and so as quick to look up as the original's."""
+        freezer = _InterningFreezer(stream := io.BytesIO(), self)
+        freezer.dump(value)
         return Frozen(stream.getvalue(), freezer.replacements)
 
     @staticmethod
@@ -228,6 +235,20 @@ class _Freezer(pickle.Pickler):
         if kind is memoryview and value.nbytes == memoryview(value.obj).nbytes and value.c_contiguous:
             return _view_of, (value.obj, value.format, value.shape)
         return copier.noise.recipe(value)
+
+
+class _InterningFreezer(_Freezer):
+    def __init__(self, stream: io.BytesIO, copier: Copier) -> None:
+        super().__init__(stream, copier)
+        self._names: dict[str, int] = {}
+
+    def persistent_id(self, value: object) -> int | None:
+        if type(value) is not str or not value.isidentifier():
+            return super().persistent_id(value)
+        if value not in self._names:
+            self._names[value] = len(self.replacements)
+            self.replacements.append(sys.intern(value))
+        return self._names[value]
 
 
 def _view_of(buffer: bytes, form: Any, shape: tuple[int, ...]) -> memoryview:

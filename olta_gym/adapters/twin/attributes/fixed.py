@@ -70,7 +70,7 @@ class Fixed:
             source if one is None else None if type(one) is np.ndarray else copier.attributes_of(source)
             for source, one in zip(sources[: len(self._paths)], made, strict=False)
         ]
-        return Blueprint(made, copier.freeze((contents, values)))
+        return Blueprint(made, copier.freeze_for_good((contents, values)))
 
     def _build(self, blueprint: Blueprint) -> None:
         contents, self.values = Copier.thaw(blueprint.frozen)

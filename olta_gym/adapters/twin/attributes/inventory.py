@@ -1,6 +1,7 @@
 """Finding all that an env's steps can reach, and making sure that none of it is shared with a copy."""
 
 import contextlib
+import functools
 import io
 import socket
 import sqlite3
@@ -68,10 +69,19 @@ class Inventory:
                 is_log = len(self.survey.nodes[id(value.__self__)].labels) == 1
             else:
                 is_unread = used is not None and variable.name not in used and not variable.name.startswith("__")
-                is_log = is_unread and not isinstance(variable.owner, type) and isinstance(value, _LOGS)
+                is_log = is_unread and not (isinstance(variable.owner, type) or variable.is_attribute)
+                is_log = is_log and isinstance(value, _LOGS) and variable.name not in self._names_outside_steps
             self.logs += [variable] * is_log
         if self.logs:
             self.survey = self.look_around()
+
+    @functools.cached_property
+    def _names_outside_steps(self) -> set[str]:
+        """Those that `reset` and the layers' other methods may use."""
+        methods = {name for layer in self._layers for base in type(layer).__mro__ for name in vars(base)}
+        program = Program(self._layers, methods - self.program.names, without=["step"])
+        program.extend(self.survey.classes, ())
+        return program.names
 
     def _settled_survey(self) -> Survey:
         """Objects bring code, which names more objects; and an engine may be met after what points into it."""

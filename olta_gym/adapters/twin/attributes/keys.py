@@ -19,8 +19,6 @@ from olta_gym.adapters.twin.generators import is_random
 _PLAIN = frozenset(kind for kind in ATOMS if not issubclass(kind, np.generic))
 #: The first item of a key that is made of (label, key) pairs, and of one that is made of a collection's keys.
 _LABELLED, _ITEMS = object(), object()
-#: Gymnasium's own, which steps do not read.
-_UNREAD = {"_np_random", "_np_random_seed", "_cached_spec", "_saved_kwargs", "render_mode"}
 
 
 class KeyMaker:
@@ -31,7 +29,7 @@ class KeyMaker:
 
     def __init__(self, copier: Copier, used: Mapping[str, Use] | None, findings: Findings) -> None:
         self._copier, self._twins, self._used, self._read_classes = copier, copier.twins, used, findings.read_classes
-        self._unread = _UNREAD | findings.drawn if findings.drawn else _UNREAD
+        self._unread = findings.unread
         self._met: dict[int, int] = {}  # so that two names for one object differ from two equal objects
 
     def of_names(self, values: Mapping[str, object], use: Use, form: str = ".") -> Hashable:

@@ -13,12 +13,15 @@ from olta_gym.adapters.twin.attributes.copying import Copier, Frozen
 from olta_gym.adapters.twin.attributes.fixed import Fixed
 from olta_gym.adapters.twin.attributes.inventory import Inventory
 from olta_gym.adapters.twin.attributes.keys import KeyMaker, differences
+from olta_gym.adapters.twin.attributes.objects import ITEM, name_of
 from olta_gym.adapters.twin.attributes.second_env import SecondEnv, maker_of
 from olta_gym.adapters.twin.attributes.survey import Path, Survey, is_within, root_of
 from olta_gym.adapters.twin.code.dataflow import Use
 from olta_gym.adapters.twin.code.findings import Findings, plain_writes, read_code
 from olta_gym.adapters.twin.generators import is_random
 from olta_gym.adapters.twin.shared import Loan, Variable
+
+_REMEMBERED_BYTES = 2**22
 
 
 class Attributes:
@@ -45,6 +48,8 @@ class Attributes:
         self._sorted_for: set[Path] = set()
         self._second: SecondEnv | None = None
         self._seen: list[Hashable] = []
+        #: The names of what differs from run to run, and changes nothing that steps give.
+        self.unrepeatable: set[str] = set()
         self._added: list[Variable] = []
         self._is_spoilt = False
         #: It rises when the states saved before are void.
@@ -99,6 +104,7 @@ class Attributes:
         copier.twins.clear()
         copier.twins.update(self._layer_twins)
         copier.overrides.clear()
+        self._keys: dict[Hashable, tuple[Hashable, Frozen]] = {}
         copier.engines.start_counting()
         copier.engines.find_in(objects.attributes(self.lives[0].unwrapped).values())
         if self._second:
@@ -110,6 +116,7 @@ class Attributes:
             self._second.mirror()
         before = self.findings if earlier else None
         self.findings: Findings = read_code(inventory.program, inventory.survey, self.lives)
+        self.findings.unread.update(self.unrepeatable)
         self.written.update(plain_writes(inventory.program, self.lives))
         inventory.leave_logs_alone(self.findings.used)
         variables = [one for one in (*inventory.program.variables.values(), *self._added) if one not in inventory.logs]
@@ -165,7 +172,14 @@ class Attributes:
             objects.set_attributes(holder, contents.pop())
 
     def key(self, saved: Frozen, whole: bool) -> Hashable:
-        return tuple(self._describe(Copier.thaw(saved), None if whole else self.findings.used))
+        if whole:
+            return tuple(self._describe(Copier.thaw(saved), None))
+        alike = saved.data, *map(id, saved.replacements)  # states that recur mostly pickle alike
+        if alike not in self._keys:
+            if len(self._keys) * len(saved.data) > _REMEMBERED_BYTES:
+                self._keys.clear()
+            self._keys[alike] = tuple(self._describe(Copier.thaw(saved), self.findings.used)), saved
+        return self._keys[alike][0]
 
     def numbers(self, used: dict[str, Use] | None) -> dict[Path, np.ndarray]:
         """The twin's attributes that steps may use, each as a row of numbers."""
@@ -191,7 +205,7 @@ class Attributes:
             keys.append(maker.of_names(values, Use.PARTS if at < holders - len(self.fixed.pinned_paths) else Use.WHOLE))
         for variable, value in zip(self.moving, contents[holders:], strict=True):
             use = Use.WHOLE if used is None or variable.name.startswith("__") else used.get(variable.name)
-            keys.append(None if use is None else maker.of(value, use))
+            keys.append(None if use is None or variable.name in self.findings.unread else maker.of(value, use))
         return keys
 
     def _changes(self, before: list[Hashable], after: list[Hashable]) -> set[Path]:
@@ -202,6 +216,14 @@ class Attributes:
         """Of the twin, since `read_live`."""
         self._start_key = self._start_key or self._describe(self._start, None)
         self.written |= self._changes(self._start_key, self._describe(self._contents(self._holders), None))
+
+    def leave_out_what_differs(self, one: Frozen, other: Frozen) -> None:
+        """Between the ends of two runs that had one seed and gave the same. That is the likes of a time of day."""
+        keys = [self._describe(Copier.thaw(saved), self.findings.used) for saved in (one, other)]
+        pairs = zip(*keys, self._roots[len(self._roots) - len(keys[0]) :], strict=True)
+        paths = {path for first, second, root in pairs for path in differences(first, second, root)}
+        self.unrepeatable |= {name_of(next(label for label in reversed(path) if label != ITEM)) for path in paths}
+        self._is_spoilt |= bool(paths)
 
     def spoil(self, paths: set[Path], variables: list[Variable]) -> None:
         """Steps have written to what was fixed, or made class variables. The next look sorts the attributes again."""
@@ -214,7 +236,17 @@ class Attributes:
         sent = copy.copy(self)
         sent._fixed, empty = self.fixed.for_a_worker()
         sent.findings = Findings(None, None, self.findings.classes, set(), set())
-        for name in ("lives", "_copier", "_layer_twins", "_second", "_seen", "_start", "_start_key", "inventory"):
+        for name in (
+            "lives",
+            "_copier",
+            "_layer_twins",
+            "_second",
+            "_seen",
+            "_start",
+            "_start_key",
+            "_keys",
+            "inventory",
+        ):
             vars(sent).pop(name, None)
         return sent, empty
 

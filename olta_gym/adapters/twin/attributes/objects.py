@@ -9,6 +9,7 @@ import fractions
 import functools
 import pathlib
 import re
+import sys
 import threading
 import types
 import weakref
@@ -133,7 +134,7 @@ def set_attributes(thing: object, values: dict[str, Any]) -> None:
     """So that it has these and no others."""
     namespace = _namespace(thing)
     namespace.clear()
-    namespace.update(values)
+    namespace.update(zip(map(sys.intern, values), values.values(), strict=True))  # other names are slow to look up
     if slots := _slots(type(thing)):
         for name, slot in slots.items():
             slot.__set__(thing, namespace.pop(name, None))
@@ -181,14 +182,19 @@ def label_of(key: object) -> str:
     return f"[{key!r}]" if type(key) is str else ITEM
 
 
+def name_of(label: str) -> str:
+    return label.rpartition(".")[2].strip("[']")
+
+
 def parts(value: Any) -> Iterable[tuple[str, object]] | None:
     """All that an object holds, each with its label in a path. None if some of it lies in native memory."""
     kind = type(value)
     if kind in PROXIES:
         return [("", referent(value))]
     if isinstance(value, dict):
+        entries = value.items() if kind is dict else [(key, dict.__getitem__(value, key)) for key in value]
         keys = [(ITEM, key) for key in value if type(key) is not str]
-        return [*((label_of(key), dict.__getitem__(value, key)) for key in value), *keys, *_named(value)]
+        return [(label_of(key), item) for key, item in entries] + keys + ([] if kind is dict else _named(value))
     if isinstance(value, COLLECTIONS):
         return [*((ITEM, item) for item in native_base(kind).__iter__(value)), *_named(value)]  # type: ignore[attr-defined]
     if kind is np.ndarray:

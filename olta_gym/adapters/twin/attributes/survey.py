@@ -176,7 +176,7 @@ class Survey:
         shared = [node for node in self.nodes.values() if len(node.labels) > 1 and type(node.value) is not tuple]
         shared += [node for node in views if any(len(owner.labels) > 1 for owner in node.children)]
         return {
-            label.rpartition(".")[2].strip("[']")
+            objects.name_of(label)
             for node in shared
             if id(node.value) not in self._copier.twins
             for label in node.labels

@@ -13,11 +13,14 @@ from olta_gym.adapters.features import describe_difference, flatten
 from olta_gym.adapters.model.plain import private_copy
 from olta_gym.adapters.twin.attributes.objects import ITEM
 from olta_gym.adapters.twin.attributes.survey import Path, spelled
+from olta_gym.adapters.twin.code.program import Program
 from olta_gym.adapters.twin.generators import GLOBAL_GENERATORS, Generator, set_state
 from olta_gym.adapters.twin.twin import Twin
 
 _WORDS = 624  # the Mersenne Twister's state, which it gives out in order
 _MOST_STRETCHES = 6
+_DRAWING = {name for kind in (np.random.Generator, np.random.RandomState, random.Random) for name in vars(kind)}
+_DRAWING = {name for name in _DRAWING if name[0] != "_"} - {"seed", "f", "bytes", "power"} | {"rvs", "sample"}
 
 
 class _ScriptedNoise:
@@ -57,6 +60,10 @@ class _ScriptedNoise:
 def foreseen(env: gym.Env, kept: list[gym.Env], planners: Twin) -> list[str]:
     """The paths of such attributes. `planners` is the twin that is planned on, which knows what steps use."""
     assert planners.attributes
+    survey, program = planners.attributes.inventory.survey, Program(kept, ["reset"])
+    program.extend(planners.attributes.findings.classes, survey.functions)
+    if not program.names & _DRAWING:
+        return []
     noise, rng = _ScriptedNoise(), np.random.default_rng(0)
     twin = Twin(env, kept, None, noise, set(planners.written), entries=["reset"])  # type: ignore[arg-type]
     try:

@@ -1,36 +1,32 @@
 """A few steps of a twin before its first plan, which show whether it can be trusted and how it behaves."""
 
-import copy
-from typing import NamedTuple
-
 from olta_gym.adapters.features import describe_difference
 from olta_gym.adapters.model.plain import private_copy
 from olta_gym.adapters.twin.masks import KEY
+from olta_gym.adapters.twin.twin import Saved
 from olta_gym.adapters.twin.world import Moment, TwinDynamics
 from olta_gym.compiled.rng import PythonRandom
 
 _STEPS = 8
 
 
-class Outcome(NamedTuple):
-    #: Of two runs from one saved state and one seed. If they differ, some state lies outside what is saved.
-    difference: str | None
-    #: Whether they also came to equal keys. A time of day that cannot be told from state keeps them apart.
-    keys_agree: bool
-
-
-def try_twin(dynamics: TwinDynamics, noise: PythonRandom, present: Moment) -> Outcome:
-    stream = copy.deepcopy(noise)  # put back afterwards, so that the check changes no decision
+def try_twin(dynamics: TwinDynamics, noise: PythonRandom, present: Moment) -> bool:
+    """Whether two runs from one saved state and one seed agree. If not, some state lies outside what is saved."""
+    stream, twin = noise.position(), dynamics.twin  # put back afterwards, so that the check changes no decision
     try:
-        (first, first_key), (second, second_key) = (_runs(dynamics, noise, present) for _ in range(2))
+        (first, first_end), (second, second_end) = (_runs(dynamics, noise, present) for _ in range(2))
         dynamics.audit()
+        if describe_difference(first, second, twin.tolerance):
+            return False
+        if twin.attributes and first_end.attributes and second_end.attributes and not twin.tolerance:
+            twin.attributes.leave_out_what_differs(first_end.attributes, second_end.attributes)
+        return True
     finally:
-        noise.continue_from(stream)
-    return Outcome(describe_difference(first, second, dynamics.twin.tolerance, "a run"), first_key == second_key)
+        noise.go_back(stream)
 
 
-def _runs(dynamics: TwinDynamics, noise: PythonRandom, present: Moment) -> tuple[list[object], object]:
-    """What the steps gave, and the key of the last state."""
+def _runs(dynamics: TwinDynamics, noise: PythonRandom, present: Moment) -> tuple[list[object], Saved]:
+    """What the steps gave, and the last state."""
     twin, outcomes = dynamics.twin, list[object]()
     dynamics.restart(0)
     noise.restart(0)
@@ -46,4 +42,4 @@ def _runs(dynamics: TwinDynamics, noise: PythonRandom, present: Moment) -> tuple
             if not dynamics.masked and dynamics.masks.reads_info and dynamics.info.get(KEY) is not None:
                 dynamics.masked = True
                 return _runs(dynamics, noise, present)
-    return outcomes, twin.keys([twin.save()])
+    return outcomes, twin.save()

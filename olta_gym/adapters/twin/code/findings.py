@@ -15,6 +15,7 @@ from olta_gym.adapters.twin.code.deadline import Deadline, find_deadline
 from olta_gym.adapters.twin.code.program import Program, syntax_of, words_of
 from olta_gym.adapters.twin.masks import KEY
 
+_GYMNASIUMS = {"_np_random", "_np_random_seed", "_cached_spec", "_saved_kwargs", "render_mode"}
 _MUTATORS = {"append", "appendleft", "extend", "insert", "pop", "popleft", "remove", "add", "discard", "update", "fill"}
 
 
@@ -26,14 +27,14 @@ class Findings(NamedTuple):
     #: The classes whose code was followed, and those of them of which every base was.
     classes: set[type]
     read_classes: set[type]
-    #: The names that only `render` assigns to.
-    drawn: set[str]
+    #: The names that are no part of a state whatever `used` says: Gymnasium's own, and those that `render` alone sets.
+    unread: set[str]
 
 
 def read_code(program: Program, survey: Survey, layers: list[gym.Env]) -> Findings:
     drawn = {name for one in program.members(["render"]) for name in words_of(one.__code__).stored} - program.stored
     read = program.read_classes()
-    unproven = Findings(None, None, program.classes, read, drawn)
+    unproven = Findings(None, None, program.classes, read, drawn | _GYMNASIUMS)
     holders = [holder for layer in layers for holder in survey.nodes[id(layer)].holders if holder.is_instance]
     if survey.has_callbacks or any(type(holder.value) not in read for holder in holders):
         return unproven

@@ -13,7 +13,7 @@ import sys
 import sysconfig
 import textwrap
 import types
-from collections.abc import Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator
 from typing import NamedTuple
 
 import gymnasium as gym
@@ -92,10 +92,10 @@ def _functions_in(member: object) -> list[types.FunctionType]:
 class Program:
     """It follows the user's own code, and that of the packages which the env and its wrappers come from."""
 
-    def __init__(self, layers: Iterable[gym.Env], entries: Iterable[str]) -> None:
+    def __init__(self, layers: Iterable[gym.Env], entries: Iterable[str], without: Container[str] = ()) -> None:
         bases = {base for layer in layers for base in type(layer).__mro__}
         self._packages = {base.__module__.partition(".")[0] for base in bases} - {"olta_gym", *sys.stdlib_module_names}
-        self.names = set(entries)
+        self.names, self._without = set(entries), without
         self.stored: set[str] = set()
         self.classes: set[type] = set()
         #: For each function, the names under which it may be called. None stands for any name.
@@ -153,6 +153,8 @@ class Program:
 
     def _read_class(self, kind: type) -> None:
         for name, member in list(vars(kind).items()):
+            if name in self._without:
+                continue
             if name in _CONSTRUCTORS:
                 is_wanted = kind in self._made
             else:
