@@ -70,10 +70,31 @@ def measure(env_id, row):
     return [env_id, ", ".join(sorted(planners)), row.episodes, mean(returns), row.best_known, *costs]
 
 
+class Plant(gym.Env):
+    """A step of about a millisecond, which reads a large parsed model."""
+
+    observation_space, action_space = gym.spaces.Box(-np.inf, np.inf, (1,), np.float64), gym.spaces.Discrete(3)
+
+    def __init__(self):
+        self.cells = {f"cell {number}": {"weight": number**-1.5} for number in range(1, 20_000)}
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.heat = 0.0
+        return np.zeros(1), {}
+
+    def step(self, action):
+        self.heat += action - 0.1 * self.heat * sum(cell["weight"] for cell in self.cells.values())
+        return np.array([self.heat]), -abs(self.heat - 3), False, False, {}
+
+
+gym.register("Plant-v0", Plant, max_episode_steps=7)
+
+
 def overhead():
     """The time of an episode's decisions ÷ that of as many bare steps."""
     rows, seeds = [["env", "÷ bare steps"]], iter(range(FIRST_SEED, 10**6))
-    for env_id, rounds in [("Taxi-v4", 41), ("Acrobot-v1", 3), ("MiniGrid-DoorKey-6x6-v0", 3)]:
+    for env_id, rounds in [("Taxi-v4", 41), ("Acrobot-v1", 3), ("MiniGrid-DoorKey-6x6-v0", 3), ("Plant-v0", 3)]:
         env, bare = gym.make(env_id), gym.make(env_id).unwrapped
 
         def planned(env=env):

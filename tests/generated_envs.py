@@ -1,4 +1,4 @@
-"""Small envs as source text, each of which keeps its variables in other ways, and the same rules as a plain function."""
+"""Small envs as source text, each keeping its variables in other ways, and the same rules as a plain function."""
 
 import dataclasses
 import functools

@@ -5,6 +5,7 @@ import itertools
 import threading
 
 import ale_py
+import Box2D
 import gymnasium as gym
 import mujoco
 import numpy as np
@@ -13,7 +14,7 @@ from gymnasium import wrappers
 from gymnasium.envs.box2d.lunar_lander import LunarLander, heuristic
 from gymnasium.envs.mujoco.inverted_pendulum_v5 import InvertedPendulumEnv
 from gymnasium.envs.mujoco.mujoco_rendering import MujocoRenderer
-from helpers import Game
+from helpers import Game, trace
 
 from olta_gym import OLTA, OLUCT, register_snapshot
 
@@ -191,6 +192,72 @@ def test_mujocos_renderer_draws_the_twin(monkeypatch):
         return wrappers.AddRenderObservation(gym.make("InvertedPendulum-v5", render_mode="rgb_array"))
 
     assert not predictions(make, steps=5, actions=[-3, 3], leaf_value=lambda obs: 0.0).any()
+
+
+class Pointer(Game):
+    """Only a mocap body moves. Two steps to the right pay 9."""
+
+    def __init__(self):
+        self.model = mujoco.MjModel.from_xml_string('<mujoco><worldbody><body mocap="true"/></worldbody></mujoco>')
+        self.data = mujoco.MjData(self.model)
+
+    def step(self, action):
+        place = self.data.mocap_pos[0]
+        place[1] = max(place[1] + 2 * action - 1, -2)
+        return place[1:2].copy(), 9.0 * (place[1] == 2) - action, bool(place[1] == 2), False, {}
+
+
+def test_all_of_mujocos_inputs_tell_states_apart():
+    env = wrappers.TimeLimit(Pointer(), 6)
+    assert [action for action, _ in trace(env, OLTA(env, planner="graph", seed=0), 2)] == [1, 1]
+
+
+class Servo(Game):
+    XML = """<mujoco><extension><plugin plugin="mujoco.pid"><instance name="p"><config key="kp" value="9"/></instance>
+    </plugin></extension><worldbody><body><joint name="j" type="slide"/><geom size="0.1"/></body></worldbody>
+    <actuator><plugin joint="j" plugin="mujoco.pid" instance="p"/></actuator></mujoco>"""
+
+    def __init__(self):
+        self.model = mujoco.MjModel.from_xml_string(self.XML)
+        self.data = mujoco.MjData(self.model)
+
+    def step(self, action):
+        self.data.ctrl[:] = action
+        mujoco.mj_step(self.model, self.data, nstep=9)
+        return self.data.qpos.copy(), -abs(self.data.qvel[0]), False, False, {}
+
+
+def test_a_plugins_address_does_not_reach_a_worker():
+    def played(workers):
+        with OLTA(env := Servo(), planner="beam", budget=200, horizon=5, workers=workers, seed=0) as agent:
+            return trace(env, agent, 3)
+
+    assert played(2) == played(None)
+
+
+class Ghostly(Box2D.b2ContactFilter):
+    def ShouldCollide(self, first, second):
+        return False
+
+
+class Ball(Game):
+    """It falls through the floor, and each action changes its damping."""
+
+    def reset(self, **arguments):
+        self.world = Box2D.b2World(gravity=(0, -10), contactFilter=Ghostly())
+        self.world.CreateStaticBody(position=(0, -0.5)).CreatePolygonFixture(box=(5, 0.1))
+        self.ball = self.world.CreateDynamicBody()
+        self.ball.CreateCircleFixture(radius=0.1, density=1)
+        return np.zeros(1), {}
+
+    def step(self, action):
+        self.ball.linearDamping += 0.1 + action
+        self.world.Step(0.1, 6, 2)
+        return np.array([self.ball.position.y]), 0.0, False, False, {}
+
+
+def test_box2ds_twin_has_the_contact_filter_and_undoes_changed_settings():
+    assert predictions(Ball, steps=10).max() < 1e-6
 
 
 SERVER, HANDLES = {}, itertools.count()

@@ -150,12 +150,24 @@ def test_a_model_that_has_changed_is_learned_again():
         return x, float(x == 0), x == 0
 
     agent = OLTA(Model(step, [-1, 1]), seed=0)
-    for sign in (1, -1):
+    for sign in (1, -1):  # noqa: B007  # the step reads it
         agent.reset()
         x, path = 3, []
         while x:
             path.append(x := step(x, agent.act(x), None)[0])
         assert path == [2, 1, 0]
+
+
+def test_a_models_moved_target_is_noticed_in_mid_episode():
+    def step(x, move, rng):
+        x = min(max(x + move, 0), 60)
+        return x, -1.0, x == target
+
+    agent, x, target, steps = OLTA(Model(step, [-1, 1]), seed=0), 20, 60, 0
+    while x != target and steps < 200:
+        x, steps = step(x, agent.act(x), None)[0], steps + 1
+        target = 0 if steps == 3 else target
+    assert x == 0 and steps <= 20 + 2 * 10
 
 
 @pytest.mark.parametrize("planner", [None, "graph"])

@@ -51,7 +51,7 @@ class Probe:
         root_key = stepper.keys(self._root)[0]
         ways: dict[Hashable, object] = {root_key: None}  # how each state was first reached
         steps = moves = merges = repeats = 0
-        sizes = []
+        sizes: list[float] = []
         while steps + walkers <= calls and not stepper.is_spent:
             states, keys, depth = take(self._root, start[:walkers]), [root_key] * walkers, 0
             allowed = np.tile(stepper.flags(now.allowed), (walkers, 1))

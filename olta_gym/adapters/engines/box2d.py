@@ -169,7 +169,7 @@ class Bodies(Engine):
         self.edition += has_changed and not self._saves_settings
         return has_changed and not self._saves_settings
 
-    def _own_settings(self) -> tuple[object, ...]:
+    def _own_settings(self) -> tuple[Native, ...]:
         return tuple(map(_settings_of, self._parts[: self._built]))
 
     def _set(self, settings: tuple[Native, ...]) -> None:

@@ -18,8 +18,8 @@ from olta_gym.adapters.engines.base import Absent, Context, Engine, Native, Reci
 _NAMED_VIEW = re.compile(r"_Mj(?:Model|Data)(\w+)Views")  # what `data.body("torso")` returns
 _ACCESSORS = {"camera": "cam", "equality": "eq", "keyframe": "key", "material": "mat", "texture": "tex"}
 #: What a step starts from, and the positions that were derived from the state before.
-_INPUTS = ("qpos", "qvel", "act", "ctrl", "qacc_warmstart", "qfrc_applied", "xfrc_applied", "eq_active", "mocap_pos")
-_INPUTS += ("mocap_quat", "userdata", "plugin_state", "history", "xpos", "xquat")
+_INPUTS = ["qpos", "qvel", "act", "ctrl", "qacc_warmstart", "qfrc_applied", "xfrc_applied", "eq_active", "mocap_pos"]
+_INPUTS += ["mocap_quat", "userdata", "plugin_state", "history", "xpos", "xquat"]
 _ONLY_DRAWN = ("tex_data", "tex_rgb")  # megabytes, which no step reads
 
 
@@ -191,6 +191,7 @@ class Data(_Struct):
 
     def save(self) -> _Moment:
         twin, is_real, self._is_mirrored = self.twin, self._is_mirrored, False
+        is_real &= not self._model.nplugin  # a pickle of the data would take their addresses to a worker
         key = twin.time, b"".join([array.tobytes() for array in self._inputs])
         return _Moment(key, twin.time, copy.copy(twin) if is_real else self._buffer.copy())
 

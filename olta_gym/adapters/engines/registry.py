@@ -7,6 +7,7 @@ from types import ModuleType
 
 import numpy as np
 
+from olta_gym.adapters.caching import per_class
 from olta_gym.adapters.engines.base import Context, Engine, Recipe
 
 #: By a class's package and name, the module here whose `make` gives an engine for its instances.
@@ -35,11 +36,11 @@ def _module_in(table: dict[tuple[str, str], str], kind: type) -> ModuleType | No
     return importlib.import_module(f"olta_gym.adapters.engines.{name}") if name else None
 
 
-_simulator_module = functools.cache(functools.partial(_module_in, _SIMULATORS))
-_value_module = functools.cache(functools.partial(_module_in, _VALUES))
+_simulator_module = per_class(functools.partial(_module_in, _SIMULATORS))
+_value_module = per_class(functools.partial(_module_in, _VALUES))
 
 
-@functools.cache
+@per_class
 def is_for_drawing(kind: type) -> bool:
     return any(package in _DRAWING_PACKAGES and name in _DRAWING for package, name in _lineage(kind))
 

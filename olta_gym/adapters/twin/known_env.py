@@ -6,6 +6,7 @@ import marshal
 import gymnasium as gym
 import numpy as np
 
+from olta_gym.adapters.engines.base import Native
 from olta_gym.adapters.twin.attributes.copying import Copier
 from olta_gym.adapters.twin.attributes.objects import ATOMS, set_attributes
 from olta_gym.adapters.twin.snapshots import Follow, Snapshot
@@ -56,7 +57,7 @@ class KnownEnv:
             snapshot.restore(self._twin, snapshot.save(self._live))
 
 
-def _plain(value: object) -> object:
+def _plain(value: Native) -> object:
     """Something to compare with later; None for pictures and the like."""
     if type(value) in ATOMS:
         return value if value == value else "NaN"

@@ -139,7 +139,7 @@ class Copier:
         live, twin = self._spaces[id(space)]
         if is_new or self.noise.real:
             for theirs, ours in zip(_subspaces(live), _subspaces(twin), strict=True):
-                ours._np_random = self.noise.stand_in(theirs._np_random)
+                vars(ours)["_np_random"] = self.noise.stand_in(theirs._np_random)
         return twin
 
 
@@ -272,7 +272,7 @@ def _array_recipe(view: np.ndarray, copier: Copier) -> Any:
             return NotImplemented
         start = owner.ctypes.data
     elif isinstance(owner, BUFFERS):
-        start = np.frombuffer(owner, np.uint8).ctypes.data
+        start = np.frombuffer(memoryview(owner), np.uint8).ctypes.data
     else:
         return NotImplemented
     return np.ndarray, (view.shape, view.dtype, owner, view.ctypes.data - start, view.strides)

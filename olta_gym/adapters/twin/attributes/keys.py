@@ -73,9 +73,8 @@ class KeyMaker:
             return twin.ctypes.data, twin.shape, twin.strides
         if is_random(value):
             return None
-        return (
-            value if id(value) not in self._twins and objects.is_constant(value) and type(value).__hash__ else id(twin)
-        )
+        is_constant = id(value) not in self._twins and objects.is_constant(value)
+        return value if is_constant and type(value).__hash__ is not None else id(twin)
 
     def _of_array(self, array: np.ndarray) -> Hashable:
         owner = objects.memory_owner(array)

@@ -20,9 +20,10 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from olta_gym.adapters.caching import per_class
 from olta_gym.model import World
 
-ATOMS = frozenset({int, float, complex, bool, str, bytes, range, type(None), *np.sctypeDict.values()} - {np.void})
+ATOMS = frozenset[type]([int, float, complex, bool, str, bytes, range, type(None), *np.sctypeDict.values()]) - {np.void}
 COLLECTIONS = (list, tuple, set, frozenset, deque)
 BUFFERS = (bytearray, array.array, ctypes.Structure, ctypes.Array)
 PROXIES = (weakref.ProxyType, weakref.CallableProxyType)
@@ -53,13 +54,13 @@ def is_constant(value: object) -> bool:
     return hasattr(value, "__name__") and (owner is None or is_constant(owner))
 
 
-@functools.lru_cache(maxsize=4096)
+@per_class
 def _is_constant_class(kind: type) -> bool:
     is_agents = any((base.__module__ or "").startswith("olta_gym.agents.") for base in kind.__mro__)
     return kind in ATOMS or kind is object or issubclass(kind, _CONSTANTS) or is_agents
 
 
-@functools.cache
+@per_class
 def native_base(kind: type) -> type:
     """The class that lays out an instance's memory: `object` where it is all attributes."""
     for base in kind.__mro__:
@@ -69,7 +70,7 @@ def native_base(kind: type) -> type:
     return object
 
 
-@functools.cache
+@per_class
 def is_plain_class(kind: type) -> bool:
     return kind is not object and native_base(kind) in (object, types.SimpleNamespace)
 
@@ -79,7 +80,7 @@ def new_shell(kind: type) -> object:
     return native_base(kind).__new__(without_finalizer(kind))  # type: ignore[call-overload]
 
 
-@functools.cache
+@per_class
 def without_finalizer(kind: type) -> type:
     """A copy's `__del__` could close what the original has open, so the copy is of a subclass whose does nothing."""
     if getattr(kind, "__del__", _do_nothing) is _do_nothing:
@@ -97,12 +98,12 @@ def original_class(value: object) -> type:
     return kind.__mro__[1] if vars(kind).get("__del__") is _do_nothing else kind
 
 
-@functools.cache
+@per_class
 def pickles_itself(kind: type) -> bool:
     return any(getattr(kind, name) is not getattr(object, name) for name in _OWN_PICKLING)
 
 
-@functools.cache
+@per_class
 def _slots(kind: type) -> dict[str, types.MemberDescriptorType]:
     members = {
         name: member for base in kind.__mro__ if "__slots__" in vars(base) for name, member in vars(base).items()
@@ -198,7 +199,8 @@ def parts(value: Any) -> Iterable[tuple[str, object]] | None:
     if isinstance(value, COLLECTIONS):
         return [*((ITEM, item) for item in native_base(kind).__iter__(value)), *_named(value)]  # type: ignore[attr-defined]
     if kind is np.ndarray:
-        if (owner := memory_owner(value)) is not value:
+        owner = memory_owner(value)
+        if id(owner) != id(value):
             return [(".base", owner)] if isinstance(owner, (np.ndarray, *BUFFERS)) else []
         return [(ITEM, item) for item in value.flat] if value.dtype == object else []
     if kind is types.FunctionType:

@@ -260,7 +260,8 @@ class _Function:
 
     def _place(self, target: ast.expr, conditions: list[ast.AST], is_call: bool = False) -> Symbol:
         """A symbol that is used if a write to the target, or into it, may matter. Its address is then used too."""
-        labels, indices, root = [], [], target
+        labels: list[str] = []
+        indices, root = [], target
         while isinstance(root, ast.Attribute | ast.Subscript):
             label = root.attr if isinstance(root, ast.Attribute) else _text(root.slice)
             labels = [label, *labels] if label else labels

@@ -24,11 +24,12 @@ class Deadline(NamedTuple):
     sign: int
     bound: str
     offset: int
-    step: types.FunctionType
+    #: Those of the step.
+    step_globals: dict[str, object]
 
     def steps_left(self, env: object) -> int | None:
         """None if the count or the bound is no whole number."""
-        bound, count = eval(self.bound, self.step.__globals__, {"self": env}), getattr(env, self.counter)
+        bound, count = eval(self.bound, self.step_globals, {"self": env}), getattr(env, self.counter)
         if not all(
             isinstance(one, numbers.Real) and math.isfinite(one) and one == int(float(one)) for one in (bound, count)
         ):
@@ -111,7 +112,8 @@ def _as_deadline(
         for count, seen_from_it, bound in sides:
             is_its_test = ast.unparse(count) == ast.unparse(target) and seen_from_it in (strict, loose, ast.Eq)
             if is_its_test and _is_constant(bound, program, step) and _is_only_store(target, tree, program, step):
-                return Deadline(target.attr, sign, ast.unparse(bound), (seen_from_it is strict) + (at > place), step)
+                offset = (seen_from_it is strict) + (at > place)
+                return Deadline(target.attr, sign, ast.unparse(bound), offset, step.__globals__)
     return None
 
 
