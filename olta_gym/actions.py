@@ -12,15 +12,27 @@ from gymnasium import spaces
 
 from olta_gym import checks
 from olta_gym.finite_spaces import joint_mask, members, size_of
+from olta_gym.mixed_spaces import box_of, member_at, numbers_of
 
 MAX_ACTIONS = 4096
 
 
 class ActionList:
-    """Finitely many actions. `space` is given if they are all its members, in their order."""
+    """Finitely many actions. `space` is given if they are all its members, in their order.
 
-    def __init__(self, items: Iterable[Any], space: spaces.Space | None = None) -> None:
-        self.items, self.space = list(items), space
+    Where they are dicts, `defaults` may have the entries that a user can leave out.
+    """
+
+    def __init__(
+        self, items: Iterable[Any], space: spaces.Space | None = None, defaults: Mapping[str, Any] | None = None
+    ) -> None:
+        self.items, self.space, self._defaults = list(items), space, defaults
+        self._is_nested = [isinstance(item, dict | tuple) and not _is_flat(item) for item in self.items]
+        self._flat_dicts = {
+            tuple(item.items()): index
+            for index, item in enumerate(self.items)
+            if isinstance(item, dict) and not self._is_nested[index]
+        }
         self.count = len(self.items)
         self.everything = (1 << self.count) - 1  # the mask that allows them all
         self._integers = {item: index for index, item in enumerate(self.items) if type(item) is int}
@@ -29,13 +41,15 @@ class ActionList:
             self.to_user = self.items.__getitem__  # type: ignore[method-assign,assignment]
 
     def to_user(self, index: int) -> Any:
-        item = self.items[index]
-        is_nested = isinstance(item, dict | tuple) and not _is_flat(item)
-        return copy.deepcopy(item) if is_nested else copy.copy(item)
+        return (copy.deepcopy if self._is_nested[index] else copy.copy)(self.items[index])
 
     def from_user(self, action: Any, name: str = "action") -> int:
         if type(action) is int and action in self._integers:
             return self._integers[action]
+        if isinstance(action, dict):
+            action = {**(self._defaults or {}), **action}
+            if _is_flat(action) and (pairs := tuple(action.items())) in self._flat_dicts:
+                return self._flat_dicts[pairs]
         if len(self._integers) == self.count:
             value = action[()] if isinstance(action, np.ndarray) else action
             if isinstance(value, numbers.Integral | np.bool_) and int(value) in self._integers:
@@ -79,44 +93,53 @@ def _is_flat(values: Iterable[Any]) -> bool:
 
 
 class ActionBox:
-    """A bounded box of continuous actions. With `clipped`, the env takes any point for the nearest one in it."""
+    """A bounded box of continuous actions. With `clipped`, the env takes any point for the nearest one in it.
+
+    It also stands for a space that is too large to list, or that has continuous parts beside others.
+    """
 
     count = 0
     everything = 1
 
-    def __init__(self, space: spaces.Box, clipped: bool = False) -> None:
-        if not space.is_bounded() or space.dtype.kind != "f":
-            raise ValueError(
-                f"the action space {space} must be a bounded Box of floats; "
-                "bound it, or list the actions to try with actions=[...]"
-            )
+    def __init__(self, space: spaces.Space, clipped: bool = False) -> None:
         self.space, self._clipped = space, clipped
-        self.low, self.high = space.low.astype(float).ravel(), space.high.astype(float).ravel()
+        self.low, self.high, self.is_whole = box_of(space)
+        #: Whether a point is the user's action as it is.
+        self.is_plain = isinstance(space, spaces.Box) and not self.is_whole.any()
         self.bounds = tuple(zip(self.low.tolist(), self.high.tolist(), strict=True))
 
-    def to_user(self, point: tuple[float, ...]) -> np.ndarray:
-        return np.array(point, self.space.dtype).reshape(self.space.shape)
+    def rounded(self, points: np.ndarray | tuple[float, ...]) -> np.ndarray:
+        return np.where(self.is_whole, np.rint(points), points)
+
+    def to_user(self, point: tuple[float, ...]) -> Any:
+        if self.is_plain:
+            return np.array(point, self.space.dtype).reshape(self.space.shape or ())
+        return member_at(self.space, self.rounded(point).tolist())
 
     def from_user(self, action: Any, name: str = "action") -> tuple[float, ...]:
-        point = checks.vector(name, np.ravel(action), len(self.low), f"a point of {self.space}")
-        slack = 1e-6 * (self.high - self.low)  # float32 rounding
+        numbers = np.ravel(action) if self.is_plain else numbers_of(self.space, action)
+        point = checks.vector(name, numbers, len(self.low), f"a point of {self.space}")
+        slack = 1e-6 * (self.high - self.low) * ~self.is_whole  # float32 rounding
         if not self._clipped and (np.any(point < self.low - slack) or np.any(point > self.high + slack)):
             raise ValueError(f"{name} must lie in {self.space}, got {checks.brief(action)}")
         return tuple(np.clip(point, self.low, self.high).tolist())
 
-    def first(self) -> np.ndarray:
+    def first(self) -> Any:
         return self.to_user(tuple(self.low))
 
     def matches(self, point: tuple[float, ...], action: Any, name: str = "action") -> bool:
-        return _same(self.to_user(point), self.from_user(action, name))
+        return self.are_alike(point, self.from_user(action, name))
+
+    def are_alike(self, point: tuple[float, ...], other: tuple[float, ...]) -> bool:
+        return _same(self.rounded(point), self.rounded(other))
 
 
 def make_actions(source: Any, within: spaces.Space | None = None) -> ActionList | ActionBox:
     """From a Gymnasium space, a count, or a list whose items must lie in the space `within`."""
-    if isinstance(source, spaces.Box) and size_of(source) == math.inf:
-        return ActionBox(source)
     if isinstance(source, spaces.Space):
-        return enumerate_space(source)
+        is_unordered = isinstance(source, spaces.Discrete | spaces.Text | spaces.OneOf)
+        is_listed = is_unordered or size_of(source) <= MAX_ACTIONS
+        return enumerate_space(source) if is_listed else ActionBox(source)
     if isinstance(source, numbers.Integral):
         source = range(checks.whole("actions", source, 1, MAX_ACTIONS))
     if isinstance(source, str) or not isinstance(source, Iterable):

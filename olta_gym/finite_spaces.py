@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
+from olta_gym.mixed_spaces import box_of
+
 _MANY = 2**64  # counting stops here
 _FREE = 2  # in Gymnasium's mask of a MultiBinary
 
@@ -101,3 +103,15 @@ def joint_mask(space: spaces.Space, mask: Any) -> list[Any] | None:
     ends = list(itertools.accumulate(sizes))
     groups = [flags[end - size : end] for size, end in zip(sizes, ends, strict=True)]
     return [math.prod(row) for row in itertools.product(*groups)] if set(flags) <= {0, 1} else None
+
+
+def nearest_allowed(space: spaces.Space, masks: list[Any], point: tuple[float, ...]) -> tuple[float, ...]:
+    """For masks by parts, and a point of the space's box."""
+    sizes, rows = _group_sizes(space), [_flat_flags(space, mask) for mask in masks]
+    if any(len(row) != sum(sizes) for row in rows):
+        raise ValueError(f"the action mask must be {sum(sizes)} zeros and ones, one for each value of each part")
+    groups, nearest = np.split(np.all(rows, axis=0), np.cumsum(sizes)[:-1]), []
+    for value, flags, low in zip(point, groups, np.rint(box_of(space)[0]), strict=True):
+        allowed = low + np.flatnonzero(flags)
+        nearest.append(allowed[abs(allowed - value).argmin()] if len(allowed) else value)
+    return tuple(nearest)

@@ -131,6 +131,8 @@ class World:
     sees_step_limit = False
     #: Whether a state may hold more than its features show.
     hides_state = False
+    #: Whether `keys` are equal for equal states.
+    has_keys = True
     #: Whether its steps may read what we cannot watch, so that they can change with no sign.
     may_change_unseen = False
     #: Whether its only reward is for reaching a goal, and falls with a count of steps that `keys` leaves out.

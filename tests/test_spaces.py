@@ -75,9 +75,11 @@ def test_every_finite_space_is_actions(name):
         assert agent.tree.child(drawn).returns[0] == flatten(drawn).sum()
 
 
-def test_a_huge_space_is_refused_at_once():
-    for space in (spaces.Text(10**6), spaces.Box(0, 2**40, (10**5,), np.int64), spaces.Tuple([D(99)] * 99)):
-        with pytest.raises(ValueError, match="more than 4,096"):
+def test_a_huge_space_that_cannot_be_searched_is_refused_at_once():
+    with pytest.raises(ValueError, match="at most 65,536"):
+        OLTA(Sampler(D(1), spaces.Box(0, 2**40, (10**5,), np.int64)), seed=0)
+    for space in (spaces.Text(10**6), D(5000), spaces.Tuple([D(99)] * 99)):
+        with pytest.raises(ValueError, match="more than 4,096|use holop or cem"):
             OLUCT(Sampler(D(1), space), seed=0)
 
 
@@ -192,3 +194,51 @@ def test_compiled_hooks_too(scalar):
     agent = OLUCT(make("TrackContinuous", misstep=0), budget=2, horizon=1, rollout_policy=hook, leaf_value=hook, seed=0)
     agent.act([25.0])
     assert agent.tree.values == pytest.approx([0.81, 0.81])
+
+
+def distance_from(best):
+    return lambda action: -abs(flatten(action) - flatten(best)).sum()
+
+
+@pytest.mark.parametrize(
+    ("space", "best"),
+    [
+        (spaces.Box(-5, 200, (3,), np.int16), np.array([-5, 61, 200])),
+        (spaces.MultiDiscrete([40] * 4, start=[1] * 4), np.array([1, 9, 22, 40])),
+        (spaces.Tuple([spaces.Discrete(4, start=2), spaces.Box(-1, 1, (2,))]), (4, np.array([0.5, -0.2]))),
+        (
+            spaces.Dict(on=spaces.MultiBinary(2), rest=spaces.Dict(x=spaces.Box(0, 1))),
+            {"on": [1, 0], "rest": {"x": 0.3}},
+        ),
+    ],
+)
+def test_a_large_or_mixed_space_is_searched_among_its_members(space, best):
+    def step(clock, action, rng):
+        assert space.contains(action)
+        return clock + 1, distance_from(best)(action), True
+
+    agent = OLTA(Model(step, space), max_calls=3000, seed=0)
+    action = agent.act(0)
+    assert space.contains(action) and distance_from(best)(action) > -0.02 * abs(flatten(best)).sum()
+    assert space.contains(agent.act(0, last_action=action))
+
+
+@pytest.mark.parametrize("source", ["method", "info"])
+def test_a_mask_by_parts_holds_in_a_space_too_large_to_list(source):
+    class Dials(Game):
+        action_space = spaces.MultiDiscrete([20] * 4)
+
+        def flags(self):
+            return np.arange(80) % 20 % 3 == self.x[0] % 3
+
+        def reset(self, **arguments):
+            return super().reset(**arguments)[0], {"action_mask": self.flags()} if source == "info" else {}
+
+        def step(self, action):
+            assert self.flags()[action].all()
+            return *super().step(action.sum())[:4], {"action_mask": self.flags()} if source == "info" else {}
+
+    if source == "method":
+        Dials.action_masks = Dials.flags
+    played = trace(env := Dials(), OLTA(env, horizon=2, max_calls=1500, seed=0), 3)
+    assert [action for action, _ in played] == [[18] * 4, [19] * 4, [17] * 4]

@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 from olta_gym import checks
 from olta_gym.actions import ActionList
 from olta_gym.adapters.features import equal, flatten
-from olta_gym.model import World
+from olta_gym.model import Action, World
 
 NEVER_RESET = "the env was never reset; call obs, info = env.reset() before agent.act(obs)"
 ANOTHER_ENV = (
@@ -53,6 +53,10 @@ class Link:
         if not (bits := self.world.actions.bits(mask)):
             raise ValueError(NO_ACTION)
         return bits
+
+    def to_user(self, action: Action) -> Any:
+        """To be played in the state that `read` gave."""
+        return self.world.actions.to_user(action)
 
     def start_again(self) -> None:
         """After a `LateWrite`, with the state that `read` gave."""

@@ -194,7 +194,7 @@ class Agent(_Factory):
         self._decisions += 1
         self._free_decisions += not self._cost
         self._seconds += clock() - started
-        return world.actions.to_user(action)
+        return link.to_user(action)
 
     def _decide_soundly(self, last_plan: Plan | None, played: Action, now: Situation) -> Plan:
         """Again, whenever simulations turn out to have changed what they all shared."""

@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 
 from olta_gym import checks
-from olta_gym.actions import MAX_ACTIONS, enumerate_space
+from olta_gym.actions import MAX_ACTIONS, ActionBox, enumerate_space
+from olta_gym.adapters.engines.registry import rules_of
 from olta_gym.adapters.link import NO_ACTION, NativeLink
 from olta_gym.adapters.twin.masks import Masks
-from olta_gym.adapters.twin.wrappers import layers_of
+from olta_gym.adapters.twin.wrappers import layers_of, renames_actions
 from olta_gym.agents.agent import Agent, insides
 from olta_gym.agents.criteria import BY_NAME
 from olta_gym.agents.named import OLTA, PLAIN_AGENTS
@@ -144,8 +145,10 @@ class RandomAgent:
 
     def __init__(self, env: gym.Env) -> None:
         self._layers, self._space = layers_of(env), copy.deepcopy(env.action_space)
-        self._listed = enumerate_space(self._space) if size_of(self._space) <= MAX_ACTIONS else None
-        self._masks = Masks(self._layers, self._listed) if self._listed else None
+        rules = None if any(map(renames_actions, self._layers[1:])) else rules_of(self._layers[0])
+        listed = enumerate_space(self._space) if size_of(self._space) <= MAX_ACTIONS and not rules else None
+        self._actions = rules.actions if rules else listed
+        self._masks = Masks(self._layers, self._actions, rules) if self._actions else None
         self._rng = PythonRandom()
         self.stats = Stats()
 
@@ -155,11 +158,13 @@ class RandomAgent:
 
     def act(self, obs: Any, info: Any) -> Any:
         self.stats = Stats(decisions=self.stats.decisions + 1, free_decisions=self.stats.decisions + 1)
-        if self._listed is None or self._masks is None:
+        if self._actions is None or self._masks is None:
             return self._space.sample(info["action_mask"]) if "action_mask" in info else self._space.sample()
+        if isinstance(self._actions, ActionBox):
+            return self._masks.repair(self._layers, obs, info, self._actions.from_user(self._space.sample()))
         if not (allowed := self._masks.read(self._layers, obs, info)):
             raise ValueError(NO_ACTION)
-        return self._listed.to_user(random_bit(allowed, self._rng))
+        return self._actions.to_user(random_bit(allowed, self._rng))
 
 
 def plays_as_in_first_release(agent: object) -> bool:

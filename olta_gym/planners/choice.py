@@ -127,13 +127,14 @@ class Chooser(Planner):
         probe = self._probe = Probe(self._stepper, now)
         recur = probe.states_recur()
         self._stepper.reserve = seconds / 2
-        if recur:
+        has_keys = self.simulation.world.has_keys
+        if recur and has_keys:
             return "graph"
         if recur is None:
             return "oluct"
         if probe.noise() > _LITTLE_NOISE:
             return self._for_noise()
-        return "graph" if probe.sequences <= min(self.account.calls_left, _ENUMERABLE) else "beam"
+        return "graph" if has_keys and probe.sequences <= min(self.account.calls_left, _ENUMERABLE) else "beam"
 
     def _for_noise(self) -> str:
         """Sampled sequences do well where states are continuous, so that nearby ones call for the same actions."""

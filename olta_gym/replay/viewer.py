@@ -45,7 +45,7 @@ class Viewer:
             self.position = min(self.position + seconds * _SPEEDS[self.speed], self.board.length)
             self.playing = self.now < self.board.length
 
-    def handle(self, event: pygame.Event) -> None:
+    def handle(self, event: pygame.event.Event) -> None:
         if event.type == pygame.QUIT:
             self.running = False
         elif event.type == pygame.KEYDOWN:

@@ -15,7 +15,7 @@ class Closed(Exception):
     """The person who was watching has had enough."""
 
 
-def means_quit(event: pygame.Event) -> bool:
+def means_quit(event: pygame.event.Event) -> bool:
     is_key = event.type == pygame.KEYDOWN and event.key in (pygame.K_q, pygame.K_ESCAPE)
     return is_key or event.type in (pygame.QUIT, pygame.WINDOWCLOSE)
 

@@ -5,6 +5,8 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from olta_gym.actions import ActionBox, ActionList
+
 
 class Uncopyable(Exception):
     """A part of an env that its twin cannot have."""
@@ -44,6 +46,8 @@ class Engine:
     tolerance = 0.0
     #: Whether a step depends on the action before it, which the saved state lacks.
     sticky = False
+    #: Whether `key` is equal for equal states.
+    has_keys = True
     #: It rises when what no state holds has changed, so that the states saved before are void.
     edition = 0
     #: The engines that it points into.
@@ -61,6 +65,9 @@ class Engine:
 
     def restore(self, saved: Native) -> None:
         pass
+
+    def finish_restore(self) -> None:
+        """After the env's attributes are back."""
 
     def key(self, saved: Native) -> Hashable:
         """Equal only for equal states."""
@@ -91,6 +98,21 @@ class Engine:
 
     def assume_last_action(self) -> None:
         """A sticky engine takes the action that it was last given for the one before the mirrored state."""
+
+
+class Rules:
+    """Which actions of a package's env are legal, where its action space does not say."""
+
+    actions: ActionList | ActionBox
+    has_mask = has_repair = False
+
+    def mask(self, env: Native) -> int:
+        """Those of the list that are, as bits."""
+        raise NotImplementedError
+
+    def repair(self, env: Native, action: Native) -> Native:
+        """For a member of the space, a legal action that is like it."""
+        raise NotImplementedError
 
 
 class Context(NamedTuple):

@@ -2,27 +2,39 @@
 
 import functools
 import importlib
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from types import ModuleType
 
 import numpy as np
 
 from olta_gym.adapters.caching import per_class
-from olta_gym.adapters.engines.base import Context, Engine, Recipe
+from olta_gym.adapters.engines.base import Context, Engine, Recipe, Rules
 
 #: By a class's package and name, the module here whose `make` gives an engine for its instances.
 _SIMULATORS = {
     ("mujoco", "MjModel"): "mujoco",
     ("mujoco", "MjData"): "mujoco",
     ("gymnasium", "MujocoRenderer"): "mujoco",
+    ("dm_control", "Physics"): "dm_control",
     ("Box2D", "b2World"): "box2d",
     ("ale_py", "ALEInterface"): "atari",
 }
 #: The same for values that a module's `copy_recipe` copies.
 _VALUES = {("Box2D", "b2Vec2"): "box2d"}
+_VALUES |= {("pymunk", name): "pymunk" for name in ("Space", "Body", "Shape", "Constraint", "CollisionHandler")}
+#: The same for envs, of which a module has `snapshot_of`, `secret_of` and perhaps `rules_of`.
+_ENVS = {
+    ("minigrid", "MiniGridEnv"): "minigrid",
+    ("pyRDDLGym", "RDDLEnv"): "rddl",
+    ("gymnasium", "Env"): "gymnasium_envs",
+}
+#: The libraries that know a server by its number, each with the classes that hold one for it. The module of the same
+#: name here has `Server`, `is_handle`, `HANDLE_KEYWORD` and `SERVERLESS`.
+_SERVERS = {"pybullet": ("pybullet_utils", "BulletClient")}
 #: Their functions compute or draw, and keep no simulation of their own.
 KNOWN_PACKAGES = {"numpy", "scipy", "pandas", "numba", "torch", "jax", "sklearn", "networkx", "shapely", "casadi"}
 KNOWN_PACKAGES |= {"gymnasium", "olta_gym", "pygame", "matplotlib", "PIL", "cv2", "mujoco", "Box2D", "ale_py"}
+KNOWN_PACKAGES |= {"pymunk", "dm_control"}
 _DRAWING = {"Surface", "Clock", "Font", "Window", "Sound", "Figure", "Axes"}
 _DRAWING_PACKAGES = {"pygame", "matplotlib"}
 
@@ -38,6 +50,26 @@ def _module_in(table: dict[tuple[str, str], str], kind: type) -> ModuleType | No
 
 _simulator_module = per_class(functools.partial(_module_in, _SIMULATORS))
 _value_module = per_class(functools.partial(_module_in, _VALUES))
+module_for_env = per_class(functools.partial(_module_in, _ENVS))
+
+
+def server_module(holder: type, libraries: Container[str]) -> tuple[str, ModuleType] | None:
+    """For a handle in an instance of `holder`, in code that uses these libraries."""
+    for name, client in _SERVERS.items():
+        if name in libraries or client in _lineage(holder):
+            return name, importlib.import_module(f"olta_gym.adapters.engines.{name}")
+    return None
+
+
+def rules_of(env: object) -> Rules | None:
+    module = module_for_env(type(env))
+    return module.rules_of(env) if module and hasattr(module, "rules_of") else None
+
+
+@per_class
+def copying_package(kind: type) -> str | None:
+    """Of a class whose instances have a recipe here."""
+    return next((package for package, name in _lineage(kind) if (package, name) in _VALUES), None)
 
 
 @per_class
@@ -48,6 +80,11 @@ def is_for_drawing(kind: type) -> bool:
 def engine_recipe(value: object) -> Recipe | None:
     """For a value of an engine's package that does not pickle, or not soundly."""
     return module.copy_recipe(value) if (module := _value_module(type(value))) else None
+
+
+def tolerance_of(kind: type) -> float:
+    """As `Engine.tolerance`, where a recipe copies it."""
+    return getattr(_value_module(kind), "TOLERANCE", 0.0)
 
 
 class Engines:

@@ -132,7 +132,11 @@ class BatchedWorld(World):
         """A new array, with the same leading axes."""
         if isinstance(self.actions, ActionBox):
             space = self.actions.space
-            actions = played.astype(space.dtype, order="C")
+            if space.shape is None:
+                raise TypeError(
+                    f"a batched model's actions must be arrays, and not a {type(space).__name__}; use a Box"
+                )
+            actions = (played if self.actions.is_plain else np.rint(played)).astype(space.dtype, order="C")
             return actions if len(space.shape) == 1 else actions.reshape(*played.shape[:-1], *space.shape)
         return np.ascontiguousarray(self._items[played])
 

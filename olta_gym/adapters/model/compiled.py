@@ -66,6 +66,8 @@ class CompiledWorld(FunctionWorld):
 def _table(actions: Any) -> Any:
     """What the compiled code needs of the actions: a box's bounds, or the list's items."""
     if isinstance(actions, ActionBox):
+        if not actions.is_plain:
+            raise TypeError(f"a compiled model takes a Box of floats or a few actions, and not {actions.space}")
         return actions.bounds, True
     try:
         items = np.array(actions.items)

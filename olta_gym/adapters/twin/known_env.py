@@ -7,9 +7,9 @@ import gymnasium as gym
 import numpy as np
 
 from olta_gym.adapters.engines.base import Native
+from olta_gym.adapters.engines.snapshot import Follow, Snapshot
 from olta_gym.adapters.twin.attributes.copying import Copier
 from olta_gym.adapters.twin.attributes.objects import ATOMS, set_attributes
-from olta_gym.adapters.twin.snapshots import Follow, Snapshot
 
 _NO_RULES = {"render_mode", "_np_random_seed", "metadata"}
 
@@ -47,7 +47,9 @@ class KnownEnv:
         if snapshot.follow is Follow.COPY:
             set_attributes(self._twin, copier.thaw(copier.freeze(values)))
             return
-        if self._own is None:
+        if snapshot.generator:
+            values["_np_random"] = copier.noise.stand_in(snapshot.generator(self._live))
+        if self._own is None or snapshot.layout:
             self._own = {name: make(values[name]) for name, make in snapshot.own.items()}
         for name, value in values.items() if copier.engines.all else ():
             if type(value) not in ATOMS and (counterpart := copier.engines.counterpart(value)) is not None:

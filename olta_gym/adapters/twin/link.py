@@ -9,6 +9,8 @@ import numpy as np
 
 from olta_gym import checks
 from olta_gym.actions import make_actions
+from olta_gym.adapters.engines.registry import rules_of
+from olta_gym.adapters.engines.snapshot import Follow, Snapshot
 from olta_gym.adapters.features import describe_difference, equal
 from olta_gym.adapters.link import ANOTHER_ENV, NEVER_RESET, NO_ACTION, Link, Reading, checked_info
 from olta_gym.adapters.model.plain import private_copy
@@ -16,11 +18,11 @@ from olta_gym.adapters.twin import wrappers
 from olta_gym.adapters.twin.checks.foresight import foreseen
 from olta_gym.adapters.twin.checks.logs import global_logs, log_warnings
 from olta_gym.adapters.twin.checks.replay import Replay
-from olta_gym.adapters.twin.checks.trial import try_twin
+from olta_gym.adapters.twin.checks.trial import offers_a_sound_snapshot, try_twin
 from olta_gym.adapters.twin.generators import PlannersNoise
 from olta_gym.adapters.twin.masks import KEY, Masks
 from olta_gym.adapters.twin.refusals import refusal
-from olta_gym.adapters.twin.snapshots import Follow, find_snapshot, is_ours, secret_of
+from olta_gym.adapters.twin.snapshots import find_snapshot, is_ours, offered_snapshot, secret_of
 from olta_gym.adapters.twin.time_limit import UNLIMITED, TimeLimits, least
 from olta_gym.adapters.twin.twin import Twin
 from olta_gym.adapters.twin.world import Moment, OurTwinDynamics, TwinDynamics, TwinWorld
@@ -42,7 +44,7 @@ class TwinLink(Link):
             any(map(wrappers.draws_observations, layers)),
             not all(map(wrappers.keeps_rewards, layers[1:])),
         )
-        self._snapshot = snapshot = find_snapshot(self._inner, is_drawn, is_reworked)
+        snapshot = find_snapshot(self._inner, is_drawn, is_reworked) or offered_snapshot(self._inner)
         self._observe = snapshot.observe if snapshot else None
         self._clock = TimeLimits(layers, see_step_limit)
         active = [layer for layer in layers[1:] if not wrappers.is_passive(layer) or layer in self._clock.inner]
@@ -53,32 +55,45 @@ class TwinLink(Link):
         self._kept = [self._inner, *active]
         self._order_keepers = [layer for layer in layers if isinstance(layer, gym.wrappers.OrderEnforcing)]
         self.noise = PythonRandom()
-        self.twin = Twin(env, self._kept, snapshot, PlannersNoise(self.noise), set())
+        self._make_twins(snapshot)
         self.needs_audits = self.twin.attributes is not None
         self.world = self._make_world(env, listed)
         self.world.sees_step_limit = see_step_limit
         self._dynamics: TwinDynamics = self.world.dynamics
-        self._replay: Replay | None = Replay(env, self._kept, snapshot, self.twin.written)
         self._watched: Moment | None = None  # the state from which a step is to be replayed
         self._step_of_episode = self._mismatches = 0
         self._countdown = UNLIMITED
         self._verified = False
+        self._repaired: tuple[Action, object] = None, None
         #: The attributes that a reset draws and no observation shows.
         self.foreseen: list[str] = []
         if secret := secret_of(self._inner):
             warnings.warn(f"plans on {type(self._inner).__name__} see {secret}", stacklevel=5)
 
+    def _make_twins(self, snapshot: Snapshot | None) -> None:
+        self._snapshot = snapshot
+        self.twin = Twin(self._env, self._kept, snapshot, PlannersNoise(self.noise), set())
+        self._replay: Replay | None = Replay(self._env, self._kept, snapshot, self.twin.written)
+
     def _make_world(self, env: gym.Env, listed: object) -> TwinWorld:
         kept = self._kept
-        actions = wrappers.actions_of(env) if listed is None else make_actions(listed, env.action_space)
+        rules = None if listed is not None or any(map(wrappers.renames_actions, kept[1:])) else rules_of(self._inner)
+        if listed is None:
+            actions = rules.actions if rules else wrappers.actions_of(env)
+        else:
+            actions = make_actions(listed, env.action_space)
         ours = is_ours(self._inner)
         keeps_policy = ours and listed is None and not any(map(wrappers.renames_actions, kept[1:]))
         kind = OurTwinDynamics if keeps_policy else TwinDynamics
-        dynamics = kind(self.twin, actions, Masks(kept, actions), self.noise)
+        dynamics = kind(self.twin, actions, Masks(kept, actions, rules), self.noise)
         dynamics.space = (self._inner if self._stripped else kept[-1]).observation_space
         world = TwinWorld(dynamics)
         world.discrete = isinstance(dynamics.space, gym.spaces.Discrete)
-        world.pays_for_haste = bool(self._snapshot and self._snapshot.steps_left)
+        if self._snapshot:
+            world.pays_for_haste, world.has_own_deadline = (
+                self._snapshot.pays_for_haste,
+                bool(self._snapshot.steps_left),
+            )
         if ours:
             theirs = world.ours = self._inner.simulator.world
             rescaled = not all(map(wrappers.changes_only_observations, kept[1:]))
@@ -98,9 +113,14 @@ class TwinLink(Link):
             self._watched, self.steps_left = None, 0
             return Moment(obs, None, self.world.actions.everything, 0), -1, -1
         self._present = present = Moment(obs, None, self._mask(obs, info), UNLIMITED)
+        if self._dynamics.masks.repairs and info is not None:
+            present.info = {KEY: private_copy(checked_info(info).get(KEY))}
+        if not self._verified and self._snapshot and self._snapshot.needs_copying and not self._offer_holds(present):
+            self._make_twins(None)
+            self._dynamics.twin = self.twin
         steps = self._clock.steps_since()
         goes_on = played is not None and steps == 1
-        self._last_action = self.world.actions.to_user(played) if goes_on else None
+        self._last_action = self._as_played(played) if goes_on else None
         has_changed = self.twin.look(is_new_episode=not goes_on)
         before, self._countdown = self._countdown, least([self._clock.countdown(), self._own_steps_left()])
         present.countdown = self._countdown
@@ -119,6 +139,29 @@ class TwinLink(Link):
             self._watched = present
         self.steps_left = least([self._clock.steps_left(), self._countdown])
         return present, -1, -1 if has_changed else steps
+
+    def _offer_holds(self, present: Moment) -> bool:
+        """Whether the env's own `get_state` and `set_state` pass the checks."""
+        try:
+            self.twin.look()
+            present.countdown = self._clock.countdown()
+            self._dynamics.begin(present, None)
+            return self._try(present) and offers_a_sound_snapshot(self._dynamics, self.noise, present)
+        except Exception:  # if it is the step that raises, it will do so again
+            return False
+        finally:
+            self._dynamics.end()
+            present.saved = None
+
+    def to_user(self, action: Action) -> object:
+        masks, present = self._dynamics.masks, self._present
+        if not masks.repairs:
+            return super().to_user(action)
+        self._repaired = action, masks.repair(self._kept, present.obs, present.info, action)
+        return private_copy(self._repaired[1])
+
+    def _as_played(self, action: Action) -> object:
+        return self._repaired[1] if action is self._repaired[0] else self.world.actions.to_user(action)
 
     def _own_steps_left(self) -> int:
         """Before the env's own count of steps ends the episode, where that is all that it does."""
@@ -141,7 +184,7 @@ class TwinLink(Link):
             infos.append(self._snapshot.info(self._inner))
         bits = self.world.actions.everything
         for one in infos:
-            self._dynamics.masked |= masks.reads_info and one.get(KEY) is not None
+            self._dynamics.masked |= masks.is_in(one)
             if self._dynamics.masked:
                 bits &= masks.read(self._kept, obs, one)
         if not bits:
@@ -150,7 +193,9 @@ class TwinLink(Link):
 
     def _needs_info(self) -> bool:
         masks = self._dynamics.masks
-        has_other_source = masks.owner is not None or masks.reads_obs or (self._snapshot and self._snapshot.info)
+        has_other_source = (
+            masks.owner is not None or masks.reads_obs or masks.has_rule or (self._snapshot and self._snapshot.info)
+        )
         return self._dynamics.masked and not has_other_source
 
     def _check(self, obs: Any) -> Any:
@@ -178,7 +223,7 @@ class TwinLink(Link):
             return
         if (not steps or not self._clock) and equal(obs, before.obs):  # it may not have been stepped
             return
-        difference = replay.difference(actions.to_user(played), obs) if steps else None
+        difference = replay.difference(self._last_action, obs) if steps else None
         if not steps or (not self._clock and replay.env_stood_still()):
             warnings.warn(ANOTHER_ENV, stacklevel=4)
             return
@@ -226,8 +271,10 @@ class TwinLink(Link):
                     "attribute of the env or of its wrapper",
                     stacklevel=4,
                 )
-        self.world.hides_state = bool(attributes) and not self.twin.tolerance
-        self.foreseen = foreseen(self._env, self._kept, self.twin) if self._snapshot is None else []
+        self.world.has_keys = all(engine.has_keys for engine in self.twin.engines.all)
+        self.world.hides_state = bool(attributes) and self.world.has_keys and not self.twin.tolerance
+        is_users = self._snapshot is not None and not self._snapshot.needs_copying
+        self.foreseen = [] if is_users else foreseen(self._env, self._kept, self.twin)
         if self.foreseen and not secret_of(self._inner):
             warnings.warn(
                 f"plans on {type(self._inner).__name__} see {', '.join(self.foreseen[:5])}, which reset draws and no "

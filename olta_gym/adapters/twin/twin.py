@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import gymnasium as gym
 
-from olta_gym.adapters.engines.base import Uncopyable
-from olta_gym.adapters.engines.registry import Engines
+from olta_gym.adapters.engines.base import Native, Uncopyable
+from olta_gym.adapters.engines.registry import Engines, copying_package, tolerance_of
+from olta_gym.adapters.engines.snapshot import Follow, Snapshot
 from olta_gym.adapters.twin.attributes import objects
 from olta_gym.adapters.twin.attributes.copying import Copier, Frozen
 from olta_gym.adapters.twin.attributes.kinds import Attributes
@@ -17,7 +18,6 @@ from olta_gym.adapters.twin.generators import TwinNoise
 from olta_gym.adapters.twin.known_env import KnownEnv
 from olta_gym.adapters.twin.refusals import refusal
 from olta_gym.adapters.twin.shared import Loan
-from olta_gym.adapters.twin.snapshots import Follow, Snapshot
 from olta_gym.adapters.twin.wrappers import draws_observations, layers_of
 from olta_gym.model import LateWrite
 
@@ -62,6 +62,7 @@ class Twin:
         is_known = snapshot is not None and snapshot.follow is not Follow.RESTORE
         copier.draws = not is_known or any(map(draws_observations, kept))
         self._known = KnownEnv(kept[0], self.inner, snapshot, copier) if snapshot and is_known else None
+        self._copies_snapshots = bool(snapshot and snapshot.needs_copying)
         self._saves_engines = snapshot is None or is_known
         self.attributes: Attributes | None = None
         if len(kept) > is_known:
@@ -76,7 +77,14 @@ class Twin:
 
     @property
     def tolerance(self) -> float:
-        return max((engine.tolerance for engine in self.engines.all), default=0.0)
+        return max([0.0, *(engine.tolerance for engine in self.engines.all), *map(tolerance_of, self._copier.native)])
+
+    @property
+    def method(self) -> str:
+        """How it is copied, in words."""
+        native = map(copying_package, self._copier.native)
+        names = dict.fromkeys(filter(None, [*(engine.name for engine in self.engines.all), *native]))
+        return (self._snapshot.name if self._snapshot else "its attributes") + "".join(f", with {one}" for one in names)
 
     @property
     def edition(self) -> Hashable:
@@ -117,6 +125,8 @@ class Twin:
             self.attributes.restore(start)
         if snapshot and not self._known:
             snapshot.restore(self.inner, users)
+        for engine in self.engines.all:
+            engine.finish_restore()
         saved = self.save()
         if last_action is not None and any(engine.sticky for engine in self.engines.all):
             self.top.step(last_action)  # only so do we learn what the wrappers make of it
@@ -138,6 +148,8 @@ class Twin:
 
     def save(self) -> Saved:
         inner = self._snapshot.save(self.inner) if self._snapshot else None
+        if self._copies_snapshots:
+            inner = self._copier.freeze(inner)
         engines = [engine.save() for engine in self.engines.all] if self.engines.all and self._saves_engines else []
         attributes = self.attributes.save() if self.attributes else None
         return tuple.__new__(Saved, (inner, attributes, engines))  # half the time of calling the class
@@ -150,8 +162,13 @@ class Twin:
         if attributes:
             assert self.attributes
             self.attributes.restore(attributes)
+            for engine in self.engines.all:
+                engine.finish_restore()
         if self._snapshot:
-            self._snapshot.restore(self.inner, inner)
+            self._snapshot.restore(self.inner, self._opened(inner) if self._copies_snapshots else inner)
+
+    def _opened(self, inner: Native) -> object:
+        return Copier.thaw(inner) if self._copies_snapshots else inner
 
     def keys(self, states: list[Saved], whole: bool = False) -> list[Hashable]:
         """Equal only where the same can follow, given the same steps left. With `whole`, bookkeeping counts too."""
@@ -161,7 +178,7 @@ class Twin:
 
     def _key(self, inner: object, attributes: Frozen | None, engines: list[object], whole: bool) -> Hashable:
         return (
-            self._snapshot.key(inner) if self._snapshot else None,
+            self._snapshot.key(self._opened(inner)) if self._snapshot else None,
             self.attributes.key(attributes, whole) if self.attributes and attributes else None,
             *(engine.key(state) for engine, state in zip(self.engines.all, engines, strict=False)),
         )

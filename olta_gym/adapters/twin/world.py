@@ -19,6 +19,7 @@ from olta_gym.compiled.rng import PythonRandom
 from olta_gym.model import TERMINATED, TRUNCATED, Action, Leaf, NamedLeaf, Noise, Simulator, Streams, World
 
 NOW = None  # the state that the twin is in; any other is a `Moment`
+_NO_INFO: dict[str, object] = {}
 _PLAIN_NUMBERS = {int, float}
 _AUDITING = 100  # for each restore, in the units of a watch's cost: a tenth of what the restore takes
 
@@ -29,10 +30,12 @@ class Moment:
     `countdown` are the steps that its episode has left, or are below zero.
     """
 
-    __slots__ = ("countdown", "mask", "obs", "saved")
+    __slots__ = ("countdown", "info", "mask", "obs", "saved")
 
     def __init__(self, obs: object, saved: Saved | None, mask: int, countdown: int) -> None:
         self.obs, self.saved, self.mask, self.countdown = obs, saved, mask, countdown
+        #: Its mask alone, and only where actions are repaired.
+        self.info: Mapping[str, object] = _NO_INFO
 
 
 class TwinDynamics(InterpretedDynamics):
@@ -50,7 +53,8 @@ class TwinDynamics(InterpretedDynamics):
 
     def __init__(self, twin: Twin, actions: ActionList | ActionBox, masks: Masks, noise: PythonRandom) -> None:
         self.twin, self.actions, self.masks, self._noise = twin, actions, masks, noise
-        self.masked = masks.owner is not None or masks.reads_obs
+        self._repairs = masks.repairs
+        self.masked = (masks.owner is not None or masks.reads_obs or masks.has_rule) and not masks.repairs
         self._only_info, self._known_masks = masks.reads_info and not self.masked, masks.remembered  # the quick way
         self.space: gym.Space | None = None
         #: Whether we know its steps: they draw from the env's own generator, and each observation is a new object.
@@ -130,7 +134,11 @@ class TwinDynamics(InterpretedDynamics):
     def step(self, state: Moment | None, action: Action, rng: object) -> tuple[None, float, int]:
         if state is not NOW:
             self.go_to(state)
-        result = self._step(self._to_user(action))
+        if self._repairs:
+            seen = self if state is NOW else state
+            result = self._step(self.masks.repair(self.twin.layers, seen.obs, seen.info, action))
+        else:
+            result = self._step(self._to_user(action))
         try:
             self.obs, reward, terminated, truncated, self.info = result
         except (TypeError, ValueError):
@@ -151,7 +159,10 @@ class TwinDynamics(InterpretedDynamics):
 
     def keep(self, state: Moment | None) -> Moment:
         obs = self.obs if self.is_known else private_copy(self.obs)
-        return Moment(obs, self.twin.save() if self.restorable else None, self._mask, self._countdown)
+        moment = Moment(obs, self.twin.save() if self.restorable else None, self._mask, self._countdown)
+        if self._repairs:
+            moment.info = {KEY: private_copy(self.info.get(KEY))}
+        return moment
 
     def mask(self, state: Moment | None) -> int:
         return self._mask if state is NOW else state.mask
@@ -190,6 +201,7 @@ class _OurLeaf:
 class TwinWorld(World):
     compilable = False
     ours: World | None = None  # the one under the wrappers
+    has_own_deadline = False
 
     def __init__(self, dynamics: TwinDynamics) -> None:
         self.dynamics, self.actions = dynamics, dynamics.actions
@@ -227,7 +239,7 @@ class TwinWorld(World):
         return self.dynamics.twin.edition
 
     def steps_left(self, states: list[Moment]) -> np.ndarray | None:
-        if self.dynamics.is_known and not self.pays_for_haste:
+        if self.dynamics.is_known and not self.has_own_deadline:
             return None
         return np.maximum(np.array([state.countdown for state in states], np.int64), -1)
 

@@ -14,6 +14,14 @@ os.environ.setdefault("PYGAME_HIDE_SUPPORT_PROMPT", "1")
 
 import pygame
 
+if not hasattr(pygame, "Surface"):
+    raise ImportError(
+        "pygame is broken, as happens when one of pygame and pygame-ce is uninstalled beside the other; "
+        "run: pip install --force-reinstall pygame-ce"
+    )
+
+#: Some packages install plain pygame over pygame-ce. It draws less smoothly.
+_IS_CE = getattr(pygame, "IS_CE", False)
 Colour = tuple[int, int, int]
 PAPER, FLOOR, WALL, RULE = (255, 255, 255), (246, 246, 243), (92, 99, 110), (218, 220, 224)
 INK, MUTED = (28, 31, 36), (104, 110, 120)
@@ -65,22 +73,36 @@ def paragraph(surface: pygame.Surface, words: str, size: float, box: pygame.Rect
     """Wrapped, and as large as lets it fit the box."""
     words = "".join(letter if letter.isprintable() else " " for letter in words[:600]) or " "
     for points in range(max(round(size), 6), 5, -1):
-        image = font(points).render(words, True, colour, wraplength=max(box.width, 1))
-        if image.get_height() <= box.height:
+        face = font(points)
+        rows = _wrapped(words, face, box.width)
+        if len(rows) * face.get_linesize() <= box.height:
             break
-    surface.blit(image, box, (0, 0, *box.size))
+    for number, row in enumerate(rows):
+        top = number * face.get_linesize()
+        surface.blit(face.render(row, True, colour), box.move(0, top), (0, 0, box.width, max(box.height - top, 0)))
+
+
+def _wrapped(words: str, face: pygame.font.Font, width: int) -> list[str]:
+    rows: list[str] = []
+    for word in words.split():
+        if rows and face.size(f"{rows[-1]} {word}")[0] <= width:
+            rows[-1] += f" {word}"
+        else:
+            rows.append(word)
+    return rows
 
 
 def line(surface: pygame.Surface, colour: Colour, points: Any, width: float = 1) -> None:
     points = np.clip(points, -_FAR, _FAR).tolist()
     for start, end in itertools.pairwise(points):
         if start != end:
-            pygame.draw.aaline(surface, colour, start, end, max(round(width), 1))
+            (pygame.draw.aaline if _IS_CE else pygame.draw.line)(surface, colour, start, end, max(round(width), 1))
 
 
 def disc(surface: pygame.Surface, colour: Colour, centre: Any, radius: float, ring: float = 0) -> None:
     x, y = (round(min(max(float(value), -_FAR), _FAR)) for value in centre)
-    pygame.draw.aacircle(surface, colour, (x, y), max(min(radius, _FAR), 1), round(ring))
+    circle = pygame.draw.aacircle if _IS_CE else pygame.draw.circle
+    circle(surface, colour, (x, y), max(min(radius, _FAR), 1), round(ring))
 
 
 def polygon(surface: pygame.Surface, colour: Colour, points: Any, edge: Colour | None = None) -> None:

@@ -104,7 +104,7 @@ class PlaneScene:
         floor, scale = pygame.Surface((2 * self.frame.width, 2 * self.frame.height)), 2 * self._scale
         floor.fill(draw.FLOOR)
         for x, y, wide, high in layout.rectangles:
-            box = pygame.FRect(
+            box = pygame.Rect(
                 (x - wide / 2) * scale, (y - high / 2) * scale, max(wide * scale, 2), max(high * scale, 2)
             )
             floor.fill(draw.WALL, box.clip(floor.get_rect()))

@@ -82,7 +82,9 @@ class CEMPlanner(CoursePlanner):
 
     def carry(self, plan: CourseNode, played: Action, now: Situation) -> CourseNode | None:
         actions = self.simulation.world.actions
-        as_advised = played == plan.action or (not actions.count and actions.matches(plan.action, np.array(played)))
+        as_advised = played == plan.action or (
+            isinstance(actions, ActionBox) and actions.are_alike(plan.action, played)
+        )
         node = self._follow(plan, now) if as_advised else None
         if node and node.action is not None and self._control and self._control.gain:
             node.action = self._judge.action(self._control, node.step, now.state, now.allowed)

@@ -18,7 +18,7 @@ import gymnasium as gym
 import numpy as np
 
 from olta_gym.adapters.engines.base import Dressed
-from olta_gym.adapters.engines.registry import Engines, engine_recipe, is_for_drawing
+from olta_gym.adapters.engines.registry import Engines, copying_package, engine_recipe, is_for_drawing
 from olta_gym.adapters.twin.attributes import objects
 from olta_gym.adapters.twin.attributes.objects import ATOMS, BUFFERS, LOCKS, PROXIES, attributes, set_attributes
 from olta_gym.adapters.twin.generators import Generator, TwinNoise
@@ -217,7 +217,7 @@ class _Freezer(pickle.Pickler):
             return itself, (_AsItIs(dressed.thing),), dressed.attributes, None, None, _dress
         if recipe := engine_recipe(value):
             return recipe
-        if objects.is_plain_class(kind) and kind not in copier.native:
+        if objects.is_plain_class(kind) and kind not in copier.native and not copying_package(kind):
             return objects.new_shell, (kind,), copier.attributes_of(value), None, None, set_attributes
         if kind is types.FunctionType:
             extras = {name: getattr(value, name) for name in ("__defaults__", "__kwdefaults__", "__dict__")}

@@ -13,8 +13,11 @@ from multiprocessing.connection import Connection
 
 import gymnasium as gym
 
-from olta_gym.adapters.engines.base import Uncopyable
+from olta_gym.adapters.engines.base import Native, Uncopyable
+from olta_gym.adapters.engines.registry import server_module
+from olta_gym.adapters.twin.attributes import objects
 from olta_gym.adapters.twin.attributes.copying import Copier
+from olta_gym.adapters.twin.attributes.own_copies import OwnCopies
 from olta_gym.adapters.twin.attributes.second_env import SecondEnv, route_to
 from olta_gym.adapters.twin.attributes.survey import Node, Path, Survey, root_of, spelled
 from olta_gym.adapters.twin.code.outside import Outside
@@ -123,10 +126,20 @@ class Inventory:
         if not handles and (library := self.outside.commanded_library()):
             raise shared_refusal(self._layers[0], f"its steps drive {library}, which all envs in this process share")
         overrides = self._copier.overrides
+        servers = {pair: module for pair in handles if (module := self._server_module(*pair))}
+        if servers and len(self.outside.libraries) <= 1:  # the others are the numbers of things on a server
+            handles = list(servers)
         for node, name in handles:
-            with self._lending(node, (*node.path, f".{name}"), "is a handle that a copy would share", True) as second:
+            server = servers.get((node, name))
+            trouble = "is a handle that a copy would share"
+            with self._lending(node, (*node.path, f".{name}"), trouble, needs_a_snapshot=server is None) as second:
                 certain = [one for holder, one in handles if holder is node]
-                overrides[id(node.value)] = second.handles_in(node, certain)
+                own = overrides[id(node.value)] = second.handles_in(node, certain)
+                if server and not self._has_snapshot:
+                    live = objects.attributes(node.value)[name]
+                    self._copier.engines.add(second.server(server.Server, live, own[name]))
+        if survey.uncopyable and not (handles or self._has_snapshot) and self._leave_to_deepcopy():
+            return
         for node, failure in survey.uncopyable:
             has_a_state = isinstance(node.value, _STREAMS)
             with self._lending(node, node.path, f"cannot be copied ({failure})", has_a_state) as second:
@@ -136,6 +149,34 @@ class Inventory:
                     overrides[id(holder.value)] = second.handles_in(holder, [])
         if survey.uncopyable:
             self.survey = self.look_around()
+
+    def _server_module(self, holder: Node, name: str) -> types.ModuleType | None:
+        """If the handle is that of an engine which we know."""
+        found = server_module(type(holder.value), self.outside.libraries)
+        if found is None or not found[1].is_handle(objects.attributes(holder.value)[name]):
+            return None
+        library, module = found
+        if type(holder.value) in self.program.classes and name not in self.outside.opened(
+            type(holder.value), "connect"
+        ):
+            return None
+        if call := self.outside.unaddressed_call(library, module.HANDLE_KEYWORD, name, module.SERVERLESS):
+            cause = f"the call of {call} has no {module.HANDLE_KEYWORD}=self.{name}, and goes to the first server"
+            raise shared_refusal(self._layers[0], cause)
+        return module
+
+    def _leave_to_deepcopy(self) -> bool:
+        """Whether the env's own can copy what we cannot."""
+        env, nodes, engines = self._layers[0], [node for node, _ in self.survey.uncopyable], self._copier.engines
+        if not hasattr(type(env), "__deepcopy__") or any(self._layer_of(node) is not env for node in nodes):
+            return False
+        twin: Native = self._copier.twins[id(env)]
+        try:
+            engines.add(OwnCopies(env, twin, {objects.name_of(node.path[1]) for node in nodes}))
+        except Uncopyable:
+            return False
+        self.survey = self.look_around()
+        return True
 
     @contextlib.contextmanager
     def _lending(self, node: Node, path: Path, trouble: str, needs_a_snapshot: bool) -> Iterator[SecondEnv]:

@@ -42,6 +42,7 @@ class Attributes:
     ) -> None:
         self.lives, self._twins, self._copier, self.written = lives, twins, copier, written
         self._has_snapshot, self._entries = has_snapshot, entries
+        self.noise = copier.noise
         self._layer_twins = dict(copier.twins)
         self._first = int(has_snapshot)  # of the layers that are saved with each state
         self._fixed: Fixed | None = None
@@ -190,6 +191,8 @@ class Attributes:
             for name, value in objects.attributes(holder).items():
                 if (used is not None and name not in used) or id(value) in seen or is_random(value):
                     continue
+                if type(value) is not np.ndarray and self._copier.engines.counterpart(value) is not None:
+                    continue
                 if type(value) in self.findings.classes and objects.is_plain_class(type(value)):
                     seen.add(id(value))
                     waiting.append(((*path, f".{name}"), value))
@@ -217,6 +220,17 @@ class Attributes:
         self._start_key = self._start_key or self._describe(self._start, None)
         self.written |= self._changes(self._start_key, self._describe(self._contents(self._holders), None))
 
+    def unrestored(self) -> set[Path]:
+        """What steps use, and is not in the twin as it was at `read_live`."""
+        used = self.findings.used
+        return self._changes(self._describe(self._start, used), self._describe(self._contents(self._holders), used))
+
+    def generators(self) -> list[object]:
+        """Those that the twin holds."""
+        survey = Survey(self._copier)
+        survey.add([(root_of(live), twin) for live, twin in zip(self.lives, self._twins, strict=True)], are_layers=True)
+        return survey.generators
+
     def leave_out_what_differs(self, one: Frozen, other: Frozen) -> None:
         """Between the ends of two runs that had one seed and gave the same. That is the likes of a time of day."""
         keys = [self._describe(Copier.thaw(saved), self.findings.used) for saved in (one, other)]
@@ -239,6 +253,7 @@ class Attributes:
         for name in (
             "lives",
             "_copier",
+            "noise",
             "_layer_twins",
             "_second",
             "_seen",

@@ -65,7 +65,8 @@ def native_base(kind: type) -> type:
     """The class that lays out an instance's memory: `object` where it is all attributes."""
     for base in kind.__mro__:
         is_python = base.__flags__ & _MADE_AT_RUN_TIME and not base.__flags__ & _UNCHANGEABLE
-        if not is_python or isinstance(vars(base).get("__new__"), types.BuiltinFunctionType):
+        has_attributes = base.__base__ is not object or "__slots__" in vars(base) or "__dict__" in vars(base)
+        if not (is_python and has_attributes) or isinstance(vars(base).get("__new__"), types.BuiltinFunctionType):
             return base
     return object
 

@@ -1,7 +1,9 @@
 """A second env, which lends a twin the parts that cannot be copied, such as an engine that we do not know."""
 
+import contextlib
 import copy
 import functools
+import weakref
 from collections.abc import Callable, Hashable
 from typing import TypeAlias
 
@@ -68,6 +70,7 @@ class SecondEnv(Engine):
         self._lent: dict[int, tuple[object, object, Route]] = {}  # by the id of the live part, and of its own
         self._views: list[tuple[np.ndarray, np.ndarray]] = []
         self._has_handles = False
+        self._servers: dict[tuple[object, object], Engine] = {}
 
     @functools.cached_property
     def _third(self) -> gym.Env:
@@ -98,6 +101,14 @@ class SecondEnv(Engine):
         self._has_handles |= bool(handles)
         return handles
 
+    def server(self, make: Callable[[object, object], Engine], live: object, own: object) -> Engine:
+        """The engine for two handles. A server outlives its env unless that is closed."""
+        if not self._servers:
+            weakref.finalize(self, _close, self._env)
+        if (live, own) not in self._servers:
+            self._servers[live, own] = make(live, own)
+        return self._servers[live, own]
+
     def counterpart(self, value: object) -> object | None:
         return self._lent[id(value)][1] if id(value) in self._lent else None
 
@@ -120,12 +131,19 @@ class SecondEnv(Engine):
         return _follow(self._env, route)
 
     def recipe(self) -> Recipe:
+        for server in self._servers.values():
+            server.recipe()  # which says why not
         if self._has_handles:
             raise Uncopyable("it holds a handle that is good in this process alone")
         return _in_a_worker, (self._maker, [route for key, (live, _, route) in self._lent.items() if key == id(live)])
 
     def recipe_for(self, value: object) -> Recipe | None:
         return (SecondEnv.part, (self, self._lent[id(value)][2])) if id(value) in self._lent else None
+
+
+def _close(env: gym.Env) -> None:
+    with contextlib.suppress(Exception):
+        env.close()
 
 
 _workers_own: dict[str, SecondEnv] = {}  # a worker gets a new twin at each decision

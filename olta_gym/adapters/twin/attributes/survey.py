@@ -10,10 +10,11 @@ import gymnasium as gym
 import numpy as np
 
 from olta_gym.adapters.engines.base import Dressed
+from olta_gym.adapters.engines.registry import copying_package
 from olta_gym.adapters.twin.attributes import objects
 from olta_gym.adapters.twin.attributes.copying import Copier
 from olta_gym.adapters.twin.attributes.objects import ATOMS, BUFFERS
-from olta_gym.adapters.twin.generators import is_random
+from olta_gym.adapters.twin.generators import Generator, is_random
 from olta_gym.compiled.kernel import Kernel
 
 #: From a root to an object, as in ("", ".sampler", "['rate']"). A list's items share one label.
@@ -70,6 +71,7 @@ class Survey:
         self.uncopyable: list[tuple[Node, str]] = []
         #: The arrays that view native memory.
         self.views: list[Node] = []
+        self.generators: list[object] = []
         #: Whether native code may call Python code that the survey has not seen.
         self.has_callbacks = False
 
@@ -102,6 +104,7 @@ class Survey:
             if (found := self._copier.replacement(value)) or is_random(value):
                 is_dressed = any(type(one) is Dressed for one in found)
                 self.has_callbacks |= is_dressed
+                self.generators += [value] * isinstance(value, Generator)
                 if holder:
                     holder.weight += _CONSTANT
                     holder.is_volatile |= is_random(value) or is_dressed
@@ -119,6 +122,8 @@ class Survey:
         if objects.is_plain_class(kind):
             frees_or_compiles = hasattr(kind, "__del__") or kind is Kernel
             if frees_or_compiles and objects.pickles_itself(kind) and not isinstance(value, gym.Env):
+                self._copier.native.add(kind)
+            if copying_package(kind):
                 self._copier.native.add(kind)
             node.is_instance = kind not in self._copier.native
             parts = parts if node.is_instance else None

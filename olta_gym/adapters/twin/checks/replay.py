@@ -4,10 +4,10 @@ import contextlib
 
 import gymnasium as gym
 
+from olta_gym.adapters.engines.snapshot import Snapshot
 from olta_gym.adapters.features import describe_difference, equal
 from olta_gym.adapters.twin.attributes.survey import Path
 from olta_gym.adapters.twin.generators import GLOBAL_GENERATORS, UsedNoise, set_state, state_of
-from olta_gym.adapters.twin.snapshots import Snapshot
 from olta_gym.adapters.twin.twin import Twin
 from olta_gym.model import LateWrite
 
@@ -61,11 +61,23 @@ class Replay:
                 self.twin.audit()
             self.twin.release()
 
-    def _replay(self, action: object, obs: object, after: list[object]) -> str | None:
+    def predict(self, action: object) -> tuple[object, ...]:
+        """What the twin's step gives."""
+        try:
+            self.twin.borrow()
+            self._rewind()
+            return self.twin.top.step(action)
+        finally:
+            self.twin.release()
+
+    def _rewind(self) -> None:
         self._noise.rewind()
         for generator, state in zip(self._generators, self._before, strict=True):
             set_state(generator, state)
         self.twin.restore(self._saved)
+
+    def _replay(self, action: object, obs: object, after: list[object]) -> str | None:
+        self._rewind()
         if self._noise.drawn():  # the snapshot resamples a secret
             return None
         try:

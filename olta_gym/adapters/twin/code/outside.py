@@ -2,6 +2,8 @@
 
 import ast
 import ctypes
+import functools
+import os
 import sys
 import types
 from collections.abc import Iterable, Iterator
@@ -25,6 +27,8 @@ class Outside:
 
     def _library(self, value: object) -> str | None:
         """The name of the unknown library that a module or a function belongs to."""
+        if value is None:
+            return None
         if isinstance(value, ctypes.CDLL | ctypes._CFuncPtr):  # type: ignore[attr-defined]
             return "ctypes"
         if not isinstance(value, types.ModuleType | types.FunctionType | types.BuiltinFunctionType):
@@ -38,13 +42,28 @@ class Outside:
 
     def _calls(self, function: types.FunctionType) -> Iterator[tuple[ast.Call, str, ast.AST]]:
         """Those into an unknown library, each with its name, and with what takes the result."""
-        for parent in ast.walk(syntax_of(function.__code__) or ast.Pass()):
-            for node in ast.iter_child_nodes(parent):
-                if isinstance(node, ast.Call):
-                    first, *others = ast.unparse(node.func).split(".")
-                    values = [function.__globals__.get(first), *map(self._survey.libraries.get, others)]
-                    if others[:1] != ["path"] and (library := next(filter(None, map(self._library, values)), None)):
-                        yield node, library, parent
+        for call, (first, *others), parent in _all_calls(function.__code__):
+            values = [function.__globals__.get(first), *map(self._survey.libraries.get, others)]
+            if others[:1] != ["path"] and (library := next(filter(None, map(self._library, values)), None)):
+                yield call, library, parent
+
+    @property
+    def libraries(self) -> set[str]:
+        """The unknown ones that steps use."""
+        return self._libraries(self._program.functions)
+
+    def unaddressed_call(self, library: str, keyword: str, handle: str, exempt: tuple[str, ...]) -> str | None:
+        """One into the library, from any method, that names no server and so goes to the first."""
+        members = [one for kind in self._program.classes for one in vars(kind).values()]
+        for function in {*self._program.functions, *(one for one in members if isinstance(one, types.FunctionType))}:
+            if library in self._libraries([function]) and syntax_of(function.__code__) is None:
+                return function.__qualname__
+            for call, called, _ in self._calls(function):
+                words = {word.arg for word in call.keywords} | {getattr(one, "attr", None) for one in call.args}
+                name = ast.unparse(call.func).rpartition(".")[2]
+                if called == library and not (words & {keyword, handle} or name.startswith(exempt)):
+                    return f"{name} in {function.__qualname__}"
+        return None
 
     def _libraries(self, functions: Iterable[types.FunctionType]) -> set[str]:
         named = [(one, name) for one in functions for name in words_of(one.__code__).names]
@@ -61,23 +80,24 @@ class Outside:
             for part in (*call.args, *(word.value for word in call.keywords))
             if isinstance(part, ast.Attribute)
         }
-        reaches_out = bool(self._libraries(program.functions))
+        reaches_out = bool(self.libraries)
         for node in self._survey.nodes.values():
             kind = type(node.value)
             if not node.is_instance:
                 continue
             if kind in program.classes:
-                names = (passed & self._opened(kind) | self._closed(kind) & program.names) if reaches_out else set()
+                names = (passed & self.opened(kind) | self._closed(kind) & program.names) if reaches_out else set()
             else:
                 names = set(words_of(closer.__code__).names) if (closer := _python_method(kind, "__del__")) else set()
             values = objects.attributes(node.value) if names else {}
             found += [(node, name) for name in sorted(names - program.stored) if _may_be_a_handle(values.get(name))]
         return found
 
-    def _opened(self, kind: type) -> set[str]:
-        """The attributes that any of its methods takes from a library."""
+    def opened(self, kind: type, by: str = "") -> set[str]:
+        """The attributes that any of its methods takes from a library, or from its functions that end in `by`."""
         methods = [one for base in kind.__mro__ if base in self._program.classes for one in vars(base).values()]
-        results = [call[2] for one in methods if isinstance(one, types.FunctionType) for call in self._calls(one)]
+        calls = [call for one in methods if isinstance(one, types.FunctionType) for call in self._calls(one)]
+        results = [parent for call, _, parent in calls if not by or getattr(call.func, "attr", "").endswith(by)]
         targets = [target for node in results if isinstance(node, ast.Assign) for target in node.targets]
         return {target.attr for target in targets if isinstance(target, ast.Attribute)}
 
@@ -119,7 +139,16 @@ class Outside:
         return bool(self._program.names & _READING)
 
     def reaches_out(self) -> bool:
-        return self.writes_files() or bool(self._libraries(self._program.functions))
+        return self.writes_files() or bool(self.libraries)
+
+
+@functools.lru_cache(maxsize=2048)
+def _all_calls(code: types.CodeType) -> list[tuple[ast.Call, list[str], ast.AST]]:
+    """Each with the parts of its dotted name, and with what takes the result."""
+    pairs = [
+        (node, parent) for parent in ast.walk(syntax_of(code) or ast.Pass()) for node in ast.iter_child_nodes(parent)
+    ]
+    return [(node, ast.unparse(node.func).split("."), parent) for node, parent in pairs if isinstance(node, ast.Call)]
 
 
 def _python_method(kind: type, name: str) -> types.FunctionType | None:
@@ -128,4 +157,4 @@ def _python_method(kind: type, name: str) -> types.FunctionType | None:
 
 
 def _may_be_a_handle(value: object) -> bool:
-    return type(value) in (int, str)
+    return type(value) in (int, str) and value != os.getpid()
