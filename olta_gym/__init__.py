@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from olta_gym.envs.maps.layouts import GridMap, ShapeMap
     from olta_gym.experiments.sweep import sweep
     from olta_gym.planners.users import Node
+    from olta_gym.policy.policy import load_policy
     from olta_gym.replay.opening import load_recording
     from olta_gym.replay.recorder import Recorder
 
@@ -34,6 +35,7 @@ __all__ = [
     "ShapeMap",
     "generate_map",
     "load_map",
+    "load_policy",
     "load_recording",
     "register_snapshot",
     "sweep",
@@ -47,6 +49,7 @@ _MODULES = {
     "envs.maps.formats": ["load_map"],
     "envs.maps.layouts": ["GridMap", "ShapeMap"],
     "experiments.sweep": ["sweep"],
+    "policy.policy": ["load_policy"],
     "replay.recorder": ["Recorder"],
     "replay.opening": ["load_recording"],
 }

@@ -109,6 +109,7 @@ _BEGINNINGS = {
     "png": rb"\x89PNG",
     "jpg": rb"\xff\xd8\xff",
     "mp4": rb".{4}ftyp",
+    "policy": rb"PK\x03\x04.{26}policy\.json",
     "svg": rb".*<svg",
     "report": rb"<!doctype html>.*<title>olta-gym: ",
     "table of episodes": rb'(\xef\xbb\xbf)?"?env"?[,;\t]"?agent"?[,;\t]"?misstep',

@@ -17,7 +17,7 @@ def leaves(space: spaces.Space) -> list[spaces.Space]:
     return [space]
 
 
-def _limits(leaf: spaces.Space) -> tuple[np.ndarray, np.ndarray]:
+def limits_of(leaf: spaces.Space) -> tuple[np.ndarray, np.ndarray]:
     if isinstance(leaf, spaces.Discrete):
         return np.array([leaf.start]), np.array([leaf.start + leaf.n - 1])
     if isinstance(leaf, spaces.MultiDiscrete):
@@ -35,7 +35,7 @@ def _limits(leaf: spaces.Space) -> tuple[np.ndarray, np.ndarray]:
 
 def box_of(space: spaces.Space) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For each axis its lowest and its highest value, and whether it stands for whole numbers."""
-    limits = [np.array(_limits(leaf), float).reshape(2, -1) for leaf in leaves(space)]
+    limits = [np.array(limits_of(leaf), float).reshape(2, -1) for leaf in leaves(space)]
     low, high = np.hstack(limits)
     kinds = [np.dtype(leaf.dtype).kind for leaf in leaves(space)]
     is_whole = np.repeat([kind != "f" for kind in kinds], [one.shape[1] for one in limits])

@@ -131,6 +131,12 @@ class World:
     sees_step_limit = False
     #: Whether a state may hold more than its features show.
     hides_state = False
+    #: Whether a step from a kept state gives what it would have given there and then.
+    is_exact = True
+    #: Whether the planner sees other observations than the user, as wrappers that change only those are left out.
+    hides_observations = False
+    #: It rises when the user has changed the rules, as no step and no reset would.
+    revision = 0
     #: Whether `keys` are equal for equal states.
     has_keys = True
     #: Whether its steps may read what we cannot watch, so that they can change with no sign.
@@ -158,6 +164,10 @@ class World:
         if self.observes_integers:
             return int(state)
         return self.dynamics.observation(state, np.empty(self.observation_size))
+
+    def peek(self, state: State) -> Any:
+        """As `observe`, for a reader that will not change it."""
+        return self.observe(state)
 
     def leaf_values(self) -> Mapping[str, NamedLeaf]:
         return {}

@@ -53,6 +53,14 @@ def flatten(value: Any, space: spaces.Space | None = None, lenient: bool = False
     )
 
 
+def folded(features: np.ndarray, most: int) -> np.ndarray:
+    """Many features as a few sums with random signs, which about keeps distances."""
+    if features.shape[1] <= most:
+        return features
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], features.shape[1])
+    return np.add.reduceat(features * signs, np.linspace(0, len(signs), most, False, dtype=int), axis=1)
+
+
 def _inner_spaces(space: spaces.Space | None) -> Mapping[Any, spaces.Space]:
     if isinstance(space, spaces.Tuple):
         return dict(enumerate(space.spaces))

@@ -27,6 +27,7 @@ from olta_gym.planners.choice import Chooser
 from olta_gym.planners.contract import AGE, Plan, Planner, Remedy, Situation
 from olta_gym.planners.settings import Hook, Predictor, Settings
 from olta_gym.planners.simulation import Simulation
+from olta_gym.policy.policy import Policy as LearnedPolicy
 from olta_gym.processes import Pool
 
 _KEEP, _IMPROVE = Remedy.NONE, Remedy.IMPROVE  # an enum is slow to look up
@@ -94,7 +95,8 @@ class Agent(_Factory):
         hooks = [given.get(name) for name in ("rollout_policy", "leaf_value", "features")]
         has_hook = any(hook is not None and not isinstance(hook, str) for hook in hooks)
         self._hooked = has_hook or (criterion is not None and criterion.reads_obs)
-        self._link = connect(env, given.get("actions"), self._hooked, given.get("see_step_limit"))
+        needs_obs = self._hooked or planner == "rollout"  # whose policy the user may call
+        self._link = connect(env, given.get("actions"), needs_obs, given.get("see_step_limit"))
         world, self._account = self._link.world, Account()
         self._criterion = criterion.with_thresholds(world.thresholds) if criterion else None
         self._given, pool = given, _pool_for(given.get("workers"))
@@ -126,7 +128,7 @@ class Agent(_Factory):
             self.close()
             self._simulation.pool = None
             warnings.warn(
-                f"{entry.name} cannot use workers, as its simulations wait for each other; graph, beam and cem can",
+                f"{entry.name} cannot use workers, as the simulations of a tree search wait for each other",
                 stacklevel=4,
             )
         return entry.make(settings, self._simulation, self._account)
@@ -242,10 +244,15 @@ class Agent(_Factory):
         settings, allowed, tried = self.settings, now.allowed.bit_count(), plan.tried.bit_count()
         limits = {"time_limit": settings.time_limit, "max_calls": settings.max_calls}
         named = " and ".join(f"{name}={value:g}" for name, value in limits.items() if value)
-        if named and (plan.action is None or 2 * tried < allowed):
+        if named and (plan.action is None or 2 * tried < allowed or (settings.max_calls or allowed) < allowed):
             self._has_warned = True
             outcome = f"tried only {tried} of the {allowed} actions" if tried else "had to play an action blind"
-            warnings.warn(f"within {named} the agent {outcome}; allow it more", stacklevel=4)
+            least = max(allowed, 2) * (1 if settings.planner in ("graph", "beam", "rollout") else 2)
+            pace = self._account.pace
+            seconds = f", or about {least / pace:.2g} s," if settings.time_limit and pace else ""
+            warnings.warn(
+                f"within {named} the agent {outcome}; it takes {least} calls{seconds} to try each", stacklevel=4
+            )
 
     def _any_action(self, now: Situation) -> Action:
         """For when there was no room for one simulation."""
@@ -299,6 +306,11 @@ class Agent(_Factory):
         if self._plan is None:
             return None  # type: ignore[return-value]
         return TreeView(self._plan.frozen(), self._link.world, self._now.depth, self._now.state)
+
+    @property
+    def policy(self) -> LearnedPolicy | None:
+        """What the planner `rollout` has learned so far, else None. `policy(obs)` gives an action."""
+        return self._planner.policy
 
     @property
     def belief(self) -> np.ndarray | None:

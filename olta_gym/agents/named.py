@@ -18,7 +18,8 @@ _KEYWORDS = """
     `env` is a Gymnasium env, a vector env, a `Model`, or a function `(state, action, rng)`. A setting that is
     None takes its default, which on our envs is the paper's. `agent.settings` shows what is in force.
 
-    budget: The iterations of a tree search. For olop, graph, beam and cem, the model calls of a search.
+    budget: The iterations of a tree search. For olop, graph, beam and cem, the model calls of a search. For
+        rollout, those of practice in the first episode.
     horizon: The steps of a rollout. For graph, beam and cem, the depth of the plan.
     discount: What a reward is worth for each step that it is away, from 0 to 1.
     exploration: Cp, the weight of the bonus for actions that have seldom been tried.
@@ -28,6 +29,7 @@ _KEYWORDS = """
     time_limit: The most seconds for one decision.
     see_step_limit: Whether simulations end where `TimeLimit` would end the episode. On, except on our envs.
     rollout_policy: A function of `obs` or of `(obs, rng)`, or an object with `predict`, that plays the rollouts.
+        The planner rollout starts from it, and improves on it.
     leaf_value: A function of the same form that values the state where a simulation stops, or "route".
     features: A function of `obs` that gives the numbers by which states are compared.
     actions: The actions to plan over: a list, or for a function also a count or a space.
@@ -36,7 +38,8 @@ _KEYWORDS = """
     reward_range: For olop, the lowest and the highest reward of one step.
     bounds: For olop, "kl" or "hoeffding".
     widening: For uct, (k, α): an action tried n times has up to k·n^α outcomes.
-    workers: The processes in which graph, beam and cem simulate. The decisions are the same for any number.
+    workers: The number of processes in which graph, beam, cem and rollout simulate, or a Dask `Client`. The
+        decisions are those of one process.
     threads: For a vector env, the threads on which compiled searches run.
     seed: Of the agent's own random stream.
     """
@@ -78,8 +81,12 @@ class _CEM(Agent):
     _planner_name = "cem"
 
 
+class _Rollout(Agent):
+    _planner_name = "rollout"
+
+
 #: For each planner, the agent that searches anew at every step.
-PLAIN_AGENTS = {kind._planner_name: kind for kind in (OLUCT, OLOP, HOLOP, UCT, _Graph, _Beam, _CEM)}
+PLAIN_AGENTS = {kind._planner_name: kind for kind in (OLUCT, OLOP, HOLOP, UCT, _Graph, _Beam, _CEM, _Rollout)}
 
 
 class OLTA(Agent):
@@ -87,8 +94,8 @@ class OLTA(Agent):
 
     criterion: A name such as "sdsd" or "sdsd:1.5", an object from `olta_gym.agents.criteria`, `a & b`, or a
         function `(tree, obs)` that returns True to keep the plan.
-    planner: "graph", "beam", "cem", "oluct", "olop", "holop", "uct", or a function `(search, state)` that returns a
-        `Node`. With none, `auto` chooses one at the first `act`, unless the env or a setting calls for a tree search.
+    planner: "graph", "beam", "cem", "rollout", "oluct", "olop", "holop", "uct", or a function `(search, state)` that
+        returns a `Node`. With none, `auto` chooses one as it plays, unless the env or a setting calls for a tree search.
     max_reuse: The most decisions in a row that may reuse a plan."""
 
     def __init__(

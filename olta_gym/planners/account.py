@@ -18,6 +18,7 @@ class Account:
         self.call_limit = UNLIMITED
         self.started, self.deadline = 0.0, math.inf
         self._calls_before = 0
+        self._last = 0, 0.0  # calls, and their seconds
 
     def open(self, settings: Settings, started: float) -> None:
         """Start a decision."""
@@ -33,10 +34,17 @@ class Account:
             self.call_limit += self.calls - self._calls_before
         self._calls_before = self.calls
 
-    def narrow(self, max_calls: int | None) -> None:
-        """Bound the decision under way, whose planner has only just been chosen."""
-        if max_calls:
-            self.call_limit = max(self._calls_before + max_calls, min(self.call_limit, self.calls + max_calls // 2))
+    @property
+    def spent(self) -> int:
+        """The calls of the decision under way."""
+        return self.calls - self._calls_before
+
+    @property
+    def pace(self) -> float:
+        """Calls a second, in this decision and in the last that made some."""
+        if self.spent >= self._last[0] // 2 + 1:
+            self._last = self.spent, clock() - self.started
+        return self._last[0] / max(self._last[1], 1e-9)
 
     @contextlib.contextmanager
     def at_most(self, calls: int) -> Iterator[None]:

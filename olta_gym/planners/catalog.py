@@ -22,6 +22,7 @@ PLANNERS = {
     "graph": ("graph.planner", "GraphPlanner"),
     "beam": ("beam.planner", "BeamPlanner"),
     "cem": ("cem.planner", "CEMPlanner"),
+    "rollout": ("rollout.planner", "RolloutPlanner"),
 }
 
 

@@ -1,106 +1,112 @@
-"""Choosing a planner for finitely many actions, from what a few model calls show."""
+"""Choosing a planner for finitely many actions. A beam starts, and its model calls show whether another would suit."""
 
-import math
 from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
 
-from olta_gym.compiled.kernel import clock
-from olta_gym.model import TERMINATED, Action, Rows
+from olta_gym.model import TERMINATED, Action
 from olta_gym.planners.account import Account
-from olta_gym.planners.contract import Doubt, Plan, Planner, Situation, Sketch
+from olta_gym.planners.beam.planner import BeamPlanner
+from olta_gym.planners.contract import Anytime, Doubt, Plan, Planner, Situation, Sketch
 from olta_gym.planners.settings import Settings
 from olta_gym.planners.simulation import Simulation
-from olta_gym.planners.stepping.runs import join, take
+from olta_gym.planners.stepping.runs import Steps, join, take
 from olta_gym.planners.stepping.stepper import Stepper
+from olta_gym.policy.policy import Policy
 
-_ROOM_FOR_CEM, _ACTIONS_FOR_CEM = 500, 16  # the least calls for a decision, and the most actions
-_WALKERS, _WALK = 8, 32
-_REPEATED = 40  # steps that are sampled again, to see their noise
-_FEWEST = 12  # samples, from which anything can be told
+_FEWEST, _MOST = 12, 256  # steps: from which anything can be told, and after which nothing more is looked for
+_REPEATED = 40  # of them are sampled again, to see their noise
 _MERGES, _REPEATS = 0.1, 0.7  # shares of the steps, above which states recur
-_ENUMERABLE = 20_000  # sequences of actions, all of which a graph's first search can try
+_FEWEST_MERGES = 3
 _LITTLE_NOISE = 0.1  # of the difference that the choice of an action makes
 
 
-class Probe:
-    """Random walks from the real state, on at most half of what the decision may spend."""
+class Evidence:
+    """What the steps that a search has simulated show of the world."""
 
-    def __init__(self, stepper: Stepper, now: Situation) -> None:
-        self._stepper, self._now = stepper, now
-        self._rng = np.random.default_rng(stepper.simulation.rng.bits())
-        self._calls = min(stepper.account.calls_left // 2, _WALKERS * _WALK + 3 * _REPEATED)
-        self._root = stepper.rows(now.state)
-        self._visited: list[tuple[Rows, np.ndarray]] = []  # states, and what they allow
-        #: About how many sequences of actions lead to the end of the episode; infinite if a walk did not get there.
-        self.sequences = math.inf
+    def __init__(self, stepper: Stepper) -> None:
+        self._stepper, self.edition = stepper, stepper.world.edition()
+        #: The search adds to it.
+        self.log: list[Steps] = []
+        self._read = self.steps = self._moves = self._merges = self._repeats = self._repeated = 0
+        self._parents: dict[Hashable, Hashable] = {}  # of each state, the one that first led to it
+        self._squares: list[np.ndarray] = []  # of the differences that the noise and the action made
+        self._is_whole = True
+        self._jumps = False
+
+    def read(self) -> None:
+        stepper = self._stepper
+        for steps in self.log[self._read :]:
+            going_on = np.flatnonzero(steps.ends == 0)
+            before, after = (stepper.keys(take(states, going_on)) for states in (steps.starts, steps.reached))
+            for start, reached in zip(before, after, strict=True):
+                self._parents.setdefault(start, None)
+                self._moves += reached != start
+                self._repeats += reached in self._parents
+                self._merges += reached != start and self._parents.setdefault(reached, start) != start
+            self._repeats += int(np.count_nonzero(steps.ends == TERMINATED))
+            self.steps += len(steps.ends)
+        self._read = len(self.log)
 
     @property
-    def latest(self) -> Rows:
-        return self._visited[-1][0]
+    def states_recur(self) -> bool:
+        merge = self._merges >= _FEWEST_MERGES and self._merges > _MERGES * self._moves
+        return merge or (self.steps >= _FEWEST and self._repeats > _REPEATS * self.steps)
 
-    def _draw(self, allowed: np.ndarray) -> np.ndarray:
-        return (self._rng.random(allowed.shape) * allowed).argmax(axis=1)
+    @property
+    def is_complete(self) -> bool:
+        return self.steps >= _MOST + 2 * self._stepper.world.actions.count and self._repeated >= _REPEATED
 
-    def states_recur(self) -> bool | None:
-        """Whether different steps often lead to one state, or the same steps are soon all there is. None if unknown."""
-        stepper, now = self._stepper, self._now
-        calls = self._calls * 2 // 3
-        walkers, start = min(_WALKERS, calls // _WALK + 1), np.zeros(_WALKERS, np.int64)
-        root_key = stepper.keys(self._root)[0]
-        ways: dict[Hashable, object] = {root_key: None}  # how each state was first reached
-        steps = moves = merges = repeats = 0
-        sizes: list[float] = []
-        while steps + walkers <= calls and not stepper.is_spent:
-            states, keys, depth = take(self._root, start[:walkers]), [root_key] * walkers, 0
-            allowed = np.tile(stepper.flags(now.allowed), (walkers, 1))
-            size = 1.0
-            while keys and depth not in (now.steps_left, _WALK) and steps + len(keys) <= calls:
-                self._visited.append((states, allowed))
-                actions, size = self._draw(allowed), size * allowed.sum(axis=1).max()
-                runs = stepper.run(states, np.arange(len(keys)), actions[:, None])
-                going_on = np.flatnonzero(runs.ends == 0)
-                states = take(runs.states, going_on)
-                reached, allowed = stepper.keys(states), stepper.allowed(states)
-                for walker, key in zip(going_on.tolist(), reached, strict=True):
-                    way = keys[walker], actions[walker]
-                    moves += key != keys[walker]
-                    repeats += key in ways
-                    merges += key != keys[walker] and ways.setdefault(key, way) != way
-                repeats += int(np.count_nonzero(runs.ends == TERMINATED))
-                keys, depth, steps = reached, depth + 1, steps + len(runs.ends)
-            if not keys or depth in (now.steps_left, _WALK) or not sizes:
-                sizes.append(math.inf if keys and depth != now.steps_left else size)
-        self.sequences = max(sizes, default=math.inf)
-        if steps < _FEWEST:
-            return None
-        return merges > _MERGES * moves or repeats > _REPEATS * steps
+    def repeat_some(self, is_last_chance: bool) -> None:
+        """About one step in six."""
+        stepper = self._stepper
+        count = (_REPEATED if is_last_chance else min(self.steps // 6, _REPEATED)) - self._repeated
+        if count < 3 and self._repeated + count < _REPEATED:
+            return
+        rng = np.random.default_rng(stepper.simulation.rng.bits())
+        known = Steps(*map(join, zip(*self.log, strict=True)))
+        rows = rng.permutation(len(known.ends))[np.arange(count) % len(known.ends)]
+        runs = stepper.run(known.starts, rows, known.actions[rows, None])
+        if not len(rows := rows[: len(runs.ends)]):
+            return
+        again = Steps(take(known.starts, rows), known.actions[rows], runs.rewards[:, 0], runs.ends, runs.states)
+        self.log.append(again)
+        self._read, self._repeated = len(self.log), self._repeated + len(rows)
+        keys = stepper.keys(known.starts)
+        siblings = np.array([row + 1 if keys[row + 1 : row + 2] == [keys[row]] else max(row - 1, 0) for row in rows])
+        self._compare(again, *(Steps(*(take(column, some) for column in known)) for some in (rows, siblings)))
 
+    def _compare(self, again: Steps, first: Steps, other: Steps) -> None:
+        every = Steps(*map(join, zip(again, first, other, strict=True)))
+        features = self._stepper.features(every.reached)
+        table = np.column_stack([features, every.rewards, every.ends]).reshape(3, len(again.ends), -1)
+        squares = np.square(table[[0, 2]] - table[1]).sum(axis=1)
+        self._squares = [*(one for one in self._squares if one.shape == squares.shape), squares]
+        is_whole = (table == table.round()).all(axis=(0, 1))
+        self._is_whole &= bool(is_whole[:-2].all())
+        self._jumps |= bool((is_whole & (squares[0] > 0)).any())
+
+    @property
     def noise(self) -> float:
         """How far two samples of a step lie apart, as a share of how far those of two actions do."""
-        stepper, count = self._stepper, min(_REPEATED, self._calls // 9)
-        outcomes, ends = [], []
-        for place in self._rng.choice(len(self._visited), count).tolist():
-            states, allowed = self._visited[place]
-            walker = int(self._rng.integers(len(allowed)))
-            first, *others = self._rng.permutation(np.flatnonzero(allowed[walker]))
-            runs = stepper.run(states, np.full(3, walker), np.array([[first], [first], [(others or [first])[0]]]))
-            if len(runs.ends) == 3:
-                outcomes.append(runs)
-                ends.append(runs.ends)
-        if not outcomes:
-            return np.inf
-        features = stepper.features(join([runs.states for runs in outcomes]))
-        rewards = np.concatenate([runs.rewards for runs in outcomes])
-        table = np.column_stack([features, rewards, np.concatenate(ends)]).reshape(len(outcomes), 3, -1)
-        within, between = (np.square(table[:, 0] - table[:, other]).mean(axis=0) for other in (1, 2))
+        within, between = np.sum(self._squares, axis=0) if self._squares else np.zeros((2, 1))
         varies = within + between > 0
-        return float(np.sqrt(np.mean(within[varies] / np.maximum(within, between)[varies]))) if varies.any() else 0.0
+        share = float(np.sqrt(np.mean(within[varies] / np.maximum(within, between)[varies]))) if varies.any() else 0.0
+        return max(share, float(self._jumps))
+
+    def verdict(self) -> str | None:
+        """The planner that would suit better than a beam."""
+        has_keys = self._stepper.world.has_keys
+        if has_keys and self.states_recur:
+            return "graph"
+        if self.noise > _LITTLE_NOISE:
+            return "graph" if has_keys and self._is_whole else "rollout"  # the graph soon sees whether they are few
+        return None
 
 
 class Chooser(Planner):
-    """Stands for the planner that it chooses at the first decision, and for another if that one proves a misfit."""
+    """Stands for the planner in use, and hands over to another, in mid-search too, if that one proves a misfit."""
 
     def __init__(
         self, settings: Settings, simulation: Simulation, account: Account, make: Callable[[str], Planner]
@@ -113,47 +119,71 @@ class Chooser(Planner):
     def forget(self) -> None:
         self.chosen: Any = None
         self.settings = self._undecided
+        #: It is None once it has been acted on, or is complete.
+        self.evidence: Evidence | None = None
+        self._tried: set[str] = set()
 
     def plan(self, now: Situation) -> Plan:
         if self.chosen is None:
-            self._choose(self._fitting(now))
+            self._choose("beam")
+            if isinstance(self.chosen, BeamPlanner):
+                self._gather_evidence()
         elif better := self.chosen.misfit():
-            self._choose(self._for_noise() if better == "cem" else better)
-        return self.chosen.plan(now)
+            self._choose(better)
+        if not isinstance(self.chosen, Anytime):
+            return self.chosen.plan(now)
+        self.chosen.start(now)
+        return self._search(now)
 
-    def _fitting(self, now: Situation) -> str:
-        seconds = self.account.deadline - clock() if self.settings.time_limit else 0.0
-        self._stepper.reserve = seconds * 2 / 3
-        probe = self._probe = Probe(self._stepper, now)
-        recur = probe.states_recur()
-        self._stepper.reserve = seconds / 2
-        has_keys = self.simulation.world.has_keys
-        if recur and has_keys:
-            return "graph"
-        if recur is None:
-            return "oluct"
-        if probe.noise() > _LITTLE_NOISE:
-            return self._for_noise()
-        return "graph" if has_keys and probe.sequences <= min(self.account.calls_left, _ENUMERABLE) else "beam"
+    def _gather_evidence(self) -> None:
+        self.evidence = Evidence(self._stepper)
+        self.chosen.stepper.log = self.evidence.log
 
-    def _for_noise(self) -> str:
-        """Sampled sequences do well where states are continuous, so that nearby ones call for the same actions."""
-        features = self._stepper.features(self._probe.latest)
-        is_continuous = np.mean(features != features.round()) > 0.25
-        has_room = (self.settings.max_calls or _ROOM_FOR_CEM) >= _ROOM_FOR_CEM
-        is_small = self.simulation.world.actions.count <= _ACTIONS_FOR_CEM
-        return "cem" if is_continuous and has_room and is_small else "oluct"
+    def improve(self, plan: Any, now: Situation) -> Plan:
+        if not isinstance(self.chosen, Anytime):
+            return self.chosen.improve(plan, now)
+        return self.chosen.resume(plan, now) or self._search(now)
+
+    def _search(self, now: Situation) -> Plan:
+        goes_on = True
+        while goes_on and not self.chosen.stepper.is_spent:
+            goes_on = self.chosen.advance(now)
+            if better := self._better(is_last_chance=not goes_on):
+                known = self.chosen.simulated() if self.evidence is None else self.evidence.log
+                self._choose(better)
+                self.chosen.adopt(known, now)
+                self.chosen.start(now)
+                goes_on = True
+        return self.chosen.best(now)
+
+    def _better(self, is_last_chance: bool) -> str | None:
+        if self.evidence and self.evidence.edition != self.simulation.world.edition():  # its states are void
+            self._gather_evidence()
+        better, evidence = self.chosen.misfit(), self.evidence
+        if evidence and evidence.log:
+            evidence.read()
+            if not evidence.states_recur:
+                evidence.repeat_some(is_last_chance)
+            better = evidence.verdict() or better
+            if not better and evidence.is_complete:
+                self.evidence = self.chosen.stepper.log = None
+        return None if better in self._tried and better != "beam" else better
 
     def _choose(self, name: str) -> None:
-        self.chosen = self._make(name)
+        self._tried.add(name)
+        self.chosen, self.evidence = self._make(name), None
         self.settings = self.chosen.settings
-        self.account.narrow(self.settings.max_calls)
 
     def carry(self, plan: Any, played: Action, now: Situation) -> Plan | None:
-        return None if self.chosen.misfit() else self.chosen.carry(plan, played, now)
+        kept = self.chosen.carry(plan, played, now)
+        return None if self.chosen.misfit() else kept
 
     def played(self, plan: Any) -> None:
         self.chosen.played(plan)
+
+    @property
+    def policy(self) -> Policy | None:
+        return self.chosen.policy if self.chosen else None
 
     def sketch(self) -> Sketch | None:
         return self.chosen.sketch()
@@ -167,6 +197,3 @@ class Chooser(Planner):
 
     def still_holds(self, plan: Any, now: Situation) -> bool:
         return self.chosen.still_holds(plan, now)
-
-    def improve(self, plan: Any, now: Situation) -> Plan:
-        return self.chosen.improve(plan, now)

@@ -14,6 +14,9 @@ from olta_gym.planners import statistics
 from olta_gym.planners.account import Account
 from olta_gym.planners.settings import Settings, in_force
 from olta_gym.planners.simulation import Simulation
+from olta_gym.planners.stepping.runs import Steps
+from olta_gym.planners.stepping.stepper import Stepper
+from olta_gym.policy.policy import Policy
 
 AGE = "the plan's age in steps"
 
@@ -168,9 +171,58 @@ class Planner:
         """A picture of the last search, for the replay. It is asked only where `simulation.is_watched`."""
         return None
 
+    @property
+    def policy(self) -> Policy | None:
+        """What it has learned, for the user to keep."""
+        return None
+
     def misfit(self) -> str | None:
         """The name of a planner that would suit the world better, if searching has shown that."""
         return None
+
+
+class Anytime(Planner):
+    """A planner whose search can stop after any step, name its best plan, and go on at the next decision.
+
+    It knows of no limit: the loop here stops it. Its `doubt` asks for `IMPROVE` while the search is unfinished.
+    """
+
+    stepper: Stepper
+
+    def start(self, now: Situation) -> None:
+        """Begin a search from the real state."""
+        raise NotImplementedError
+
+    def resume(self, plan: Any, now: Situation) -> Plan | None:
+        """Move the search to the real state, where `plan` was carried to. It may return a plan that needs no search."""
+        raise NotImplementedError
+
+    def advance(self, now: Situation) -> bool:
+        """Search a little further. Returns False once this decision needs no more calls."""
+        raise NotImplementedError
+
+    def best(self, now: Situation) -> Plan:
+        """What it would play if it had to stop now."""
+        raise NotImplementedError
+
+    def adopt(self, known: Sequence[Steps], now: Situation) -> None:
+        """Take over what another planner has simulated."""
+
+    def simulated(self) -> Sequence[Steps]:
+        """What it has to pass on."""
+        return []
+
+    def plan(self, now: Situation) -> Plan:
+        self.start(now)
+        return self._search_on(now)
+
+    def improve(self, plan: Any, now: Situation) -> Plan:
+        return self.resume(plan, now) or self._search_on(now)
+
+    def _search_on(self, now: Situation) -> Plan:
+        while not self.stepper.is_spent and self.advance(now):
+            pass
+        return self.best(now)
 
 
 def care_of(thrift: float | None) -> float:

@@ -34,9 +34,11 @@ class CoursePlanner(Planner):
             return shortage
         if objection := obstacle(plan, now):
             return Doubt(Remedy.REPLAN, objection)
-        limit = _DRIFT / self._care**2
-        remedy = Remedy.NONE if self._drift <= limit else Remedy.IMPROVE
-        return Doubt(remedy, "the real state's distance from the predicted one", self._drift, limit)
+        remedy = Remedy.NONE if self._is_on_course() else Remedy.IMPROVE
+        return Doubt(remedy, "the real state's distance from the predicted one", self._drift, _DRIFT / self._care**2)
+
+    def _is_on_course(self) -> bool:
+        return self._drift <= _DRIFT / self._care**2
 
     def sketch(self) -> Sketch | None:
         return self._sketch

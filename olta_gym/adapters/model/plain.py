@@ -15,7 +15,7 @@ from olta_gym.adapters.features import as_key, flatten
 from olta_gym.compiled.rng import random_bit
 from olta_gym.model import Rows, State, World
 
-_UNCHANGING = {int, float, bool, str, bytes, type(None), np.float64, np.float32, np.int64}
+_UNCHANGING = {int, float, bool, str, bytes, type(None), np.float64, np.float32, np.int64, np.bool_}
 _NONE_YET = object()
 
 
@@ -62,6 +62,8 @@ def private_copy(state: Any) -> Any:
     kind = type(state)
     if kind in _UNCHANGING or (isinstance(state, tuple) and _UNCHANGING.issuperset(map(type, state))):
         return state
+    if kind is dict and _UNCHANGING.issuperset(map(type, state.values())):
+        return state.copy()
     return state.copy() if kind is np.ndarray and state.dtype != object else copy.deepcopy(state)
 
 
@@ -183,3 +185,6 @@ class FunctionWorld(World):
 
     def observe(self, state: Any) -> Any:
         return private_copy(state)
+
+    def peek(self, state: Any) -> Any:
+        return state

@@ -88,6 +88,7 @@ class TwinLink(Link):
         dynamics = kind(self.twin, actions, Masks(kept, actions, rules), self.noise)
         dynamics.space = (self._inner if self._stripped else kept[-1]).observation_space
         world = TwinWorld(dynamics)
+        world.hides_observations = self._stripped and not self._obs_is_inner
         world.discrete = isinstance(dynamics.space, gym.spaces.Discrete)
         if self._snapshot:
             world.pays_for_haste, world.has_own_deadline = (
@@ -122,6 +123,8 @@ class TwinLink(Link):
         goes_on = played is not None and steps == 1
         self._last_action = self._as_played(played) if goes_on else None
         has_changed = self.twin.look(is_new_episode=not goes_on)
+        attributes = self.twin.attributes
+        self.world.revision += has_changed and (goes_on or bool(attributes and attributes.was_changed_by_hand))
         before, self._countdown = self._countdown, least([self._clock.countdown(), self._own_steps_left()])
         present.countdown = self._countdown
         has_changed |= self._countdown not in (before - 1, before)
@@ -271,6 +274,7 @@ class TwinLink(Link):
                     "attribute of the env or of its wrapper",
                     stacklevel=4,
                 )
+        self.world.is_exact = not self.twin.tolerance
         self.world.has_keys = all(engine.has_keys for engine in self.twin.engines.all)
         self.world.hides_state = bool(attributes) and self.world.has_keys and not self.twin.tolerance
         is_users = self._snapshot is not None and not self._snapshot.needs_copying

@@ -213,6 +213,9 @@ class TwinWorld(World):
     def observe(self, state: Moment | None) -> object:
         return private_copy(self.dynamics.obs if state is NOW else state.obs)
 
+    def peek(self, state: Moment) -> object:
+        return state.obs
+
     def leaf_values(self) -> Mapping[str, NamedLeaf]:
         named = self.ours.leaf_values() if self.ours else {}
         return {name: NamedLeaf(functools.partial(_OurLeaf, leaf.make), leaf.settings) for name, leaf in named.items()}

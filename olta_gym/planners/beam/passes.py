@@ -20,11 +20,6 @@ class Line(NamedTuple):
     value: float
     #: Whether it ends the episode although other lines went on, so that its end is wanted.
     is_complete: bool
-    #: Whether some other line did worse.
-    stands_out: bool
-    #: Whether all lines ended before the depth of the pass.
-    has_died_out: bool
-    hold: int
     sketch: Sketch | None = None
 
 
@@ -47,8 +42,6 @@ class Beam:
     def __init__(self, stepper: Stepper, now: Situation, discount: float, is_noisy: bool) -> None:
         self._stepper, self._now, self._discount, self._is_noisy = stepper, now, discount, is_noisy
         self.root: Rows = stepper.rows(now.state)
-        #: Of any one step so far. It is not noted where a leaf value leads the way.
-        self.most_reward = -math.inf
 
     def _branch(self, states: Rows, is_root: bool) -> tuple[np.ndarray, np.ndarray]:
         """The states to go on from, by their places, and the actions."""
@@ -61,7 +54,6 @@ class Beam:
         select: Selection,
         hold: int,
         depth: int,
-        beat: Line | None = None,
         end: float = math.inf,
         race: bool = False,
     ) -> Line:
@@ -70,7 +62,7 @@ class Beam:
         states, earned, values = self.root, np.zeros(1), np.zeros(1)
         layers: list[Links] = []
         seen = [stepper.features(states)[:, :2]] if stepper.simulation.is_watched else []
-        ended, step, lowest, last_alive = _Ending(), 0, math.inf, 0
+        ended, step, last_alive = _Ending(), 0, 0
         while step < depth and len(earned) and not (race and layers and ended.value >= values.max()):
             length, (parents, actions) = min(hold, depth - step), self._branch(states, is_root=not layers)
             if layers and stepper.account.calls + len(parents) * length > end:
@@ -80,19 +72,14 @@ class Beam:
             if len(runs.steps) < len(parents) and (layers or not len(runs.steps)):
                 break
             totals = earned[parents[: len(runs.steps)]] + runs.rewards @ discount ** np.arange(step, step + length)
-            if not stepper.has_leaf:
-                self.most_reward = max(self.most_reward, runs.rewards[np.arange(length) < runs.steps[:, None]].max())
             over = (runs.ends != 0) | (step + length == now.steps_left)
             if len(ends := np.flatnonzero(over)):
                 run = ends[np.lexsort((runs.steps[ends], -totals[ends]))[0]]
-                lowest = min(lowest, totals[ends].min())
                 if totals[run] > ended.value:
                     ended = _Ending(totals[run], step + runs.steps[run], len(layers), parents[run], actions[run])
             step += length
             last_alive = step if np.count_nonzero(runs.ends) < len(runs.ends) else last_alive
             alive = np.flatnonzero(~over)
-            if beat and self.most_reward <= 0 and not stepper.has_leaf:  # no line can make up for what it has lost
-                alive = alive[totals[alive] > max(ended.value, beat.value if beat.is_complete else -math.inf)]
             states, earned = runs.states, totals
             if len(alive) < len(totals):
                 states, earned = take(states, alive), totals[alive]
@@ -103,12 +90,11 @@ class Beam:
             if seen and len(kept):
                 seen.append(stepper.features(states)[:, :2])
         going_on = values.max(initial=-math.inf) if layers else -math.inf
-        stands_out = max(going_on, ended.value) > min(lowest, values.min(initial=math.inf))
         if going_on > ended.value:
             actions = trace(layers, int(values.argmax()), [], hold)[:step]
             sketch = sketch_lines(layers, seen, (len(layers), int(values.argmax())), hold)
-            return Line(actions, going_on, False, stands_out, False, hold, sketch)
+            return Line(actions, going_on, False, sketch)
         actions = trace(layers[: ended.layers], ended.parent, [ended.action], hold)[: ended.steps]
         is_complete = last_alive >= ended.steps or ended.steps == 1
         sketch = sketch_lines(layers, seen, (ended.layers, ended.parent), hold)
-        return Line(actions, ended.value, is_complete, stands_out, step < depth, hold, sketch)
+        return Line(actions, ended.value, is_complete, sketch)

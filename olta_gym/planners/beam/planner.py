@@ -1,40 +1,42 @@
 """The beam planner, for a world of which nothing is known."""
 
 import dataclasses
-import math
 from collections.abc import Callable
 
 import numpy as np
 
 from olta_gym.compiled.jit import load
-from olta_gym.model import Action, Guide, Rows, World
+from olta_gym.model import Action, Guide, World
 from olta_gym.planners.account import Account
 from olta_gym.planners.beam.guided import GUIDED_BUDGET, GuidedBeam
-from olta_gym.planners.beam.passes import Beam, Line
-from olta_gym.planners.beam.selection import Nearest, Varied
-from olta_gym.planners.contract import Doubt, Planner, Situation, Traits
-from olta_gym.planners.course import CourseNode, make_course
-from olta_gym.planners.following import RUNNING_OUT, CoursePlanner
+from olta_gym.planners.beam.lines import sketch_lines
+from olta_gym.planners.beam.passes import Beam
+from olta_gym.planners.beam.selection import Nearest
+from olta_gym.planners.beam.tree import Tip
+from olta_gym.planners.beam.widening import Widening
+from olta_gym.planners.contract import Anytime, Doubt, Planner, Remedy, Situation, Traits
+from olta_gym.planners.course import Course, CourseNode, describe, make_course
+from olta_gym.planners.following import CoursePlanner
 from olta_gym.planners.settings import Settings
 from olta_gym.planners.simulation import Simulation
+from olta_gym.planners.stepping.runs import Runs, join
 
 BUDGET = 40_000
 COMPILED_BUDGET = 1_000_000
-_DEPTH = 500  # where nothing else limits it
-_SCOUT_WIDTH, _REPAIR_WIDTH, _MAX_WIDTH = 8, 4, 512
-_HOLDS = (1, 4, 16)
+_REPAIR_WIDTH = 4
 _SLACK = 0.03  # of the return, or of the sizes of the rewards
+_JUMPS = 3  # of the real state away from the plan, after which noise is to blame
+_REPEATS = 3  # of a plan, under noise
 
 
 def _guide(settings: Settings, world: World) -> Callable[[], Guide] | None:
     return world.leaf_values()[settings.leaf_value].guide if isinstance(settings.leaf_value, str) else None
 
 
-class BeamPlanner(CoursePlanner):
+class BeamPlanner(CoursePlanner, Anytime):
     """Keeps, at each depth, the states that are promising or unlike the others.
 
-    Narrow passes that hold each action for 1, 4 and 16 steps scout ahead, and a wide one spends what is left of the
-    budget on the hold that did best.
+    Its tree lasts for as long as the real states are the predicted ones, so no step is simulated twice.
     """
 
     traits = Traits({"budget": None, "horizon": None, "discount": 0.999, "leaf_value": None})
@@ -53,19 +55,54 @@ class BeamPlanner(CoursePlanner):
 
     def __init__(self, settings: Settings, simulation: Simulation, account: Account) -> None:
         super().__init__(settings, simulation, account)
+        self.stepper = self._stepper
         self.forget()
 
     def forget(self) -> None:
-        self._is_noisy: bool | None = None
+        self.search: Widening | None = None
+        self._rows: list[int] = []  # of the tree, along the plan in force
+        self._is_noisy = False
         self._jumps = self._usable = 0
-        self._pace.seconds_for_a_call = 0.0
 
-    def plan(self, now: Situation) -> CourseNode:
-        with self._pace.timing():
-            beam = Beam(self._stepper, now, self._discount, bool(self._is_noisy))
-            line = self._search(beam, now, self._affordable(beam))
-            self._sketch = line.sketch
-            return self._adopt(line.actions, line.is_complete, beam.root, now)
+    def start(self, now: Situation) -> None:
+        self.search = Widening(self._stepper, now, self._discount, self._budget, self.settings.horizon)
+
+    def advance(self, now: Situation) -> bool:
+        assert self.search
+        self.search.advance(now, self._stepper.calls_for_a_decision)
+        return not self.search.is_finished
+
+    def best(self, now: Situation) -> CourseNode:
+        assert self.search
+        tree, root = self.search.tree, self._stepper.rows(now.state)
+        if not tree.depth:
+            self.search = None
+            return self._start(describe(self._stepper, root, [], Runs.empty(0, 0, root[:0]), 1.0, -1), now)
+        tip = self.search.best()
+        self._rows = tree.line_to(tip)
+        steps = list(tree.along(self._rows))
+        actions, rewards = (
+            [int(layer.actions[row]) for layer, row in steps],
+            [layer.rewards[row] for layer, row in steps],
+        )
+        states = join([layer.states[row : row + 1] for layer, row in steps])
+        runs = Runs(np.array([rewards]), np.array([len(steps)]), steps[-1][0].ends[self._rows[-1:]], states)
+        course = describe(self._stepper, root, actions, runs, self._discount, now.steps_left)
+        if self._is_noisy and self.account.calls_left >= _REPEATS * len(actions):  # the line may have been luck
+            course = self._simulated(np.array(actions), now)
+        if self.simulation.is_watched:
+            self._draw(tip)
+        node = self._adopt(course, tip.is_over and not self.search.is_doomed(tip), now)
+        node.tried = now.allowed & ~self.simulation.world.actions.bits(tree.layers[0].untried[0])  # type: ignore[union-attr]
+        return node
+
+    def _draw(self, tip: Tip) -> None:
+        assert self.search
+        layers = self.search.tree.layers
+        layers = layers[: len(layers) - layers[-1].is_over.all()]
+        links, seen = [(one.parents, one.actions) for one in layers[1:]], [one.features[:, :2] for one in layers]
+        depth = tip.depth - tip.is_over
+        self._sketch = sketch_lines(links, seen, (depth, self._rows[depth - 1] if depth else 0), 1)
 
     def carry(self, plan: CourseNode, played: Action, now: Situation) -> CourseNode | None:
         before = self._drift
@@ -74,96 +111,63 @@ class BeamPlanner(CoursePlanner):
         return node
 
     def _shortage(self, plan: CourseNode, now: Situation) -> Doubt | None:
-        return RUNNING_OUT if plan.step >= self._usable else None
+        if self.search and not self.search.is_finished:
+            return Doubt(Remedy.IMPROVE, "the last search was cut short")
+        return Doubt(Remedy.IMPROVE, "it needs extending") if plan.step >= self._usable else None
 
-    def improve(self, plan: CourseNode, now: Situation) -> CourseNode:
-        """Simulate the rest again. If it has lost its worth, steer back to its states, and failing that start over."""
+    def resume(self, plan: CourseNode, now: Situation) -> CourseNode | None:
+        """Go on below the real state. If that has drifted, try to mend the plan, and failing that start over."""
         self._sketch = None
-        course, step, root = plan.course, plan.step, self._stepper.rows(now.state)
+        if self.search and self._is_on_course() and not plan.course.runs.ends[0] * (plan.action is None):
+            self.search.follow(self._rows[: plan.step], now)
+            return None
+        if not self._shortage(plan, now) and (mended := self._mended(plan, now)):
+            self.search = None
+            return mended
+        self.start(now)
+        assert self.search
+        self.search.lead = plan.course.actions[plan.step :]
+        return None
+
+    def _mended(self, plan: CourseNode, now: Situation) -> CourseNode | None:
+        """Simulate the rest again. If it has lost its worth, steer back to its states."""
+        course, step = plan.course, plan.step
         is_complete, usable = self._usable == len(course.actions), self._usable - step
         promised = course.tails[:, step].mean()
         enough = promised - _SLACK / self._care * max(abs(promised), np.abs(course.runs.rewards[0, step:]).sum())
         actions = np.array(course.actions[step:])
-        if self.account.calls_left >= (2 + _REPAIR_WIDTH * self.simulation.world.actions.count) * len(actions):
-            again = self._adopt(actions, is_complete, root, now)
-            if again.action is None or again.course.tails[:, 0].mean() < enough:
-                depth = self._within_limits(len(actions) + len(actions) // 8 * course.terminates, now)
-                back = Nearest(self._stepper, _REPAIR_WIDTH, course.path[step:], course.stride)
-                line = Beam(self._stepper, now, self._discount, bool(self._is_noisy)).run(back, 1, depth)
-                again = self._adopt(line.actions, is_complete, root, now)
-            if again.action is not None and again.course.tails[:, 0].mean() >= enough:
-                self._usable = self._usable if is_complete else min(self._usable, usable)
-                return again
-        return self.plan(now)
+        if self.account.calls_left < (2 * _REPEATS + _REPAIR_WIDTH * self.simulation.world.actions.count) * len(
+            actions
+        ):
+            return None
+        again = self._simulated(actions, now)
+        if not len(again.tails) or again.tails[:, 0].mean() < enough:
+            limits = len(actions) + len(actions) // 8 * course.terminates, now.steps_left, self.settings.horizon or -1
+            back = Nearest(self._stepper, _REPAIR_WIDTH, course.path[step:], course.stride)
+            beam = Beam(self._stepper, now, self._discount, self._is_noisy)
+            again = self._simulated(beam.run(back, 1, min(steps for steps in limits if steps > 0)).actions, now)
+        if not len(again.tails) or again.tails[:, 0].mean() < enough:
+            return None
+        node = self._adopt(again, is_complete, now)
+        self._usable = self._usable if is_complete else min(self._usable, usable)
+        return node
+
+    def _simulated(self, actions: np.ndarray, now: Situation) -> Course:
+        """Several times where there may be noise, which shows whether there is."""
+        repeats = _REPEATS if self._is_noisy or self._jumps else 1
+        course = make_course(self._stepper, self._stepper.rows(now.state), now, actions, repeats, self._discount)
+        runs = course.runs
+        if len(runs.steps) > 1:
+            length = runs.rewards.shape[1]
+            last = [load(runs.states, run * length + steps - 1, None) for run, steps in enumerate(runs.steps)]
+            self._is_noisy |= bool(np.ptp(self.simulation.features(last), axis=0).any() or np.ptp(course.tails[:, 0]))
+        return course
 
     def misfit(self) -> str | None:
         """Real steps that jump away from the plan show noise that the first samples missed."""
-        return "cem" if self._jumps >= 3 and self._is_noisy else None
+        return "rollout" if self._jumps >= _JUMPS and self._is_noisy else None
 
-    def _affordable(self, beam: Beam) -> int:
-        """The calls for this search. Under a time limit they come from how long calls have taken."""
-        if self.settings.time_limit and not self._pace.seconds_for_a_call:
-            with self._pace.timing():
-                beam.run(Varied(self._stepper, 1), 1, 1)
-        return max(int(min(self._budget, self.account.calls_left, 0.7 * self._pace.calls_left)), 1)
-
-    def _within_limits(self, depth: int, now: Situation) -> int:
-        return min(steps for steps in (depth, now.steps_left, self.settings.horizon or -1) if steps > 0)
-
-    def _search(self, beam: Beam, now: Situation, budget: int) -> Line:
-        world, account, stepper = self.simulation.world, self.account, self._stepper
-        choices, end = now.allowed.bit_count() if world.strict_masks else world.actions.count, account.calls + budget
-        choices = max(choices, world.actions.count // 2, 1)
-        deepest = self._within_limits(self.settings.horizon or _DEPTH, now)
-        holds = _HOLDS if not (world.strict_masks or world.discrete) else _HOLDS[:1]
-        scouted = min(deepest, budget // (5 * _SCOUT_WIDTH * choices))
-        if scouted < min(deepest, 64):  # a small budget goes to one pass
-            depth = self._within_limits(
-                self.settings.horizon or max(round(4 * math.sqrt(budget / choices) / 1.5), 1), now
-            )
-            depth = min(depth, max(budget // (choices + 3), 1))
-            width = max((budget - 3 * depth) // (choices * depth), 1)
-            return beam.run(Varied(stepper, width), 1, depth, end=end - 3 * depth)
-        end -= 3 * deepest  # for simulating the plan again
-        best = beam.run(Varied(stepper, _SCOUT_WIDTH), 1, scouted)
-        for hold in holds[1:]:
-            if self._is_unbeatable(best, scouted, beam.most_reward):
-                break
-            line = beam.run(Varied(stepper, _SCOUT_WIDTH), hold, scouted, beat=best)
-            if line.value < best.value or (line.value == best.value and (best.stands_out or line.stands_out)):
-                break
-            best = line
-        is_cost_to_a_goal = best.is_complete and beam.most_reward <= 0 and not stepper.has_leaf
-        depth = len(best.actions) if is_cost_to_a_goal else scouted
-        if not best.stands_out:  # all returns are equal, so look further
-            depth = self._within_limits(max(4 * scouted, deepest), now)
-        if self._is_unbeatable(best, scouted, beam.most_reward):
-            return best
-        expected = min(depth, 2 * len(best.actions)) if best.has_died_out else depth
-        width = min((end - account.calls) // (choices * expected), _MAX_WIDTH)
-        if width < 1:
-            return best
-        hold = max(best.hold // 4, 1) if best.stands_out else best.hold
-        line = beam.run(Varied(stepper, width), hold, depth, beat=best, end=end)
-        return line if line.value > best.value or (len(line.actions) and not best.stands_out) else best
-
-    def _is_unbeatable(self, line: Line, depth: int, most_reward: float) -> bool:
-        """Whether it earns at every step the most that any has, where others fell short."""
-        most = most_reward * np.sum(self._discount ** np.arange(depth))
-        return (
-            line.stands_out and not self._stepper.has_leaf and abs(line.value - most) <= 1e-9 * abs(most) and most > 0
-        )
-
-    def _adopt(self, actions: np.ndarray, is_complete: bool, root: Rows, now: Situation) -> CourseNode:
-        """Simulate a line again, for its states, and to see whether it was luck."""
-        repeats = 1 if self._is_noisy is False else 3
-        course = make_course(self._stepper, root, now, actions, repeats, self._discount)
-        runs = course.runs
-        if len(runs.steps) > 1:
-            last = [load(runs.states, run * len(actions) + steps - 1, None) for run, steps in enumerate(runs.steps)]
-            self._is_noisy = bool(np.ptp(self.simulation.features(last), axis=0).any() or np.ptp(course.tails[:, 0]))
-        elif self._jumps:
-            self._is_noisy = None
+    def _adopt(self, course: Course, is_complete: bool, now: Situation) -> CourseNode:
         # A plan that merely stops, or that fails as late as it can, may be doomed well before its end.
         self._usable = len(course.actions) if is_complete else max(len(course.actions) // 2, 1)
         return self._start(course, now)

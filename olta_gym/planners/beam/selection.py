@@ -1,11 +1,12 @@
 """Which states of one depth a beam keeps."""
 
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
 
+from olta_gym.adapters.features import folded
 from olta_gym.compiled.jit import inline
 from olta_gym.compiled.kernel import Kernel
 from olta_gym.model import Rows
@@ -22,19 +23,14 @@ class Selection(Protocol):
 
 @inline
 def _spread_out(
-    points: np.ndarray, merits: np.ndarray, novelty: np.ndarray, nearest: np.ndarray, chosen: np.ndarray
+    points: np.ndarray, merits: np.ndarray, ties: np.ndarray, nearest: np.ndarray, chosen: np.ndarray
 ) -> None:
-    """Choose points one by one: a quarter by merit, and the others by their distance from those chosen, times merit.
-
-    `nearest` starts as the way to break ties for the first.
-    """
+    """Choose points one by one: a quarter by merit, and the others by their distance from those chosen, times merit."""
     for place in range(len(chosen)):
         best, highest = 0, -math.inf
         for point in range(len(points)):
             if nearest[point] >= 0.0:
-                worth = (nearest[point] + 1e-9) * novelty[point] * merits[point]
-                if 4 * place < len(chosen):
-                    worth = merits[point] * (novelty[point] if place else 1.0) + 1e-9 * min(nearest[point], 1e3)
+                worth = merits[point] * (nearest[point] + 1e-9 if place % 4 else 1.0 + 1e-9 * ties[point])
                 if worth > highest:
                     best, highest = point, worth
         chosen[place], nearest[best] = best, -1.0
@@ -43,7 +39,7 @@ def _spread_out(
                 distance = 0.0
                 for column in range(points.shape[1]):
                     distance += (points[point, column] - points[best, column]) ** 2
-                nearest[point] = min(nearest[point], distance) if place else distance
+                nearest[point] = min(nearest[point], distance)
 
 
 _spread = Kernel(_spread_out)
@@ -55,40 +51,49 @@ class Varied:
     One that has been met before at no worse a return gives way to new ones, as in IW (Lipovetzky and Geffner).
     """
 
-    def __init__(self, stepper: Stepper, width: int) -> None:
-        self._stepper, self._width = stepper, width
-        self._met: dict[Hashable, float] = {}
+    def __init__(self) -> None:
+        #: By key, the greatest value with which a state has been chosen.
+        self.met: dict[int, float] = {}
+        self._sums = np.zeros((3, 0))  # of all that were chosen: their count, their features, and the squares
 
-    def __call__(self, states: Rows, values: np.ndarray, step: int) -> np.ndarray:
-        width, met = self._width, self._met
-        order, keys = np.argsort(-values, kind="stable"), self._stepper.keys(states)
-        firsts: dict[Hashable, int] = {}
-        for index in order.tolist():
-            firsts.setdefault(keys[index], index)
-        distinct = np.fromiter(firsts.values(), np.int64, len(firsts))
-        if len(distinct) > width:
-            is_new = np.array([met.get(key, -math.inf) for key in firsts]) < values[distinct]
-            chosen, merits = np.empty(width, np.int64), values[distinct] - values.max()
-            points = _standardised(self._stepper.features(take(states, distinct)))
-            centrality = 1.0 / (1.0 + np.square(points).sum(axis=1))
-            merits = np.exp(merits / (-np.median(merits) or -merits.min() or 1.0))
-            _spread.call(points, merits, np.where(is_new, 1.0, 1e-12), centrality, chosen)
-            distinct = distinct[chosen]
-        for index in distinct.tolist():
-            met[keys[index]] = max(met.get(keys[index], -math.inf), values[index])
-        return distinct
+    def remoteness(self, features: np.ndarray) -> np.ndarray:
+        """From 0 to 1: how far each lies from all that were ever chosen."""
+        if features.shape[1] != self._sums.shape[1]:
+            return np.zeros(len(features))
+        mean, squares = self._sums[1:] / self._sums[0]
+        distances = np.square(features - mean) @ (1 / (np.maximum(squares - mean**2, 0) + 1e-12 * squares + 1e-300))
+        return 1 - 1 / (1 + distances)
+
+    def __call__(
+        self, features: np.ndarray, keys: list[int], values: np.ndarray, width: int, is_wary: bool
+    ) -> np.ndarray:
+        """Among equal returns the remotest comes first; but if it `is_wary`, the most central."""
+        met, firsts = self.met, dict[int, int]()
+        for row in np.argsort(-values, kind="stable").tolist():
+            firsts.setdefault(keys[row], row)
+        rows = np.fromiter(firsts.values(), np.int64, len(firsts))
+        if len(rows) > width:
+            is_new = np.array([met.get(key, -math.inf) for key in firsts]) < values[rows]
+            chosen, merits = np.empty(width, np.int64), values[rows] - values[rows[0]]
+            merits = np.exp(merits / (-merits[len(rows) // 2] or -merits[-1] or 1.0)) * np.where(is_new, 1.0, 1e-12)
+            points = _standardised(features[rows])
+            ties = 1 / (1 + np.square(points).sum(axis=1)) if is_wary else self.remoteness(features[rows])
+            _spread.call(points, merits, ties, np.full(len(rows), math.inf), chosen)
+            rows = rows[chosen]
+        for row in rows.tolist():
+            met[keys[row]] = max(met.get(keys[row], -math.inf), values[row])
+        if features.shape[1] != self._sums.shape[1]:
+            self._sums = np.zeros((3, features.shape[1]))
+        self._sums += (features[rows] ** np.arange(3)[:, None, None]).sum(axis=1)
+        return rows
 
 
 def _standardised(features: np.ndarray) -> np.ndarray:
-    """Each feature that varies, in units of its deviation. Many are folded into few, which about keeps distances."""
+    """Each feature that varies, in units of its deviation."""
     offsets = features - features.mean(axis=0)
     deviations = np.sqrt(np.square(offsets).mean(axis=0))
     varies = deviations > 1e-12 * np.abs(features[0])
-    points = offsets[:, varies] / deviations[varies]
-    if points.shape[1] > _MAX_FEATURES:
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], points.shape[1])
-        points = np.add.reduceat(points * signs, np.linspace(0, len(signs), _MAX_FEATURES, False, dtype=int), axis=1)
-    return np.ascontiguousarray(points)
+    return np.ascontiguousarray(folded(offsets[:, varies] / deviations[varies], _MAX_FEATURES))
 
 
 class Nearest:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,13 +10,14 @@ import numpy as np
 from olta_gym.compiled.kernel import clock
 from olta_gym.model import Action, World
 from olta_gym.planners.account import Account
-from olta_gym.planners.contract import Doubt, Planner, Remedy, Situation, Sketch, Traits, care_of, obstacle
+from olta_gym.planners.contract import Anytime, Doubt, Remedy, Situation, Sketch, Traits, care_of, obstacle
 from olta_gym.planners.graph.checking import Checker
 from olta_gym.planners.graph.nodes import GraphNode, sketch_of
 from olta_gym.planners.graph.store import END, Graph
 from olta_gym.planners.graph.values import Assessment, Solution, reach
 from olta_gym.planners.settings import Settings, in_force
 from olta_gym.planners.simulation import Simulation
+from olta_gym.planners.stepping.runs import Steps
 from olta_gym.planners.stepping.stepper import Stepper
 
 BUDGET = 40_000
@@ -27,10 +29,13 @@ _REPEATS = 600  # spread over all pairs, and again over those of the plan, befor
 _LEAST_ON_THE_PLAN = 8
 _LOOK_FURTHER = 2.4  # times the default budget, while all rewards are equal
 _MAX_BATCH = 2**16
-_SHALLOW = 20  # steps; a rollout sees further
+_SHALLOW = 20  # steps; a beam sees further
+_FIRST_ROUND = 128  # calls
+_SAMPLES_TO_TRUST = 10  # for each pair, without which a noisy graph is too large
+_DECISIONS_TO_EXPLORE = 25  # under a limit, beyond which a graph is too large
 
 
-class GraphPlanner(Planner):
+class GraphPlanner(Anytime):
     """Merges equal states, and plays the best policy for the frequencies that it has sampled.
 
     A search first gives every action of every state within reach one sample: the nearest first, and states that look
@@ -52,7 +57,7 @@ class GraphPlanner(Planner):
 
     def __init__(self, settings: Settings, simulation: Simulation, account: Account) -> None:
         super().__init__(settings, simulation, account)
-        self._stepper = Stepper(settings, simulation, account)
+        self.stepper = self._stepper = Stepper(settings, simulation, account)
         self._budget, self._discount = in_force(settings.budget), in_force(settings.discount)
         if simulation.world.pays_for_haste:
             self._discount = min(self._discount, self.traits.defaults["discount"])
@@ -68,9 +73,10 @@ class GraphPlanner(Planner):
         self._checker = Checker(self._stepper)
         self._surprise: int | None = None  # the pair of a real step that no sample foresaw
         self._is_settled = False
+        self._start = self.account.calls  # of the search
         self._safe_steps = math.inf
 
-    def plan(self, now: Situation) -> GraphNode:
+    def start(self, now: Situation) -> None:
         surprise, self._surprise = self._surprise, None
         if self.settings.criterion is None:  # it is to plan anew at each step
             self.forget()
@@ -79,7 +85,15 @@ class GraphPlanner(Planner):
         if self._solution and not self._is_true(node, surprise, now):
             self._graph = None
             node = self._locate(now)
-        return self._search(node, -1, now, is_current=surprise is None)
+        self._begin(node, -1, now, is_current=surprise is None)
+
+    def adopt(self, known: Sequence[Steps], now: Situation) -> None:
+        self._locate(now)
+        for steps in known:
+            self._graph.adopt(steps)
+
+    def simulated(self) -> Sequence[Steps]:
+        return [self._graph.as_steps()]
 
     def _is_true(self, node: int, surprise: int | None, now: Situation) -> bool:
         """Of a graph that was kept."""
@@ -120,21 +134,29 @@ class GraphPlanner(Planner):
             return Doubt(Remedy.IMPROVE, "it nears states that are unexplored")
         return Doubt(Remedy.NONE, "the graph knows this state")
 
-    def improve(self, plan: GraphNode, now: Situation) -> GraphNode:
+    def resume(self, plan: GraphNode, now: Situation) -> None:
         if self._graph.left[plan.node] <= 1 or self._graph.room < self._graph.choices:
-            return self.plan(now)
-        return self._search(plan.node, plan.pair, now, is_current=False)
+            self.start(now)
+        else:
+            self._begin(plan.node, plan.pair, now, is_current=False)
 
     def sketch(self) -> Sketch | None:
         return sketch_of(self._solution) if self._solution else None
 
     def misfit(self) -> str | None:
-        """Where the states are too many to be explored, a search that reaches further does better."""
-        if self._solution is None or not self._is_settled or self._safe_steps > _SHALLOW or self.settings.horizon:
+        """Where the states are too many to be explored, a search that generalises or reaches further does better."""
+        graph, solution = self._graph, self._solution
+        if graph is None or (solution and self._is_settled and self._safe_steps == math.inf):
             return None
-        if self._graph.is_noisy:
-            return "oluct"
-        return "beam" if self._solution.depth.max() < _SHALLOW else None
+        affordable = min(self._budget, _DECISIONS_TO_EXPLORE * self._stepper.calls_for_a_decision)
+        if graph.is_noisy:
+            return "rollout" if _SAMPLES_TO_TRUST * graph.pairs > max(affordable, self._budget / 8) else None
+        if self.settings.horizon or solution is None or solution.depth.max() >= _SHALLOW:
+            return None
+        is_stuck = (self._is_settled and self._safe_steps <= _SHALLOW) or (
+            graph.pairs > affordable and not solution.is_flat
+        )
+        return "beam" if is_stuck else None
 
     def _locate(self, now: Situation) -> int:
         rows, edition = self._stepper.rows(now.state), self.simulation.world.edition()
@@ -171,35 +193,52 @@ class GraphPlanner(Planner):
         ]
         best = max(allowed, default=(0.0, 0))[0]
         ties = [action for value, action in allowed if value >= best - 1e-12 * abs(best)]
+        if len(ties) > 1 and not self._is_settled:
+            ahead = self._solution.unexplored_behind()
+            ties = [action for action in ties if ahead[action] == ahead[ties].max()]
         plan.action = ties[self.simulation.rng.integers(len(ties))] if len(ties) > 1 else ties[0] if ties else None
         return plan
 
-    def _search(self, root: int, pair: int, now: Situation, is_current: bool) -> GraphNode:
+    def _begin(self, root: int, pair: int, now: Situation, is_current: bool) -> None:
         """With `is_current`, the graph has not changed since it was last solved."""
-        graph, account, solution = self._graph, self.account, self._solution
-        flags = self._stepper.flags(now.allowed)
+        graph, solution, flags = self._graph, self._solution, self._stepper.flags(now.allowed)
         same_task = solution and (solution.root, solution.steps) == (root, self._steps(now))
         is_complete = self._is_settled and self._safe_steps == math.inf
-        if is_current and same_task and is_complete and np.array_equal(graph.arrays.allowed[root], flags):
-            return self._node(root, pair, now)
-        graph.arrays.allowed[root] = flags
-        self._is_settled, self._solution, start = False, None, account.calls  # in case Ctrl-C comes
-        while True:
-            is_open = self._explore(root, now, start)
-            while not is_open and self._renew_late_states(root, now, start):
-                is_open = self._explore(root, now, start)
-            self._solve(root, now)
-            assessment = self._solution.assess()
-            pairs = self._wanted(assessment, is_open, start + self._budget - account.calls)[: graph.room]
-            if not len(pairs) or self._stepper.is_spent:
-                break
-            for first in range(0, len(pairs), _MAX_BATCH):
-                graph.sample(pairs[first : first + _MAX_BATCH])
-        self._is_settled = not (self._stepper.is_spent and (is_open or len(pairs)))
-        self._safe_steps = assessment.edge_at // 2 if assessment.edge_at >= 0 else math.inf
+        self._root, self._pair = root, pair
+        if not (is_current and same_task and is_complete and np.array_equal(graph.arrays.allowed[root], flags)):
+            graph.arrays.allowed[root] = flags
+            self._start = self.account.calls if self._is_settled or self._solution is None else self._start
+            self._is_settled, self._solution = False, None
+
+    def advance(self, now: Situation) -> bool:
+        if self._is_settled:
+            return False
+        graph, account, root, start = self._graph, self.account, self._root, self._start
+        self._solution = None
+        with account.at_most(max(graph.edges // 2, _FIRST_ROUND)):  # so that a misfit is seen early
+            is_open, is_cut = self._explore(root, now, start), self._stepper.is_spent
+        if (is_open and is_cut) or (not is_open and self._renew_late_states(root, now, start)):
+            return True
+        assessment = self._assess(now)
+        pairs = self._wanted(assessment, is_open, start + self._budget - account.calls)[: graph.room]
+        self._is_settled = not len(pairs)
         if is_open and self._solution.is_flat and not self._stepper.has_leaf and graph.room >= graph.choices:
             self._safe_steps = 0
-        return self._node(root, pair, now)
+        for first in range(0, 0 if self._stepper.is_spent else len(pairs), _MAX_BATCH):
+            self._solution = None
+            graph.sample(pairs[first : first + _MAX_BATCH])
+        return not self._is_settled
+
+    def _assess(self, now: Situation) -> Assessment:
+        self._solve(self._root, now)
+        assessment = self._solution.assess()
+        self._safe_steps = assessment.edge_at // 2 if assessment.edge_at >= 0 else math.inf
+        return assessment
+
+    def best(self, now: Situation) -> GraphNode:
+        if self._solution is None:
+            self._assess(now)
+        return self._node(self._root, self._pair, now)
 
     def _untried(self, nodes: np.ndarray, depth: np.ndarray, now: Situation) -> np.ndarray:
         """Those of the nodes that have an untried action, and that the plan could reach."""

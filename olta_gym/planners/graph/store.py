@@ -10,7 +10,7 @@ import numpy as np
 from olta_gym.compiled.jit import inline, load
 from olta_gym.compiled.kernel import Kernel
 from olta_gym.model import TERMINATED, Rows, State
-from olta_gym.planners.stepping.runs import take
+from olta_gym.planners.stepping.runs import Steps, take
 from olta_gym.planners.stepping.stepper import Stepper
 
 END = 0  # the node where every episode ends
@@ -132,13 +132,33 @@ class Graph:
         """One model call for each pair, as far as the account allows. Returns the nodes that they led to."""
         origins, actions = np.divmod(pairs, self.choices)
         runs = self._stepper.run(self.states, origins, actions[:, None])
-        pairs, rewards = pairs[: len(runs.ends)], runs.rewards[:, 0].copy()
+        return self._note(pairs[: len(runs.ends)], runs.rewards[:, 0].copy(), runs.ends, runs.states)
+
+    def adopt(self, steps: Steps) -> None:
+        count = len(steps.ends)
+        if 0 < 2 * count <= self.room:
+            origins, _ = self._nodes_of(steps.starts, np.zeros(count, np.int8), np.zeros(count))
+            self._note(origins * self.choices + steps.actions, steps.rewards.copy(), steps.ends, steps.reached)
+
+    def as_steps(self) -> Steps:
+        """One for each outcome that has been sampled."""
+        arrays, edges = self.arrays, np.flatnonzero(self.arrays.weight[: self.edges])
+        (origins, actions), targets = np.divmod(arrays.source[edges], self.choices), arrays.target[edges]
+        ends = np.where(targets == END, TERMINATED, 0).astype(np.int8)
+        return Steps(take(self.states, origins), actions, arrays.reward[edges], ends, take(self.states, targets))
+
+    @property
+    def pairs(self) -> int:
+        """Of a state and an allowed action, tried or not."""
+        return int(np.count_nonzero(self.arrays.allowed[: self.nodes]))
+
+    def _note(self, pairs: np.ndarray, rewards: np.ndarray, ends: np.ndarray, states: Rows) -> np.ndarray:
         if self._stepper.world.pays_for_haste:  # the discount stands in for the haste
             rewards[rewards > 0] = 1.0
-        targets, renewed = self._nodes_of(runs.states, runs.ends, rewards)
+        targets, renewed = self._nodes_of(states, ends, rewards)
         for sample in np.flatnonzero(targets == END).tolist():
             if (pair := int(pairs[sample])) not in self.endings:
-                self.endings[pair] = load(runs.states, sample, None)
+                self.endings[pair] = load(states, sample, None)
         self._resize(("target", "weight", "reward", "following", "source"), self.edges + len(pairs))
         self.edges, differed = _add.call(self.arrays, self.edges, np.ascontiguousarray(pairs), targets, rewards)
         self.is_noisy |= bool(differed)

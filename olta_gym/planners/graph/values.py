@@ -261,6 +261,20 @@ class Solution:
         _values_kernel.call(self.graph.arrays, node, self.values_after_one_of(steps), self._how[0], out)
         return out
 
+    def unexplored_behind(self) -> np.ndarray:
+        """[action]: of the root, how many states with untried actions lie that way by the shortest ways."""
+        graph, depth = self.graph, self.depth
+        pairs, targets = (one[1 : graph.edges] for one in (graph.arrays.source, graph.arrays.target))
+        sources = pairs // graph.choices
+        edges = np.flatnonzero((depth[sources] >= 0) & (depth[targets] == depth[sources] + 1))
+        counts = (graph.arrays.allowed[: graph.nodes] & (graph.counts() == 0)).any(axis=1).astype(float)
+        ways = np.bincount(targets[edges], minlength=graph.nodes).clip(1)
+        for level in range(depth.max(), 1, -1):
+            some = edges[depth[targets[edges]] == level]
+            counts += np.bincount(sources[some], (counts / ways)[targets[some]], graph.nodes)
+        first = edges[sources[edges] == self.root]
+        return np.bincount(pairs[first] % graph.choices, counts[targets[first]], graph.choices)
+
     def assess(self) -> Assessment:
         graph, order, values = self.graph, self.order, self.values_after_one_of(self.steps)
         shape, best = (graph.nodes, graph.choices), np.full(graph.nodes, -1)

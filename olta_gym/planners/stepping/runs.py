@@ -77,6 +77,16 @@ class Runs(NamedTuple):
         return Runs(self.rewards[:count], self.steps[:count], self.ends[:count], self.states[: count * each])
 
 
+class Steps(NamedTuple):
+    """Single steps that have been simulated."""
+
+    starts: Rows
+    actions: np.ndarray
+    rewards: np.ndarray
+    ends: np.ndarray
+    reached: Rows
+
+
 class Runner(Protocol):
     #: The longest that one job should take, so that Ctrl-C is heard. None where jobs are best left whole.
     seconds_for_a_job: float | None

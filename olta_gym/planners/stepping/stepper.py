@@ -1,5 +1,6 @@
 """The planners' door to the model: many runs at once, on the account."""
 
+import math
 import warnings
 from collections.abc import Hashable
 from typing import Any
@@ -17,7 +18,7 @@ from olta_gym.planners.settings import Settings
 from olta_gym.planners.simulation import Simulation
 from olta_gym.planners.stepping.drivers import Feedback
 from olta_gym.planners.stepping.parallel import Parallel, make_runner
-from olta_gym.planners.stepping.runs import LAST_STATE, NO_STATES, Job, Runner, Runs
+from olta_gym.planners.stepping.runs import LAST_STATE, NO_STATES, Job, Runner, Runs, Steps, take
 from olta_gym.planners.stepping.serial import Serial
 
 _PATIENCE = 5.0  # seconds of one decision, after which the user is told why it takes so long
@@ -33,6 +34,12 @@ def _draw_seeds(rng: Random, out: np.ndarray) -> None:
 def _features_of(model: Dynamics, like: State, states: Rows, out: np.ndarray) -> None:
     for row in range(len(states)):
         store(out, row, model.features(load(states, row, like)))
+
+
+@inline
+def _observations_of(model: Dynamics, like: State, states: Rows, out: np.ndarray) -> None:
+    for row in range(len(states)):
+        model.observation(load(states, row, like), out[row])
 
 
 @inline
@@ -62,6 +69,9 @@ class Stepper:
         self._parallel = Parallel(settings, simulation, account, self._runner, self.compiled)
         self._with_policy = Serial(simulation, self.compiled, settings.time_limit is not None)
         self._steps_in_a_job = 1
+        self._limits = settings.max_calls or math.inf, settings.time_limit or math.inf
+        #: A list here gets the single steps that are simulated.
+        self.log: list[Steps] | None = None
         self._seeds = Kernel(_draw_seeds, simulation.rng)
         self._like: State = None
         self._flags: dict[int, np.ndarray] = {}
@@ -71,6 +81,7 @@ class Stepper:
         if self._like is None:  # a compiled model shows the form of its states only with the first
             self._like = like = state if self.compiled else False
             self._features = Kernel(_features_of, self.world.dynamics, like)
+            self._observations = Kernel(_observations_of, self.world.dynamics, like)
             self._masks = Kernel(_masks_of, self.world.dynamics, like, compiled=self.compiled)
             self.use_leaf(self.simulation.leaf)
         rows = make_rows(1, state, self.compiled or self.world.batched)
@@ -86,6 +97,19 @@ class Stepper:
     def is_spent(self) -> bool:
         return self.account.calls_left <= 0 or clock() >= self.account.deadline - self.reserve
 
+    @property
+    def calls_for_a_decision(self) -> float:
+        """That its limits allow. Under a time limit they come from how long calls have taken, thinking included."""
+        (calls, seconds), account = self._limits, self.account
+        if seconds == math.inf or not account.pace:
+            return calls
+        return min(calls, seconds * account.pace)
+
+    @property
+    def calls_in_the_time_left(self) -> float:
+        account = self.account
+        return (account.deadline - clock()) * account.pace if account.deadline < math.inf and account.pace else math.inf
+
     def run(
         self,
         starts: Rows,
@@ -100,7 +124,10 @@ class Stepper:
         Runs with one seed meet the same noise. Without seeds, each has its own.
         """
         runner = self._parallel if self.simulation.pool else self._runner
-        return self._do(runner, self._job(starts, origins, actions, seeds, keep)._replace(rule=rule))
+        runs = self._do(runner, self._job(starts, origins, actions, seeds, keep)._replace(rule=rule))
+        if self.log is not None and (done := len(runs.ends)) and actions.shape[1] == 1 and keep == LAST_STATE:
+            self.log.append(Steps(take(starts, origins[:done]), actions[:done, 0], runs.rewards[:, 0], *runs[2:]))
+        return runs
 
     def hand_over(self, start: Rows, actions: np.ndarray, given: int) -> Runs:
         """One run, in which the user's policy fills in the actions after the first `given`."""
@@ -158,6 +185,14 @@ class Stepper:
             return self.simulation.features([load(states, row, None) for row in range(len(states))])
         out = np.empty((len(states), self.simulation.plain_features))
         self._features.call(states, out)
+        return out
+
+    def observations(self, states: np.ndarray) -> np.ndarray:
+        """[state, number]: of a compiled world."""
+        if self.world.observes_integers or not self.world.observation_size:
+            return states.reshape(len(states), -1)
+        out = np.empty((len(states), self.world.observation_size))
+        self._observations.call(states, out)
         return out
 
     def keys(self, states: Rows) -> list[Hashable]:

@@ -89,9 +89,9 @@ class Fixed:
         """Whether any of it does."""
         return bool(places) and any(is_within(path, places) for path in self._paths)
 
-    def has_changed(self) -> bool:
+    def changes(self) -> set[Path]:
         """In the live env."""
-        return bool(self._rebound(self._live_values) or self._live_watch.changes())
+        return self._rebound(self._live_values) | self._live_watch.changes()
 
     def writes(self) -> set[Path]:
         """The places that simulated steps have changed. The variables must be on loan."""

@@ -1,6 +1,7 @@
 """An env's attributes as fixed, state or bookkeeping, and the saving and restoring of the last two."""
 
 import copy
+import functools
 from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
@@ -18,6 +19,7 @@ from olta_gym.adapters.twin.attributes.second_env import SecondEnv, maker_of
 from olta_gym.adapters.twin.attributes.survey import Path, Survey, is_within, root_of
 from olta_gym.adapters.twin.code.dataflow import Use
 from olta_gym.adapters.twin.code.findings import Findings, plain_writes, read_code
+from olta_gym.adapters.twin.code.program import Program
 from olta_gym.adapters.twin.generators import is_random
 from olta_gym.adapters.twin.shared import Loan, Variable
 
@@ -53,6 +55,8 @@ class Attributes:
         self.unrepeatable: set[str] = set()
         self._added: list[Variable] = []
         self._is_spoilt = False
+        #: Whether the last look found a change to something that `reset` never names.
+        self.was_changed_by_hand = False
         #: It rises when the states saved before are void.
         self.edition = 0
 
@@ -64,16 +68,23 @@ class Attributes:
     def look(self, is_new_episode: bool) -> bool:
         """Whether the live env has changed since the last look as no step would change it."""
         edition = self.edition
-        if self._fixed is None or self._is_spoilt or self._fixed.has_changed():
+        changes = self._fixed.changes() if self._fixed and not self._is_spoilt else set()
+        if self._fixed is None or self._is_spoilt or changes:
             self._sort()
         before, self._seen = self._seen, self._describe(self._live_contents(), self.findings.used)
-        has_changed = edition != self.edition or any(
-            not is_within(path, self.written) for path in self._changes(before, self._seen)
-        )
+        changes |= {path for path in self._changes(before, self._seen) if not is_within(path, self.written)}
+        has_changed = edition != self.edition or bool(changes)
+        self.was_changed_by_hand = any(self._reset_names.isdisjoint(map(name_of, path)) for path in changes)
         if edition == self.edition and (has_changed or is_new_episode) and self._has_news(self.inventory.look_around()):
             self._sort_again()
         self.edition += has_changed and self._has_snapshot  # no state holds the rest
         return has_changed or edition != self.edition
+
+    @functools.cached_property
+    def _reset_names(self) -> set[str]:
+        program = Program(self.lives, ["reset"])
+        program.extend(self.findings.classes, ())
+        return program.names
 
     def steps_left(self) -> int | None:
         """By the live env's own deadline."""

@@ -1,0 +1,1 @@
+"""Paired rollouts under a policy that is learned from them, for noisy problems with many states."""

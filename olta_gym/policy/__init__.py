@@ -1,0 +1,1 @@
+"""A learned policy: what it sees, its network, and its file."""
