@@ -5,6 +5,7 @@ depend on its start method, and outlive a parent that is killed.
 """
 
 import contextlib
+import dataclasses
 import importlib
 import os
 import pickle
@@ -49,6 +50,16 @@ def make_pool(workers: int) -> "Pool | None":
     return Pool(count) if count > 1 else None
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class SetUp:
+    """A worker is to have run `load(slot, cargo)` before it answers."""
+
+    load: Callable[[str, bytes], None]
+    unload: Callable[[str], None]
+    slot: str
+    cargo: bytes
+
+
 class WorkerDied(RuntimeError):
     pass
 
@@ -82,8 +93,14 @@ class Worker:
         for pipe in (self._process.stdin, self._process.stdout):
             assert pipe
             _widen(pipe.fileno())
-        #: For its owner, to note what it has been sent.
-        self.holds: dict[int, object] = {}
+        #: For each slot, what it was last set up with.
+        self.holds: dict[str, SetUp] = {}
+
+    def call_after(self, set_up: SetUp, function: Callable[..., T], *args: object) -> T:
+        if self.holds.get(set_up.slot) is not set_up:
+            self.call(set_up.load, set_up.slot, set_up.cargo)
+            self.holds[set_up.slot] = set_up
+        return self.call(function, *args)
 
     def call(self, function: Callable[..., T], *args: object) -> T:
         requests, replies = self._process.stdin, self._process.stdout
@@ -153,6 +170,9 @@ def serve(parent: int, module: str) -> None:
 class Pool:
     """An agent's workers. They end with it, or at any error or Ctrl-C, and start again when they are next needed."""
 
+    #: The seconds of work that are worth sending.
+    shortest_piece = 0.004
+
     def __init__(self, count: int) -> None:
         self.count = count
         self._workers: list[Worker] = []
@@ -180,7 +200,7 @@ class Pool:
             self._finalizer.detach()
         self._owner, self._workers, self._is_busy = 0, [], False
 
-    def has_served(self, slot: int) -> bool:
+    def has_served(self, slot: str) -> bool:
         return self._owner == os.getpid() and not self._is_busy and slot in self._workers[0].holds
 
     def on_each(self, task: Callable[[Worker], object]) -> None:

@@ -208,16 +208,12 @@ def test_it_plays_by_the_steps_left():
     assert value(2) == 0 and value(3) == pytest.approx(1 / 27, abs=0.015) and value(200) == pytest.approx(1, abs=0.01)
 
 
-def test_too_many_noisy_states_are_left_to_the_tree_search():
+def test_too_many_noisy_states_are_left_to_rollouts_within_the_first_decision():
     def step(stock, order, rng):
         return tuple((np.array(stock) + (rng.random(12) < 0.03) * (1 + order)).tolist()), float(order), False
 
-    agent, state, rng = OLTA(Model(step, 2), seed=0), (0,) * 12, np.random.default_rng(0)
-    planners = []
-    for _ in range(3):
-        state = step(state, agent.act(state), rng)[0]
-        planners.append(agent.settings.planner)
-    assert planners == ["graph", "oluct", "oluct"]
+    agent = OLTA(Model(step, 2), seed=0)
+    assert agent.act((0,) * 12) == 1 and agent.settings.planner == "rollout" and agent.stats.model_calls < 15_000
 
 
 def test_a_tree_stays_as_it_was():

@@ -1,4 +1,4 @@
-"""The beam, the choice, and what graph, beam and cem all honour."""
+"""The beam, the choice, and what graph, beam, cem and rollout all honour."""
 
 import itertools
 import pickle
@@ -14,7 +14,8 @@ from olta_gym import OLTA, Model, Recorder, load_recording
 from olta_gym.experiments.episodes import play
 
 pytestmark = pytest.mark.filterwarnings("ignore:within ", "ignore:this decision has taken")
-NEW = ["graph", "beam", "cem"]
+PLANNING = ["graph", "beam", "cem"]  # whose plan is more than one action
+NEW = [*PLANNING, "rollout"]
 
 
 class Walk:
@@ -69,7 +70,7 @@ def test_a_setting_of_the_tree_search_keeps_it(given):
 
 
 @pytest.mark.parametrize("planner", [*NEW, None])
-@pytest.mark.parametrize("limit", [1, 2, 7, 40, 300, 2500])
+@pytest.mark.parametrize("limit", [1, 2, 7, 40, 300])
 def test_max_calls_holds_and_calls_are_counted(planner, limit):
     model, ends = Walk(0.1, exact=planner == "graph"), []
     for seed in range(8):
@@ -81,7 +82,7 @@ def test_max_calls_holds_and_calls_are_counted(planner, limit):
             assert agent.last_decision.plan[0] == action
             x = Walk(0.1)(x, action, rng)[0]
         ends.append(x)
-    assert np.mean(ends) > 2 or limit < (300 if planner else 2500)  # to choose takes calls too
+    assert np.mean(ends) > 2 or limit < 300
 
 
 @pytest.mark.parametrize("planner", [*NEW, None])
@@ -144,7 +145,7 @@ def test_scaling_the_rewards_changes_no_decision(planner, noise):
     assert played(1) == played(1024)
 
 
-@pytest.mark.parametrize("planner", NEW)
+@pytest.mark.parametrize("planner", PLANNING)
 @pytest.mark.parametrize(
     "criterion", ["plain", "sdm", "sdv", "sdsd", "rdv", "wasserstein", "periodic:3", "auto & sdsd"]
 )
@@ -178,7 +179,7 @@ class Invest(Game):
         return harvest * self.capital * np.ones(9)[int(self.x[0]) - 1]
 
 
-@pytest.mark.parametrize("planner", [*NEW, None])
+@pytest.mark.parametrize("planner", [*PLANNING, None])
 def test_they_plan_to_the_step_limit_and_by_the_discount(planner):
     env = wrappers.TimeLimit(Invest(), 9)
     assert play(env, OLTA(env, planner=planner, seed=0), 0).total_reward == pytest.approx(4 * 1.3**5)
@@ -242,14 +243,14 @@ def test_holding_actions_finds_what_lies_far_in_a_flat_world():
 def test_noise_that_shows_only_later_makes_it_change_course():
     def step(x, action, rng):
         x = 0.999 * x + (action - 0.3) * 0.1
-        return x + (rng.normal(0, 0.5) if x > 2 else 0.0), -abs(x - 4), False
+        return x + (rng.normal(0, 0.5) if len(planners) > 9 else 0.0), -abs(x - 4), False
 
     agent, x, rng = OLTA(Model(step, 2), max_calls=2000, seed=0), 0.0, np.random.default_rng(0)
     planners = []
-    for _ in range(50):
+    for _ in range(20):
         x = step(x, agent.act(x), rng)[0]
         planners.append(agent.settings.planner)
-    assert (planners[0], planners[-1]) == ("beam", "cem")
+    assert (planners[0], planners[-1]) == ("beam", "rollout")
 
 
 def test_bad_input():

@@ -20,7 +20,10 @@ def ridge(actions, growth, noise, prize):
     return step
 
 
-@pytest.mark.parametrize(("planner", "is_box"), [("cem", True), ("cem", False), ("beam", False), ("graph", False)])
+@pytest.mark.parametrize(
+    ("planner", "is_box"),
+    [("cem", True), ("cem", False), ("beam", False), ("graph", False), ("rollout", False), ("rollout", True)],
+)
 def test_any_budget_or_call_limit(planner, is_box):
     rng, actions = np.random.default_rng(0), spaces.Box(-1, 1, (1,)) if is_box else spaces.Discrete(3)
     for seed in range(80):

@@ -17,6 +17,7 @@ from olta_gym.agents.batch import Batch, Member
 from olta_gym.agents.criteria import ALWAYS, NO_SUBTREE, Criterion, Verdict
 from olta_gym.agents.resolving import default_planner, resolve, undecided
 from olta_gym.agents.view import Decision, Stats, TreeView, best_plan
+from olta_gym.cluster import Client, ClusterPool, is_client
 from olta_gym.compiled import jit
 from olta_gym.compiled.kernel import clock
 from olta_gym.compiled.rng import random_bit, seed_for
@@ -81,7 +82,7 @@ class Agent(_Factory):
         reward_range: tuple[float, float] | None = None,
         bounds: str | None = None,
         widening: tuple[float, float] | None = None,
-        workers: int | None = None,
+        workers: int | Client | None = None,
         threads: int | None = None,
         seed: int | None = None,
     ) -> None:
@@ -100,6 +101,8 @@ class Agent(_Factory):
         world, self._account = self._link.world, Account()
         self._criterion = criterion.with_thresholds(world.thresholds) if criterion else None
         self._given, pool = given, _pool_for(given.get("workers"))
+        if isinstance(pool, ClusterPool):  # the settings hold no connection
+            given["workers"] = pool.count
         planner = default_planner(given, criterion, world) if planner is None else planner
         if planner is None:
             settings = undecided(resolve(given, find_planner("beam", world), self._criterion, world))
@@ -124,7 +127,7 @@ class Agent(_Factory):
         return self._made(entry, resolve(self._given, entry, self._criterion, self._link.world))
 
     def _made(self, entry: Entry, settings: Settings) -> Planner:
-        if (settings.workers or 1) > 1 and entry.traits.is_tree_search:
+        if ((settings.workers or 1) > 1 or self._simulation.pool) and entry.traits.is_tree_search:
             self.close()
             self._simulation.pool = None
             warnings.warn(
@@ -345,10 +348,12 @@ def insides(agent: Agent) -> Insides:
     return Insides(agent._link, agent._planner, agent._plan, agent._now.state if agent._plan else None)
 
 
-def _pool_for(workers: object) -> Pool | None:
+def _pool_for(workers: object) -> Pool | ClusterPool | None:
+    if is_client(workers):
+        return ClusterPool(workers)
     return None if workers is None else processes.make_pool(checks.whole("workers", workers, 1, processes.MAX_WORKERS))
 
 
-def _member(agent: Agent, pool: Pool | None) -> Member:
+def _member(agent: Agent, pool: Pool | ClusterPool | None) -> Member:
     agent._simulation.pool = pool
     return Member(agent, agent._link.world.actions.first(), agent._simulation.compiled, agent._hooked)

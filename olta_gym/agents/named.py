@@ -11,6 +11,7 @@ from olta_gym import checks
 from olta_gym.agents.agent import Agent, given_settings
 from olta_gym.agents.batch import Batch
 from olta_gym.agents.criteria import CriterionLike, make_criterion
+from olta_gym.cluster import Client
 from olta_gym.planners.settings import Hook, Predictor
 from olta_gym.planners.users import PlanningFunction
 
@@ -38,8 +39,8 @@ _KEYWORDS = """
     reward_range: For olop, the lowest and the highest reward of one step.
     bounds: For olop, "kl" or "hoeffding".
     widening: For uct, (k, α): an action tried n times has up to k·n^α outcomes.
-    workers: The number of processes in which graph, beam, cem and rollout simulate, or a Dask `Client`. The
-        decisions are those of one process.
+    workers: The number of processes that simulate, or a Dask `Client`; not for a tree search. The decisions are those
+        of one process.
     threads: For a vector env, the threads on which compiled searches run.
     seed: Of the agent's own random stream.
     """
@@ -95,7 +96,7 @@ class OLTA(Agent):
     criterion: A name such as "sdsd" or "sdsd:1.5", an object from `olta_gym.agents.criteria`, `a & b`, or a
         function `(tree, obs)` that returns True to keep the plan.
     planner: "graph", "beam", "cem", "rollout", "oluct", "olop", "holop", "uct", or a function `(search, state)` that
-        returns a `Node`. With none, `auto` chooses one as it plays, unless the env or a setting calls for a tree search.
+        returns a `Node`. With none, `auto` chooses one, unless the env or a setting calls for a tree search.
     max_reuse: The most decisions in a row that may reuse a plan."""
 
     def __init__(
@@ -123,7 +124,7 @@ class OLTA(Agent):
         reward_range: tuple[float, float] | None = None,
         bounds: str | None = None,
         widening: tuple[float, float] | None = None,
-        workers: int | None = None,
+        workers: int | Client | None = None,
         threads: int | None = None,
         seed: int | None = None,
     ) -> None:

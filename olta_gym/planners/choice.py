@@ -17,8 +17,10 @@ from olta_gym.policy.policy import Policy
 
 _FEWEST, _MOST = 12, 256  # steps: from which anything can be told, and after which nothing more is looked for
 _REPEATED = 40  # of them are sampled again, to see their noise
-_MERGES, _REPEATS = 0.1, 0.7  # shares of the steps, above which states recur
+_MERGES, _REPEATS = 0.1, 0.7  # shares of the states and of the steps, above which states recur
 _FEWEST_MERGES = 3
+_ROOM_FOR_CEM, _ACTIONS_FOR_CEM = 500, 16  # the least calls for a decision, and the most actions
+_SLOW = 0.6  # the spread of a step's change, as a share of the spread of the states
 _LITTLE_NOISE = 0.1  # of the difference that the choice of an action makes
 
 
@@ -29,8 +31,9 @@ class Evidence:
         self._stepper, self.edition = stepper, stepper.world.edition()
         #: The search adds to it.
         self.log: list[Steps] = []
-        self._read = self.steps = self._moves = self._merges = self._repeats = self._repeated = 0
+        self._read = self.steps = self._repeats = self._repeated = 0
         self._parents: dict[Hashable, Hashable] = {}  # of each state, the one that first led to it
+        self._merged: set[Hashable] = set()  # the states that another has led to as well
         self._squares: list[np.ndarray] = []  # of the differences that the noise and the action made
         self._is_whole = True
         self._jumps = False
@@ -42,16 +45,16 @@ class Evidence:
             before, after = (stepper.keys(take(states, going_on)) for states in (steps.starts, steps.reached))
             for start, reached in zip(before, after, strict=True):
                 self._parents.setdefault(start, None)
-                self._moves += reached != start
                 self._repeats += reached in self._parents
-                self._merges += reached != start and self._parents.setdefault(reached, start) != start
+                if reached != start and self._parents.setdefault(reached, start) != start:
+                    self._merged.add(reached)
             self._repeats += int(np.count_nonzero(steps.ends == TERMINATED))
             self.steps += len(steps.ends)
         self._read = len(self.log)
 
     @property
     def states_recur(self) -> bool:
-        merge = self._merges >= _FEWEST_MERGES and self._merges > _MERGES * self._moves
+        merge = len(self._merged) >= max(_FEWEST_MERGES, _MERGES * len(self._parents))
         return merge or (self.steps >= _FEWEST and self._repeats > _REPEATS * self.steps)
 
     @property
@@ -95,14 +98,33 @@ class Evidence:
         share = float(np.sqrt(np.mean(within[varies] / np.maximum(within, between)[varies]))) if varies.any() else 0.0
         return max(share, float(self._jumps))
 
-    def verdict(self) -> str | None:
+    def verdict(self, is_last_chance: bool) -> str | None:
         """The planner that would suit better than a beam."""
         has_keys = self._stepper.world.has_keys
         if has_keys and self.states_recur:
             return "graph"
-        if self.noise > _LITTLE_NOISE:
-            return "graph" if has_keys and self._is_whole else "rollout"  # the graph soon sees whether they are few
-        return None
+        if self.noise <= _LITTLE_NOISE:
+            return None
+        if has_keys and self._is_whole:
+            return "graph"  # which soon sees whether the states are few
+        if not self._may_suit_cem():
+            return "rollout"
+        if self.steps < min(_MOST, self._stepper.calls_for_a_decision // 2) and not is_last_chance:
+            return None
+        return "cem" if self._moves_slowly() else "rollout"
+
+    def _may_suit_cem(self) -> bool:
+        stepper = self._stepper
+        has_room = stepper.calls_for_a_decision >= _ROOM_FOR_CEM
+        return has_room and not self._is_whole and stepper.world.actions.count <= _ACTIONS_FOR_CEM
+
+    def _moves_slowly(self) -> bool:
+        """As a body does. A sequence of actions then stays good under noise, and a policy takes long to learn."""
+        known = Steps(*map(join, zip(*self.log, strict=True)))
+        before, after = np.split(self._stepper.features(join([known.starts, known.reached])), 2)
+        is_continuous = (after != after.round()).any(axis=0) & (after.std(axis=0) > 0)
+        changes = (after - before).std(axis=0)[is_continuous] / after.std(axis=0)[is_continuous]
+        return bool(is_continuous.mean() > 0.25 and np.median(changes) < _SLOW)
 
 
 class Chooser(Planner):
@@ -151,6 +173,8 @@ class Chooser(Planner):
             if better := self._better(is_last_chance=not goes_on):
                 known = self.chosen.simulated() if self.evidence is None else self.evidence.log
                 self._choose(better)
+                if not isinstance(self.chosen, Anytime):
+                    return self.chosen.plan(now)
                 self.chosen.adopt(known, now)
                 self.chosen.start(now)
                 goes_on = True
@@ -164,7 +188,7 @@ class Chooser(Planner):
             evidence.read()
             if not evidence.states_recur:
                 evidence.repeat_some(is_last_chance)
-            better = evidence.verdict() or better
+            better = evidence.verdict(is_last_chance) or better
             if not better and evidence.is_complete:
                 self.evidence = self.chosen.stepper.log = None
         return None if better in self._tried and better != "beam" else better

@@ -2,12 +2,14 @@
 
 import functools
 import math
+import uuid
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from olta_gym.adapters.features import flatten
+from olta_gym.cluster import ClusterPool
 from olta_gym.compiled import jit
 from olta_gym.compiled.jit import compiled_methods, inline, load
 from olta_gym.compiled.rng import Random, make_random
@@ -57,11 +59,13 @@ class Problem(NamedTuple):
 class Simulation:
     """`rng` is for the planner's own choices, and `noise` for the model and the rollouts. `pool` has the workers."""
 
-    def __init__(self, world: World, noise: Noise, settings: Settings, pool: Pool | None = None) -> None:
+    def __init__(self, world: World, noise: Noise, settings: Settings, pool: Pool | ClusterPool | None = None) -> None:
         self.world, self.rng, self.noise, self.pool = world, make_random(), noise, pool
         self.leaf, self.policy = make_leaf(settings.leaf_value, world), make_policy(settings.rollout_policy, world)
         self.compiled = jit.compilable(world.dynamics, self.policy, self.leaf)
         self._features, self.has_own_features = settings.features, settings.features is not None
+        #: Its name in the workers.
+        self.slot = uuid.uuid4().hex
         #: Whether a recorder wants sketches.
         self.is_watched = False
         #: The feature that is an angle, or -1.

@@ -6,11 +6,16 @@ import dataclasses
 import numpy as np
 
 from olta_gym.adapters.features import flatten, folded
+from olta_gym.compiled.jit import inline, natural
+from olta_gym.compiled.kernel import Kernel
 
 _MAX_COLUMNS = 1024
 _STEPS_FOR_A_COLUMN, _MAX_STEPS = 16, 256
-_FAR = 6.0  # in units of a column's scale
-_TIME_SCALES = np.array([3.0, 30.0])  # steps
+_FAR = 10.0  # in units of a column's scale
+#: The steps before its end at which an episode's end comes into view. An input that rose all along the episode would
+#: let the value diverge, as each state's would be fitted to one that is further out than any that is fitted.
+NEAR_THE_END = 25
+_TIME_SCALES = np.array([4.0, NEAR_THE_END])
 
 
 def as_numbers(obs: object) -> np.ndarray:
@@ -25,6 +30,27 @@ def as_numbers(obs: object) -> np.ndarray:
 def as_table(rows: np.ndarray) -> np.ndarray:
     """[observation, column]: finite, and not too wide."""
     return folded(np.nan_to_num(rows, posinf=1e30, neginf=-1e30).clip(-1e30, 1e30), _MAX_COLUMNS).astype(np.float32)
+
+
+@inline
+def _write_inputs(
+    table: np.ndarray,
+    steps_left: np.ndarray,
+    units: tuple[np.ndarray, np.ndarray],
+    steps: tuple[np.ndarray, np.ndarray],
+    out: np.ndarray,
+) -> None:
+    (mean, scale), (columns, thresholds), times = units, steps, len(_TIME_SCALES)
+    for row in range(len(table)):
+        for at in range(times):
+            out[row, at] = 2 * max(1 - steps_left[row] / _TIME_SCALES[at], 0.0) if steps_left[row] >= 0 else 0.0
+        for at in range(len(mean)):
+            out[row, natural(times + at)] = min(max((table[row, at] - mean[at]) / scale[at], -_FAR), _FAR)
+        for at in range(len(columns)):
+            out[row, natural(times + len(mean) + at)] = table[row, natural(columns[at])] >= thresholds[at]
+
+
+_encode = Kernel(_write_inputs)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,16 +77,21 @@ class Encoding:
         )
         if earlier:
             low, high = np.minimum(low, earlier.low), np.maximum(high, earlier.high)
+        is_whole = (table == table.round()).all(axis=0)
         scale = np.where(
-            high > low, np.maximum(table.std(axis=0, dtype=float), (high - low) / 4), np.maximum(abs(mean), 1)
+            high > low,
+            np.maximum(table.std(axis=0, dtype=float), np.minimum((high - low) / 4, np.where(is_whole, 1, np.inf))),
+            np.maximum(abs(mean), 1),
         )
-        counts = np.where((table == table.round()).all(axis=0) & (high - low > 1), high - low, 0)
+        counts = np.where(is_whole & (high - low > 1), high - low, 0)
         for rank in range(1, _STEPS_FOR_A_COLUMN + 1):
             steps |= dict.fromkeys(
                 (column, float(low[column]) + rank) for column in np.flatnonzero(counts >= rank).tolist()
             )
         columns, thresholds = np.array(list(steps)[:_MAX_STEPS], np.float32).reshape(-1, 2).T
-        return cls(low, high, mean.astype(np.float32), scale.astype(np.float32), columns.astype(np.int64), thresholds)
+        return cls(
+            low, high, mean.astype(np.float32), scale.astype(np.float32), columns.astype(np.int64), thresholds.copy()
+        )
 
     @property
     def size(self) -> int:
@@ -68,10 +99,8 @@ class Encoding:
 
     def __call__(self, table: np.ndarray, steps_left: np.ndarray) -> np.ndarray:
         """Where the steps left are below zero, the episode has no limit."""
-        inputs, first = np.empty((len(table), self.size), np.float32), len(_TIME_SCALES)
-        inputs[:, :first] = np.exp(-steps_left.clip(0)[:, None] / _TIME_SCALES) * (2 * (steps_left >= 0))[:, None]
-        np.clip((table - self.mean) / self.scale, -_FAR, _FAR, out=inputs[:, first : first + len(self.mean)])
-        inputs[:, first + len(self.mean) :] = table[:, self.step_columns] >= self.thresholds
+        inputs, units = np.empty((len(table), self.size), np.float32), (self.mean, self.scale)
+        _encode.call(np.ascontiguousarray(table), steps_left, units, (self.step_columns, self.thresholds), inputs)
         return inputs
 
     def strangeness(self, row: np.ndarray) -> float:

@@ -48,9 +48,7 @@ class Policy:
         """
         row = flatten(self._features(obs)) if self._features else as_numbers(obs)
         if len(row) != self._width or np.isnan(row).any():
-            raise ValueError(
-                f"obs must have {self._width} numbers and no NaN, as in learning; got {checks.brief(obs)}"
-            )
+            raise ValueError(f"obs must have {self._width} numbers and no NaN, as in learning; got {checks.brief(obs)}")
         steps = self._steps if steps_left is None or self._steps < 0 else checks.whole("steps_left", steps_left, 1)
         outputs, actions = (
             self._network(self._encoding(as_table(row[None].astype(float)), np.array([steps])))[0, 1:],

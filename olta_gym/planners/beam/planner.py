@@ -121,6 +121,9 @@ class BeamPlanner(CoursePlanner, Anytime):
         if self.search and self._is_on_course() and not plan.course.runs.ends[0] * (plan.action is None):
             self.search.follow(self._rows[: plan.step], now)
             return None
+        if self._jumps and not self._is_noisy and plan.action is not None:  # is noise the cause?
+            steps = min(_JUMPS, self.account.calls_left // (4 * _REPEATS))
+            self._simulated(np.array(plan.course.actions[plan.step :][:steps]), now)
         if not self._shortage(plan, now) and (mended := self._mended(plan, now)):
             self.search = None
             return mended

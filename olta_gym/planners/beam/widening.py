@@ -105,7 +105,7 @@ class Widening:
         if before and not is_flat and not self.is_doomed(best) and before.is_over >= best.is_over:
             gain = tree.best(None if before.is_over else before.depth).value - before.value
             self._idle_passes = 0 if gain > _WORTH_A_PASS * abs(before.value) else self._idle_passes + 1
-        self._holds.rotate(-bool(self._idle_passes or (is_flat and tree.depth >= deepest)))
+        self._holds.rotate(-bool(self._idle_passes or (is_flat and self._width > 1)))
         shortfall, left = self._shortfall(best), self._budget - self.calls
         is_deep = best.is_over or tree.depth >= deepest
         depth = min(max(tree.depth, 1) if best.is_over and not self.is_doomed(best) else 4 * self._target, deepest)

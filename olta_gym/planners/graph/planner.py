@@ -70,6 +70,7 @@ class GraphPlanner(Anytime):
         self._graph: Any = None
         self._solution: Any = None
         self._edition: object = None
+        self._listened_at = 0  # edges
         self._checker = Checker(self._stepper)
         self._surprise: int | None = None  # the pair of a real step that no sample foresaw
         self._is_settled = False
@@ -166,6 +167,7 @@ class GraphPlanner(Anytime):
             graph = graph if node and graph.counts()[node].any() else None
         if graph is None or edition != self._edition:
             self._graph, self._edition, self._solution = Graph(self._stepper, rows), edition, None
+            self._listened_at = 0
             self._checker = Checker(self._stepper)
         return self._graph.place(rows)
 
@@ -215,6 +217,8 @@ class GraphPlanner(Anytime):
             return False
         graph, account, root, start = self._graph, self.account, self._root, self._start
         self._solution = None
+        if not graph.is_noisy and graph.edges > max(_REPEATS, 1.5 * self._listened_at):
+            self._listen_for_noise()
         with account.at_most(max(graph.edges // 2, _FIRST_ROUND)):  # so that a misfit is seen early
             is_open, is_cut = self._explore(root, now, start), self._stepper.is_spent
         if (is_open and is_cut) or (not is_open and self._renew_late_states(root, now, start)):
@@ -228,6 +232,12 @@ class GraphPlanner(Anytime):
             self._solution = None
             graph.sample(pairs[first : first + _MAX_BATCH])
         return not self._is_settled
+
+    def _listen_for_noise(self) -> None:
+        """A large graph must not be explored in full before that is known."""
+        tried, rng = np.flatnonzero(self._graph.counts()), self.simulation.rng
+        self._listened_at = self._graph.edges
+        self._graph.sample(tried[[rng.integers(len(tried)) for _ in range(min(_FIRST_ROUND // 2, self._graph.room))]])
 
     def _assess(self, now: Situation) -> Assessment:
         self._solve(self._root, now)

@@ -7,12 +7,16 @@ import numpy as np
 from olta_gym.compiled.jit import inline
 from olta_gym.compiled.kernel import Kernel
 from olta_gym.planners.rollout.memory import Groups, Memory
-from olta_gym.policy.encoding import Encoding
+from olta_gym.policy.encoding import NEAR_THE_END, Encoding
 from olta_gym.policy.network import Network
 
 _BATCH = 128
 _GROUPS_FOR_AN_UPDATE = 3
-_RATE = 2e-3
+_RATE, _COOLING = 2e-3, 2000  # it falls with the root of the updates, in these units
+_FIRST_FADING, _LOOKING_FURTHER = 0.1, 1500  # 1 − discount at first, and the updates that halve it
+_FADING, _LEAST_FADING = 0.05, 0.01  # the same in the end: where most rewards are unusual, and where few are
+_VALUE_WEIGHT = 4.0  # of its error, beside the policy's
+_USUAL = 0.25  # the quantile of the differences between two actions that is their unit
 _TARGET_LAG, _POLICY_LAG = 10, 100  # updates, over which weights are averaged
 _DECAY = 0.05  # of the weights, for each unit of the rate
 _CLEARLY_WORSE = 4.0  # usual differences between two actions, below which nothing more needs to be learned
@@ -50,14 +54,21 @@ class Learner:
     """
 
     def __init__(self, first: Groups, outputs: int, discount: float, rng: np.random.Generator) -> None:
-        self._discount, self._rng, self._is_box = discount, rng, first.actions.ndim == 3
+        self._highest_discount, self._rng, self._is_box = discount, rng, first.actions.ndim == 3
         self.memory, self.encoding = Memory(first), Encoding.of(np.vstack([first.seen, first.reached[:, 0]]))
         self._network = Network(self.encoding.size, 1 + outputs)
         self._network.randomise(rng)
         self._target, self.network = (self._network.widened(self.encoding.size) for _ in range(2))
         self._gradient, self._mean, self._square = (Network(self.encoding.size, 1 + outputs) for _ in range(3))
+        self._reward_range, self._is_short = (math.inf, -math.inf), True
         self.updates = self._groups = self._surveyed = 0
-        self._owed = self._mean_reward = self._value_scale = self._gap_scale = 0.0
+        self._owed = self._density = self._mean_reward = self._value_scale = self._gap_scale = 0.0
+
+    @property
+    def discount(self) -> float:
+        """A value that looks far ahead can run away with its own errors, so it does only where rewards are rare."""
+        fading = max(_FIRST_FADING / (1 + self.updates / _LOOKING_FURTHER), _FADING * self._density, _LEAST_FADING)
+        return min(self._highest_discount, 0.9999 if self._is_short else 1 - fading)
 
     @property
     def has_a_preference(self) -> bool:
@@ -75,14 +86,19 @@ class Learner:
 
     def _span(self, steps_left: np.ndarray) -> np.ndarray:
         """What a reward of 1 at each step that is left is worth."""
-        return (1 - (steps_left >= 0) * self._discount ** steps_left.clip(0)) / (1 - self._discount)
+        return (1 - (steps_left >= 0) * self.discount ** steps_left.clip(0)) / (1 - self.discount)
 
     def learn(self, groups: Groups) -> None:
         self.memory.add(groups)
+        self._is_short &= bool(((groups.steps_left > 0) & (groups.steps_left <= NEAR_THE_END)).all())
         self._groups += len(groups.seen)
-        if self._groups > min(1.2 * self._surveyed, self._surveyed + 2000):
+        low, high = self._reward_range
+        self._reward_range = min(low, groups.rewards.min()), max(high, groups.rewards.max())
+        if groups.has_ended[groups.steps_left != 1].any():  # to end is to earn nothing more
+            self._reward_range = min(self._reward_range[0], 0.0), max(self._reward_range[1], 0.0)
+        if self._groups > min(1.2 * self._surveyed, self._surveyed + 2000) or (low < high and not self._gap_scale):
             self._survey()
-        self._owed += len(groups.seen) / _GROUPS_FOR_AN_UPDATE
+        self._owed += len(groups.seen) / _GROUPS_FOR_AN_UPDATE if self._reward_range[0] < self._reward_range[1] else 0
         while self._owed >= 1:
             self._owed -= 1
             self._fit(self.memory.draw(min(_BATCH, 2 * len(self.memory)), self._rng))
@@ -96,9 +112,10 @@ class Learner:
                 setattr(self, name, network.widened(self.encoding.size))
         goes_on = ~some.has_ended[:, 0]
         self._mean_reward = float(some.rewards[goes_on, 0].mean()) if goes_on.any() else 0.0
+        self._density = min(2 * float(np.mean(some.rewards[:, 0] != np.median(some.rewards[:, 0]))), 1.0)
         worth = self._worth(some)
         gaps = abs(worth - worth[:, :1])[some.is_tried]
-        self._gap_scale = float(np.median(gaps[gaps > 0])) if gaps.any() else 0.0
+        self._gap_scale = float(np.quantile(gaps[gaps > 0], _USUAL)) if gaps.any() else 0.0
         scale = math.sqrt(np.square(worth[:, 0]).mean()) or self._gap_scale
         for network in (self._network, self._target, self.network) if scale else ():
             for part in network.layers[-1]:
@@ -112,7 +129,7 @@ class Learner:
         inputs = self.encoding(groups.reached.reshape(-1, columns), np.repeat(left, candidates))
         later = self._target(inputs, _VALUE).reshape(count, candidates) * self._value_scale
         later = np.where(groups.has_ended | (left == 0)[:, None], -self._mean_reward * self._span(left)[:, None], later)
-        return groups.rewards - self._mean_reward + self._discount * later
+        return groups.rewards - self._mean_reward + self.discount * later
 
     def _fit(self, groups: Groups) -> None:
         worth, rows = self._worth(groups), np.arange(len(groups.seen))
@@ -149,7 +166,3 @@ class Learner:
         weights = np.exp(np.clip(gaps - gaps.mean(axis=1, keepdims=True), -_CLEARLY_WORSE, _CLEARLY_WORSE / 2))
         errors[:] = 4 * np.einsum("gc,gca->ga", weights / weights.sum(axis=1, keepdims=True), offsets)
         return np.square(offsets).sum(axis=2).argmin(axis=1)
-
-
-_VALUE_WEIGHT = 4.0
-_COOLING = 2000

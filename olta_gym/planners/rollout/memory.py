@@ -6,6 +6,8 @@ import numpy as np
 
 _MAX_BYTES = 2**28
 _MAX_GROUPS = 2**18
+_KEPT = 0.8  # the oldest are from a policy that is long gone
+_RECENCY = 1.5  # the power of a uniform number that gives an age
 
 
 class Groups(NamedTuple):
@@ -46,5 +48,6 @@ class Memory:
 
     def draw(self, count: int, rng: np.random.Generator) -> Groups:
         """The recent ones are likelier, as they are nearer to what the policy now meets."""
-        ages = (len(self) * rng.random(count) ** 1.5).astype(np.int64)
-        return self._groups.only((self._added - 1 - ages) % self._most)
+        ages = (_KEPT * len(self) * rng.random(count) ** _RECENCY).astype(np.int64)
+        rows = (self._added - 1 - ages) % self._most
+        return Groups(*(column.take(rows, axis=0) for column in self._groups))

@@ -25,15 +25,15 @@ from olta_gym.policy.policy import Policy
 #: The calls of practice in the first episode. In n episodes there are √n times as many.
 BUDGET, COMPILED_BUDGET = 105_000, 400_000
 _LONGEST_EPISODE = 300  # decisions; a longer one counts as several
-_SHARE_OF_A_DECISION = 1 / 15  # of the budget, so that no decision takes long
+_FOR_A_DECISION = 7000  # calls of practice, or a fifteenth of a larger budget, so that none takes long
 _FOR_A_CHECK, _FOR_A_PLAIN_SEARCH = 320, 1000  # calls
 _CANDIDATES, _PLAIN_CANDIDATES = 4, 64  # of a check, and before anything has been learned
 _DEPTH, _PLAIN_DEPTH = 4, 20  # steps of a rollout, likewise
-_HIGHEST_DISCOUNT = 0.99  # of the learned value, whose errors add up over more steps
 _SOONEST, _LATEST = 4, 12  # decisions from one check to the next
 _STRANGE = 1.0  # see `Encoding.strangeness`
 _WORTH_NOTING = 0.002  # of the return of a rollout
 _WITNESSES = 6
+_STREAK = 5  # checks in a row that fail, where few did before
 _DUELS, _DUEL_DEPTH = 24, 50  # between the learned policy and the user's
 
 
@@ -66,7 +66,6 @@ class RolloutPlanner(Anytime):
         super().__init__(settings, simulation, account)
         self.stepper = Stepper(settings, simulation, account)
         self._budget, self._care = in_force(settings.budget), care_of(settings.thrift)
-        self._discount = min(in_force(settings.discount), _HIGHEST_DISCOUNT)
         self.forget()
 
     def forget(self) -> None:
@@ -87,7 +86,7 @@ class RolloutPlanner(Anytime):
         """The network is kept, as a start."""
         self._practised = self._since_check = self._decisions = self._next_duel = 0
         self._episodes, self._interval, self._is_first = 1, float(_SOONEST), True
-        self._refutations: deque[bool] = deque(maxlen=5)
+        self._refutations: deque[bool] = deque(maxlen=3 * _STREAK)
         self._has_stale_data, self._has_converged = True, False
         self._sample: tuple[int, Groups, np.ndarray] | None = None
 
@@ -111,7 +110,9 @@ class RolloutPlanner(Anytime):
     def _allowed(self, now: Situation) -> np.ndarray:
         return np.ones((1, 1), bool) if self._paired.is_box else self.stepper.flags(now.allowed)[None]
 
-    def carry(self, plan: RolloutNode, played: Action, now: Situation) -> RolloutNode:
+    def carry(self, plan: RolloutNode, played: Action, now: Situation) -> RolloutNode | None:
+        if not self._advisor.has_learned or (self._practised < self._budget and self._due() > 0):
+            return None
         self._root, self._comparison = self._paired.place(now.state, now.steps_left), None
         action = self._advisor.actions(self._root, self._allowed(now))[0]
         if not (self._paired.is_box or now.allowed >> int(action) & 1):
@@ -120,8 +121,7 @@ class RolloutPlanner(Anytime):
 
     def doubt(self, plan: RolloutNode, now: Situation) -> Doubt:
         learner = self._advisor.learner
-        if learner is None or not self._advisor.has_learned or (self._practised < self._budget and self._due() > 0):
-            return Doubt(Remedy.IMPROVE, "the policy is still being learned")
+        assert learner
         if (strangeness := learner.encoding.strangeness(self._root.seen[0])) > _STRANGE:
             return Doubt(Remedy.IMPROVE, "the state's distance from those that the policy knows", strangeness, _STRANGE)
         most = round(self._interval / self._care) - 1
@@ -137,13 +137,17 @@ class RolloutPlanner(Anytime):
             self._edition = world.edition()
             self._forget_states()
         self._root, self._longest = self._paired.place(now.state, now.steps_left), max(self._longest, now.steps_left)
-        if self._revision != world.revision or self._is_refuted_by_a_witness() or sum(self._refutations) == 5:
+        if self._revision != world.revision or self._is_refuted_by_a_witness() or self._has_lost_its_touch():
             self._revision = world.revision
             self._forget_states()
             self._start_learning()
         self._practice.note(self._root, self._is_first)
         self._comparison, self._since_check = None, 0
-        self._may_practise = min(self._due(), round(_SHARE_OF_A_DECISION * self._budget))
+        self._may_practise = min(self._due(), max(_FOR_A_DECISION, self._budget // 15))
+
+    def _has_lost_its_touch(self) -> bool:
+        checks = list(self._refutations)
+        return len(checks) > 2 * _STREAK and all(checks[-_STREAK:]) and sum(checks[:-_STREAK]) <= 2
 
     def _due(self) -> int:
         age = max(self._episodes, self._decisions / _LONGEST_EPISODE)
@@ -185,7 +189,9 @@ class RolloutPlanner(Anytime):
             self._duel(now)
             self._comparison = self._new_comparison(now)
         calls = min(self._calls_left(), self._check_ends - self.account.calls)
-        return self._comparison.sample(self._paired, self._advisor, self._root, calls, self._discount, self._rng)
+        learner = self._advisor.learner
+        discount = learner.discount if learner and self._advisor.has_learned else in_force(self.settings.discount)
+        return self._comparison.sample(self._paired, self._advisor, self._root, calls, discount, self._rng)
 
     def _for_the_check(self) -> int:
         """Calls. Under a limit, it leaves a third to practice."""
@@ -203,7 +209,7 @@ class RolloutPlanner(Anytime):
         self._practised += self.account.calls - before
         advisor = self._advisor
         if advisor.learner is None:
-            advisor.learner = Learner(groups, self._paired.outputs, self._discount, self._rng)
+            advisor.learner = Learner(groups, self._paired.outputs, in_force(self.settings.discount), self._rng)
         elif self._has_stale_data:
             advisor.learner.forget_the_data(groups)
         self._has_stale_data = False
@@ -213,9 +219,7 @@ class RolloutPlanner(Anytime):
 
     def _note_convergence(self, learner: Learner) -> None:
         """Practice ends early if doubling it has changed hardly any decision."""
-        if self._paired.is_box or self._practised < max(
-            2 * (self._sample[0] if self._sample else 0), self._budget / 16
-        ):
+        if self._paired.is_box or self._practised < max(2 * (self._sample[0] if self._sample else 0), self._budget / 8):
             return
 
         def choices(groups: Groups) -> np.ndarray:
@@ -263,7 +267,7 @@ class RolloutPlanner(Anytime):
         comparison = self._comparison or self._new_comparison(now)
         best, gain, error = comparison.gain()
         is_trusted = self._advisor.has_learned or self._advisor.follows_the_user
-        if self._advisor.has_learned and self._practised >= self._budget * (not self._has_converged):
+        if self._advisor.has_learned and (self._has_converged or self._practised >= self._budget):
             size = abs(comparison.returns[0]).mean() if len(comparison.returns[0]) else 0.0
             self._note_check(comparison.refutes_the_policy and gain > _WORTH_NOTING * size)
         node = RolloutNode.of(comparison, best if gain > error or not is_trusted else 0, self._paired.as_action)

@@ -7,12 +7,16 @@ import numpy as np
 from olta_gym.planners.rollout.advisor import Advisor
 from olta_gym.planners.rollout.memory import Groups
 from olta_gym.planners.rollout.stepping import PairedStepper, Places
+from olta_gym.policy.encoding import NEAR_THE_END
 
 CANDIDATES = 5
 _EPISODES = 24  # side by side
 _STRAYING = 0.1  # the chance that one goes on with another action than the policy's
 _LONGEST = 400  # steps on average, after which one starts again
-_REMEMBERED = 64  # real states of each kind
+_LEAVING_IDLE = 0.2  # the chance of that after a step in which the action made no difference
+_FROM_AN_EDGE = 0.25  # of the starts; while nothing has been learned, all the others
+_RENEWING = 0.02  # the chance that a state at an edge takes the place of another
+_REMEMBERED, _MAX_EDGES = 64, 256  # states
 
 
 class Practice:
@@ -23,6 +27,8 @@ class Practice:
         self._firsts: deque[Places] = deque(maxlen=_REMEMBERED)
         self._latest: Places | None = None
         self._places: Places | None = None
+        self._edges: dict[int, Places] = {}
+        self._furthest = np.zeros(0)
 
     def note(self, real: Places, is_first: bool) -> None:
         self._latest = real
@@ -34,9 +40,29 @@ class Practice:
         return places.only(np.arange(min(count, len(places.seen)))) if places and len(places.seen) else None
 
     def _start(self) -> Places:
-        """Half are where the agent is, and the others where its episodes began."""
+        """Where the agent is, where its episodes began, or at the edge of what is known."""
         assert self._latest
+        if self._advisor.has_learned:  # a count, say, could be driven ever further from where the policy goes
+            self._edges = {column: edge for column, edge in self._edges.items() if self._is_a_flag[column]}
+        if self._edges and self._rng.random() < (_FROM_AN_EDGE if self._advisor.has_learned else 1 - _FROM_AN_EDGE):
+            return list(self._edges.values())[self._rng.integers(len(self._edges))]
         return self._latest if self._rng.random() < 0.5 else self._firsts[self._rng.integers(len(self._firsts))]
+
+    def _note_edges(self, places: Places) -> None:
+        """For each of a few columns and directions, the state that goes furthest, as in IW (Lipovetzky and Geffner)."""
+        signed = np.hstack([places.seen, -places.seen])
+        if not len(self._furthest):
+            self._furthest, self._is_a_flag = signed.max(axis=0), np.ones(signed.shape[1], bool)
+        self._is_a_flag &= ((signed == 0) | (abs(signed) == 1)).all(axis=0)
+        is_new = signed.max(axis=0) > self._furthest
+        is_new |= (signed.max(axis=0) == self._furthest) & (self._rng.random(len(is_new)) < _RENEWING)
+        for column in np.flatnonzero(is_new)[:_EPISODES].tolist():
+            row = signed[:, column].argmax()
+            if column in self._edges or (
+                signed[row, column] > self._furthest[column] and len(self._edges) < _MAX_EDGES
+            ):
+                self._edges[column] = places.only(np.array([row]))
+        self._furthest = np.maximum(self._furthest, signed.max(axis=0))
 
     def step(self, calls: int) -> Groups | None:
         """One step of as many episodes as the calls allow."""
@@ -59,6 +85,11 @@ class Practice:
         others = at[np.arange(count), rng.integers(size, size=count)]
         strays = (rng.random(count) < _STRAYING) & ~has_ended[others]
         taken = np.where(strays | (has_ended[:count] & (rewards[:count] < rewards[others])), others, at[:, 0])
-        goes_on = ~has_ended[taken] & (rng.random(count) > 1 / _LONGEST)
+        is_idle = (reached.seen[at] == reached.seen[at[:, :1]]).all(axis=(1, 2)) & (np.ptp(rewards[at], axis=1) == 0)
+        is_near_the_end = (places.steps_left > 0) & (places.steps_left <= NEAR_THE_END)
+        leaving = np.where(is_idle, _LEAVING_IDLE, ~is_near_the_end / _LONGEST)
+        goes_on = ~has_ended[taken] & (rng.random(count) > leaving)
+        if not has_ended.all():
+            self._note_edges(reached.only(np.flatnonzero(~has_ended)))
         self._places = Places.joined([reached.only(taken[goes_on]), waiting])
         return Groups(places.seen, places.steps_left, actions, is_tried, rewards[at], has_ended[at], reached.seen[at])

@@ -4,7 +4,8 @@ import functools
 import itertools
 import math
 import warnings
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -16,15 +17,18 @@ from olta_gym.planners.simulation import Simulation
 from olta_gym.planners.stepping.batched import Batched
 from olta_gym.planners.stepping.runs import Job, Runner, Runs, take
 from olta_gym.planners.stepping.serial import Serial
-from olta_gym.processes import Worker
+from olta_gym.processes import SetUp
 
 _WAVE = 0.75  # of the runs that are left
-_SHORTEST_PIECE = 0.004  # seconds; sending one takes a tenth of that
 
 
 def make_runner(simulation: Simulation, compiled: bool, is_timed: bool) -> Runner:
     """The one for this process."""
     return Batched(simulation) if simulation.world.batched else Serial(simulation, compiled, is_timed)
+
+
+class _Worker(Protocol):
+    def call_after(self, set_up: SetUp, function: Callable[..., "_Reply"], *args: object) -> "_Reply": ...
 
 
 class _Reply(NamedTuple):
@@ -45,7 +49,7 @@ class Parallel:
         self._recipe = Settings(planner=settings.planner, features=settings.features), compiled
         self.seconds_for_a_job = None if self._local.seconds_for_a_job is None else 2.0
         self._seconds_for_a_step = 0.0
-        self._packed: tuple[object, bytes, Courier] | None = None
+        self._packed: tuple[object, SetUp, Courier] | None = None
         self._is_alone = False
 
     def __getstate__(self) -> dict[str, object]:
@@ -74,11 +78,12 @@ class Parallel:
         assert pool is not None
         edition = None if self._recipe[1] else (self._account.decisions, world.edition())  # compiled rules are fixed
         if self._packed is None or self._packed[0] != edition:
-            self._packed = edition, *pack(world, self._simulation.noise, (self._recipe, job.starts[:1]))
-        if not pool.has_served(id(world)):
+            cargo, courier = pack(world, self._simulation.noise, (self._recipe, job.starts[:1]))
+            self._packed = edition, SetUp(_load, _unload, self._simulation.slot, cargo), courier
+        if not pool.has_served(self._simulation.slot):
             with clock_stopped():  # starting and compiling
                 pool.on_each(functools.partial(self._ask, job.part(0, 0), math.inf))
-        spans = self._spans(len(job.origins), job.played.shape[1], pool.count)
+        spans = self._spans(len(job.origins), job.played.shape[1], pool.count, pool.shortest_piece)
         replies = pool.map([functools.partial(self._ask, job.part(*span), deadline) for span in spans])
         is_cut = False
         for at, ((first, end), reply) in enumerate(zip(spans, replies, strict=True)):
@@ -89,9 +94,9 @@ class Parallel:
             is_cut |= len(reply.runs.steps) < end - first
         return replies
 
-    def _spans(self, count: int, length: int, workers: int) -> list[tuple[int, int]]:
+    def _spans(self, count: int, length: int, workers: int, shortest_piece: float) -> list[tuple[int, int]]:
         """In waves of a piece for each worker. Later ones are smaller, so that all finish together."""
-        least = math.ceil(_SHORTEST_PIECE / (self._seconds_for_a_step * length))
+        least = math.ceil(shortest_piece / (self._seconds_for_a_step * length))
         edges = [0]
         while left := count - edges[-1]:
             is_last = self._simulation.world.batched or left < 4 * least * workers
@@ -99,18 +104,15 @@ class Parallel:
             edges += sorted({first + math.ceil(wave * (piece + 1) / workers) for piece in range(workers)})
         return list(itertools.pairwise(edges))
 
-    def _ask(self, job: Job, deadline: float, worker: Worker) -> _Reply:
+    def _ask(self, job: Job, deadline: float, worker: _Worker) -> _Reply:
         assert self._packed is not None
-        (_, cargo, courier), slot = self._packed, id(self._simulation.world)
-        if worker.holds.get(slot) is not cargo:
-            worker.call(_load, slot, cargo)
-            worker.holds[slot] = cargo
+        _, set_up, courier = self._packed
         starts, origins = job.starts[:1], job.origins
         if len(job.starts) > 1 and len(origins):
             used, origins = np.unique(origins, return_inverse=True)
             starts = take(job.starts, used)
         job = job._replace(starts=courier.wrap(starts), origins=origins)
-        reply = worker.call(_serve, slot, job, deadline - clock())
+        reply = worker.call_after(set_up, _serve, set_up.slot, job, deadline - clock())
         return reply._replace(runs=reply.runs._replace(states=courier.unwrap(reply.runs.states)))
 
 
@@ -124,16 +126,20 @@ def _answer(runner: Runner, simulation: Simulation, job: Job, deadline: float) -
 
 
 #: In a worker: for each world, its runners without and with a deadline.
-_loaded: dict[int, tuple[Simulation, Courier, list[Runner]]] = {}
+_loaded: dict[str, tuple[Simulation, Courier, list[Runner]]] = {}
 
 
-def _load(slot: int, cargo: bytes) -> None:
+def _load(slot: str, cargo: bytes) -> None:
     world, noise, ((settings, compiled), _), courier = unpack(cargo)
     simulation = Simulation(world, noise, settings)
     _loaded[slot] = simulation, courier, [make_runner(simulation, compiled, is_timed) for is_timed in (False, True)]
 
 
-def _serve(slot: int, job: Job, seconds: float) -> _Reply:
+def _unload(slot: str) -> None:
+    _loaded.pop(slot, None)
+
+
+def _serve(slot: str, job: Job, seconds: float) -> _Reply:
     simulation, courier, runners = _loaded[slot]
     deadline, job = clock() + seconds, job._replace(starts=courier.unwrap(job.starts))
     try:
