@@ -17,6 +17,8 @@ class Account:
         self.decisions = 0
         self.call_limit = UNLIMITED
         self.started, self.deadline = 0.0, math.inf
+        #: The seconds after which a decision is stopped, which no planner reckons with.
+        self.longest = math.inf
         self._calls_before = 0
         self._last = 0, 0.0  # calls, and their seconds
 
@@ -26,7 +28,7 @@ class Account:
         self.decisions += 1
         self.started, self._calls_before = started, self.calls
         self.call_limit = self.calls + max_calls if max_calls else UNLIMITED
-        self.deadline = started + time_limit if time_limit else math.inf
+        self.deadline = started + min(time_limit or math.inf, self.longest)
 
     def renew(self) -> None:
         """The decision's simulations so far were void, so its limit on calls starts again."""

@@ -102,15 +102,16 @@ class Widening:
         was_only_new, self._only_new, self._select.met = self._only_new, not has_grown, {}
         tree.is_enumerable = tree.count_sequences() <= _ENUMERABLE
         is_flat = tree.least_reward == tree.most_reward and not (best.is_over or self._stepper.has_leaf)
-        if before and not is_flat and not self.is_doomed(best) and before.is_over >= best.is_over:
+        if before and not is_flat and before.is_over >= best.is_over:
             gain = tree.best(None if before.is_over else before.depth).value - before.value
             self._idle_passes = 0 if gain > _WORTH_A_PASS * abs(before.value) else self._idle_passes + 1
-        self._holds.rotate(-bool(self._idle_passes or (is_flat and self._width > 1)))
+        self._holds.rotate(-bool((self._idle_passes and not self.is_doomed(best)) or (is_flat and self._width > 1)))
         shortfall, left = self._shortfall(best), self._budget - self.calls
         is_deep = best.is_over or tree.depth >= deepest
         depth = min(max(tree.depth, 1) if best.is_over and not self.is_doomed(best) else 4 * self._target, deepest)
         depth = min(depth, 2 * tree.depth) if self.is_doomed(best) else depth
-        has_enough = self._idle_passes >= _PATIENCE or not shortfall
+        may_be_saved = self.is_doomed(best) and any(layer.is_over.any() for layer in tree.layers[:-1])
+        has_enough = (self._idle_passes >= _PATIENCE and not may_be_saved) or not shortfall
         has_enough |= (
             is_deep
             and self.calls + 2 * self._width * self._choices * depth > self._budget * shortfall**2 < self._budget

@@ -31,7 +31,7 @@ _LOOK_FURTHER = 2.4  # times the default budget, while all rewards are equal
 _MAX_BATCH = 2**16
 _SHALLOW = 20  # steps; a beam sees further
 _FIRST_ROUND = 128  # calls
-_SAMPLES_TO_TRUST = 10  # for each pair, without which a noisy graph is too large
+_SAMPLES_TO_TRUST = 25  # for each pair, without which a noisy graph is too large
 _DECISIONS_TO_EXPLORE = 25  # under a limit, beyond which a graph is too large
 
 
@@ -151,7 +151,7 @@ class GraphPlanner(Anytime):
             return None
         affordable = min(self._budget, _DECISIONS_TO_EXPLORE * self._stepper.calls_for_a_decision)
         if graph.is_noisy:
-            return "rollout" if _SAMPLES_TO_TRUST * graph.pairs > max(affordable, self._budget / 8) else None
+            return "rollout" if _SAMPLES_TO_TRUST * graph.pairs > max(affordable, self._budget / 3) else None
         if self.settings.horizon or solution is None or solution.depth.max() >= _SHALLOW:
             return None
         is_stuck = (self._is_settled and self._safe_steps <= _SHALLOW) or (

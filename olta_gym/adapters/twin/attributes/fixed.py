@@ -29,10 +29,10 @@ class Fixed:
         self, nodes: list[Node], pinned: list[Node], variables: list[Variable], copier: Copier, earlier: "Fixed | None"
     ) -> None:
         self._copier, self.variables = copier, variables
-        self._paths, self.pinned_paths = [node.path for node in nodes], [node.path for node in pinned]
+        self.paths, self.pinned_paths = [node.path for node in nodes], [node.path for node in pinned]
         self._lives = [node.value for node in (*nodes, *pinned)]
         self._live_values = [variable.get() for variable in variables]
-        if earlier and (earlier._paths, earlier.pinned_paths) != (self._paths, self.pinned_paths):
+        if earlier and (earlier.paths, earlier.pinned_paths) != (self.paths, self.pinned_paths):
             earlier = None
         olds = earlier.twins if earlier else [None] * len(self._lives)
         made = [_made(node, at >= len(nodes), olds[at]) for at, node in enumerate((*nodes, *pinned))]
@@ -46,16 +46,16 @@ class Fixed:
             self._build(self._blueprint)
         self._register(self._lives)
         count = len(nodes)
-        self._live_watch = Watch(self._lives[:count], self.twins[:count], self._paths, copier)
-        self._watch = Watch(self.twins[:count], self._lives[:count], self._paths, copier)
+        self._live_watch = Watch(self._lives[:count], self.twins[:count], self.paths, copier)
+        self._watch = Watch(self.twins[:count], self._lives[:count], self.paths, copier)
 
     @property
     def pinned(self) -> list[object]:
-        return self.twins[len(self._paths) :]
+        return self.twins[len(self.paths) :]
 
     @property
     def live_pinned(self) -> list[object]:
-        return self._lives[len(self._paths) :]
+        return self._lives[len(self.paths) :]
 
     @property
     def cost(self) -> int:
@@ -68,7 +68,7 @@ class Fixed:
         copier.twins.update((id(source), one) for source, one in zip(sources, made, strict=True) if one is not None)
         contents = [
             source if one is None else None if type(one) is np.ndarray else copier.attributes_of(source)
-            for source, one in zip(sources[: len(self._paths)], made, strict=False)
+            for source, one in zip(sources[: len(self.paths)], made, strict=False)
         ]
         return Blueprint(made, copier.freeze_for_good((contents, values)))
 
@@ -87,7 +87,7 @@ class Fixed:
 
     def lies_within(self, places: set[Path]) -> bool:
         """Whether any of it does."""
-        return bool(places) and any(is_within(path, places) for path in self._paths)
+        return bool(places) and any(is_within(path, places) for path in self.paths)
 
     def changes(self) -> set[Path]:
         """In the live env."""
@@ -113,8 +113,8 @@ class Fixed:
             sent._blueprint = self._draw(self.twins, made, [self.values[at] for at in data])
         finally:
             self._register(())
-        sent._paths, sent.pinned_paths, sent.variables = (
-            self._paths,
+        sent.paths, sent.pinned_paths, sent.variables = (
+            self.paths,
             self.pinned_paths,
             [self.variables[at] for at in data],
         )
@@ -124,8 +124,8 @@ class Fixed:
         self._copier = copier
         self._build(self._blueprint)
         self._register(())
-        twins = self.twins[: len(self._paths)]
-        self._watch = Watch(twins, [np.copy(one) if is_table(one) else None for one in twins], self._paths, copier)  # type: ignore[call-overload]
+        twins = self.twins[: len(self.paths)]
+        self._watch = Watch(twins, [np.copy(one) if is_table(one) else None for one in twins], self.paths, copier)  # type: ignore[call-overload]
 
 
 def _made(node: Node, is_pinned: bool, earlier: object) -> object:

@@ -1,0 +1,45 @@
+"""Under a small limit a search goes on from one decision to the next, and with none it stops when it has enough."""
+
+import gymnasium as gym
+import pytest
+from helpers import gym_make
+
+from olta_gym import OLTA, Model
+from olta_gym.experiments.episodes import play
+
+
+@pytest.mark.parametrize(
+    ("env_id", "steps", "limit", "least"),
+    [("CartPole-v1", 120, 30, 120), ("Taxi-v4", 200, 30, -20), ("Acrobot-v1", 250, 100, -200)],
+)
+def test_few_calls_play_well(env_id, steps, limit, least):
+    env = gym_make(env_id, max_episode_steps=steps)
+    assert play(env, OLTA(env, max_calls=limit, seed=0), 0).total_reward >= least
+
+
+@pytest.mark.parametrize("limit", [4, 25])
+def test_a_beam_simulates_no_step_twice(limit):
+    def step(code, action, rng):
+        tried.append(code := (3 * code + action) % 1_000_000_007)
+        return code, float(code % 7), False
+
+    agent, code, tried = OLTA(Model(step, 3), planner="beam", max_calls=limit, seed=0), 1, []
+    for _ in range(7):  # fewer than call for a spot check
+        code = 3 * code + agent.act(code)
+    assert len(set(tried)) == len(tried) == 7 * limit
+
+
+def test_a_search_ends_when_wider_passes_gain_nothing():
+    def step(state, action, rng):
+        x, clock = state
+        return (0.9 * x + action, clock + 1), float(action == 2), clock == 29
+
+    agent = OLTA(Model(step, 5), seed=0)
+    assert agent.act((0.0, 0)) == 2 and agent.last_decision.plan == [2] * 30 and agent.stats.model_calls < 6000
+
+
+def test_a_limit_that_is_too_small_is_named_once_with_one_that_would_do():
+    env = gym.make("FrozenLake-v1")
+    with pytest.warns(UserWarning, match="it takes 4 calls") as caught:
+        play(env, OLTA(env, max_calls=3, seed=0), 0)
+    assert len(caught) == 1
