@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench bench-peers test-sb3 test-install
+.PHONY: demo test lint bench bench-peers test-packages test-sb3 test-install
 
 demo: .venv/.installed
 	$(BIN)/olta demo
@@ -21,6 +21,12 @@ bench-peers: .venv/.installed
 	$(BIN)/pip install --quiet gymcts mctx torch pytorch-mppi pytorch-icem
 	$(BIN)/python benchmarks/peers.py
 	$(BIN)/python benchmarks/mpc_peers.py
+
+# In an environment of their own, since some of them install plain pygame over pygame-ce.
+test-packages:
+	$(PYTHON) -m venv .venv-packages
+	.venv-packages/bin/pip install --quiet --editable '.[packages]' pytest pytest-xdist hypothesis
+	.venv-packages/bin/python -m pytest -q -n 2 tests/test_packages.py tests/test_replay.py
 
 test-sb3: .venv/.tools
 	$(BIN)/pip install --quiet stable-baselines3

@@ -1,8 +1,10 @@
 """Fitting one network to paired steps: its first output to the value, and the others to the policy."""
 
+import functools
 import math
 
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from olta_gym.compiled.jit import inline
 from olta_gym.compiled.kernel import Kernel
@@ -45,6 +47,7 @@ def _adam(
 
 
 _update = Kernel(_adam)
+_libraries = functools.cache(ThreadpoolController)
 
 
 class Learner:
@@ -89,6 +92,11 @@ class Learner:
         return (1 - (steps_left >= 0) * self.discount ** steps_left.clip(0)) / (1 - self.discount)
 
     def learn(self, groups: Groups) -> None:
+        """On one thread. On products this small more gain nothing, and on a busy machine they are far slower."""
+        with _libraries().limit(limits=1, user_api="blas"):
+            self._learn(groups)
+
+    def _learn(self, groups: Groups) -> None:
         self.memory.add(groups)
         self._is_short &= bool(((groups.steps_left > 0) & (groups.steps_left <= NEAR_THE_END)).all())
         self._groups += len(groups.seen)
