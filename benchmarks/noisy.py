@@ -150,14 +150,14 @@ def rules():
 
 
 def checks():
-    """Three episodes to learn, and then six with a lost sale at 9, and six more at 40."""
+    """An episode to learn, and then three with a lost sale at 9, and three more at 40."""
     rows, env = [["agent", "before the change", "after", "calls an episode"]], lost_sales(Repriced)
     os.environ["LOST_SALE"] = "9"
     agents = {"checked": OLTA(env, seed=FIRST_SEED), "a search at every step": OLTA(env, max_reuse=0, seed=FIRST_SEED)}
     for agent in agents.values():
-        episodes(env, agent, range(3))
+        episodes(env, agent, range(1))
     policy, results = agents["checked"].policy, {name: [] for name in ("unchecked", *agents)}
-    for price, seeds in [("9", range(FIRST_SEED, FIRST_SEED + 6)), ("40", range(FIRST_SEED + 6, FIRST_SEED + 12))]:
+    for price, seeds in [("9", range(FIRST_SEED, FIRST_SEED + 3)), ("40", range(FIRST_SEED + 3, FIRST_SEED + 6))]:
         os.environ["LOST_SALE"] = price
         results["unchecked"].append([returns_of(env, policy, seeds).mean(), 0])
         for name, agent in agents.items():

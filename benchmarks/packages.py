@@ -1,6 +1,6 @@
-"""The default agent on other people's packages, under a limit on its calls. Name envs as arguments to run only those.
+"""The default agent on other people's packages, under a limit on its calls.
 
-It needs the packages of `make test-packages`. The seeds start at 8000.
+Name envs, `episode` or `cost` as arguments to run only those. It needs the packages of `make test-packages`. The seeds start at 8000.
 """
 
 import sys
@@ -12,6 +12,7 @@ import other_envs
 
 from olta_gym import OLTA
 from olta_gym.agents.agent import insides
+from olta_gym.experiments.episodes import RandomAgent
 
 FIRST_SEED = 8000
 LIMITS = dict.fromkeys(other_envs.ENVS, 300) | {
@@ -24,41 +25,45 @@ LIMITS |= {"pusht": 100, "panda-reach": 100, "motor": 100, "tetris": 100, "break
 
 
 def episode(name):
-    """Its return, and the agent's time for a model call ÷ that of a real step. The first decision is not timed."""
     env = other_envs.make(name)
     (obs, info), agent = other_envs.reset(env, FIRST_SEED), OLTA(env, max_calls=LIMITS[name], seed=FIRST_SEED)
-    rewards, actions, has_ended, first = [], [], False, None
+    rewards, has_ended = [], False
     while not has_ended:
-        actions.append(action := agent.act(obs, info))
-        first = first or agent.stats
-        assert env.action_space.contains(action)
+        assert env.action_space.contains(action := agent.act(obs, info))
         obs, reward, terminated, truncated, info = env.step(action)
         rewards.append(reward)
         has_ended = terminated or truncated
-    seconds, calls = agent.stats.seconds - first.seconds, agent.stats.model_calls - first.model_calls
-    call = seconds / calls if calls > 100 else agent.stats.seconds / agent.stats.model_calls
-    steps = []
-    while len(steps) < 200 and sum(steps) < 1:
-        other_envs.reset(env, FIRST_SEED)
-        for action in actions:
-            started = time.perf_counter()
-            has_ended = any(env.step(action)[2:4])
-            steps.append(time.perf_counter() - started)
-            if has_ended:
-                break
-    cells = [
-        name,
-        insides(agent).link.twin.method,
-        agent.settings.planner,
-        LIMITS[name],
-        len(rewards),
-        f"{sum(rewards):.4g}",
-    ]
-    print("|", " | ".join(map(str, [*cells, f"{call / np.mean(steps):.1f}"])), "|", flush=True)
+    return insides(agent).link.twin.method, agent.settings.planner, LIMITS[name], len(rewards), f"{sum(rewards):.4g}"
+
+
+def cost(name):
+    """The agent's time for a model call in a search ÷ that of a real step under random actions: the median of three."""
+    env, ratios = other_envs.make(name), []
+    agent = OLTA(env, max_calls=30 if LIMITS[name] == 50 else 1500, seed=FIRST_SEED)
+    for seed in range(FIRST_SEED, FIRST_SEED + 4):
+        agent.reset(seed)
+        before = agent.stats
+        agent.act(*other_envs.reset(env, FIRST_SEED))
+        call = (agent.stats.seconds - before.seconds) / (agent.stats.model_calls - before.model_calls)
+        ratios.append(call / bare_step(env, seed))
+    return [f"{np.median(ratios[1:]):.1f}"]  # the first has checked the twin
+
+
+def bare_step(env, seed):
+    (obs, info), player, steps = other_envs.reset(env, seed), RandomAgent(env), []
+    player.reset(seed)
+    while len(steps) < 200 and sum(steps) < 0.3:
+        action, started = player.act(obs, info), time.perf_counter()
+        obs, _, terminated, truncated, info = env.step(action)
+        steps.append(time.perf_counter() - started)
+        if terminated or truncated:
+            obs, info = env.reset()
+    return np.mean(steps)
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
+    parts = [part for part in (episode, cost) if part.__name__ in sys.argv] or [episode, cost]
     print("| env | copied by | planner | max_calls | steps | return | a call ÷ a bare step |")
-    for wanted in sys.argv[1:] or other_envs.ENVS:
-        episode(wanted)
+    for wanted in [name for name in sys.argv if name in other_envs.ENVS] or other_envs.ENVS:
+        print("|", wanted, *(f"| {cell}" for part in parts for cell in part(wanted)), "|", flush=True)

@@ -38,6 +38,17 @@ def test_a_search_ends_when_wider_passes_gain_nothing():
     assert agent.act((0.0, 0)) == 2 and agent.last_decision.plan == [2] * 30 and agent.stats.model_calls < 6000
 
 
+@pytest.mark.parametrize(("cost", "fall"), [(0.0, 0.0), (-1.0, -5.0)])
+def test_an_early_end_does_not_hide_a_far_prize(cost, fall):
+    def step(x, action, rng):
+        x = 1.001 * x + 1 - action / 3
+        return x, fall if action == 2 else 99.0 if x > 25 else cost, action == 2 or x > 25
+
+    agent = OLTA(Model(step, 3), seed=0)
+    agent.act(0.0)
+    assert agent.tree.values[agent.tree.action] > 50
+
+
 def test_a_limit_that_is_too_small_is_named_once_with_one_that_would_do():
     env = gym.make("FrozenLake-v1")
     with pytest.warns(UserWarning, match="it takes 4 calls") as caught:

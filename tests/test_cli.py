@@ -17,6 +17,7 @@ from olta_gym.cli import app
 
 SETTINGS = "--env-arg -e --agent-arg -a"
 FLAGS = {
+    "check": "--env-arg -e --seed --json",
     "run": f"--agent --misstep --episodes --seed --map --start --waypoints --budget --planner --leaf-value {SETTINGS} --render --record --json",
     "replay": "--export --episode --fps",
     "play": "--misstep --seed --map --start --waypoints --env-arg -e",
@@ -31,7 +32,7 @@ FLAGS = {
 
 
 def test_the_public_names_and_flags_are_a_promise():
-    names = "HOLOP OLOP OLTA OLUCT UCT GridMap Model Node Recorder ShapeMap generate_map load_map load_recording register_snapshot sweep"
+    names = "HOLOP OLOP OLTA OLUCT UCT GridMap Model Node Recorder ShapeMap generate_map load_map load_policy load_recording register_snapshot sweep"
     assert olta_gym.__all__ == names.split() and all(callable(getattr(olta_gym, name)) for name in olta_gym.__all__)
     assert criteria.__all__ == ["RDV", "SDM", "SDSD", "SDV", "Auto", "Criterion", "Periodic", "Plain", "Wasserstein"]
     commands = typer.main.get_command(app).commands

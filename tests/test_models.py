@@ -119,7 +119,7 @@ def test_scaling_the_rewards_changes_no_decision(agent_class):
         (lambda: OLUCT("CartPole-v1", seed=0), r"write gym.make\('CartPole-v1'\)"),
         (lambda: Model(lambda s, a: s, 2), r"function of \(state, action, rng\)"),
         (lambda: Model(cart, []), "from 1 to 4,096"),
-        (lambda: Model(cart, gym.spaces.MultiBinary(13)), "more than 4,096 actions"),
+        (lambda: Model(cart, gym.spaces.Discrete(4097)), "more than 4,096 actions"),
         (lambda: OLUCT(cart, actions=2, seed=0).act((0, 0), {"action_mask": [0, 0]}), "allows no action"),
         (lambda: OLUCT(cart, actions=2, seed=0).act((0, 0), {"action_mask": [1, 1, 1]}), "must be 2 zeros and ones"),
         (lambda: OLUCT(type("Env", (), {"__module__": "gym.core"})(), seed=0), "old gym package"),

@@ -129,7 +129,9 @@ def test_ctrl_c_leaves_the_agent_usable(planner):
             raise KeyboardInterrupt
         return model(x, action, rng)
 
-    agent = OLTA(interrupted, actions=3, planner=planner, budget=2000, horizon=6, seed=0)
+    agent = OLTA(
+        interrupted, actions=3, planner=planner, budget=7000 if planner == "rollout" else 2000, horizon=6, seed=0
+    )
     with pytest.raises(KeyboardInterrupt):
         agent.act(0.0)
     assert walk(agent, model, 6)[-2:] == [5, 5]

@@ -189,6 +189,7 @@ def test_the_replay_shows_what_a_planner_thinks_and_cuts_no_text(env_id, planner
     class Noting:
         def __init__(self, *kind):
             self.size, self._render = font(*kind).size, font(*kind).render
+            self.get_linesize = font(*kind).get_linesize
 
         def render(self, words, *more, **named):
             written.append(words)
@@ -197,7 +198,8 @@ def test_the_replay_shows_what_a_planner_thinks_and_cuts_no_text(env_id, planner
     Noting.cache_clear = font.cache_clear
     monkeypatch.setattr(paint, "font", Noting)
     Viewer([recording], 0, size).paint(surface)
-    assert {"free decisions", "return so far", "reward", steps[0].reason} < set(written) and "…" not in "".join(written)
+    assert {"free decisions", "return so far", "reward"} < set(written) and "…" not in "".join(written)
+    assert steps[0].reason in " ".join(written)
 
 
 def test_an_agent_has_one_colour_in_every_report(olta, tmp_path):

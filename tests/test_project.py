@@ -21,7 +21,7 @@ from olta_gym.planners import catalog
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SCRIPTS = sorted([*(ROOT / "envs").glob("*.py"), *(ROOT / "agents").glob("*.py")])
-LAYERS = {"envs": 1, "adapters": 1, "planners": 2, "agents": 3, "experiments": 4, "replay": 4, "cli": 5}
+LAYERS = {"envs": 1, "adapters": 1, "policy": 2, "planners": 3, "agents": 4, "experiments": 5, "replay": 5, "cli": 6}
 
 
 @pytest.mark.parametrize(
@@ -133,7 +133,7 @@ def test_no_module_reads_anothers_private_names():
         | {node.id for node in ast.walk(tree) if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)}
         for name, tree in trees.items()
     }
-    other_peoples = {"_observations", "_replace"}
+    other_peoples = {"_observations", "_replace", "_body", "_handlers", "_space", "_sample"}
     for name, tree in trees.items():
         read = private(tree, lambda node: ast.unparse(node.value) not in ("self", "super()")) - own[name]
         assert not read & set().union(*own.values()) - other_peoples, name

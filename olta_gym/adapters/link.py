@@ -58,6 +58,10 @@ class Link:
         """To be played in the state that `read` gave."""
         return self.world.actions.to_user(action)
 
+    def as_played(self, action: Action) -> Any:
+        """What `to_user` made of it."""
+        return self.world.actions.to_user(action)
+
     def start_again(self) -> None:
         """After a `LateWrite`, with the state that `read` gave."""
 

@@ -291,7 +291,7 @@ class Agent(_Factory):
         if self._plan is None:
             return None  # type: ignore[return-value]  # typed for its use after `act`
         world, verdict = self._link.world, self._verdict
-        action = world.actions.to_user(self._action)
+        action = self._link.as_played(self._action)
         return Decision(
             action=action,
             reused=verdict.remedy is not Remedy.REPLAN,

@@ -106,7 +106,7 @@ def make_env(spec: gym.envs.registration.EnvSpec, settings: Mapping[str, Any]) -
 
 
 def warn_if_endless(env: gym.Env, name: str) -> None:
-    """MiniGrid and Atari count their own steps."""
+    """Some packages' envs count their own steps."""
     has_its_own = "max_steps" in vars(env.unwrapped) or type(env.unwrapped).__module__.startswith("ale_py")
     if not has_its_own and not any(isinstance(layer, gym.wrappers.TimeLimit) for layer in layers_of(env)):
         warnings.warn(

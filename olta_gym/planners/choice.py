@@ -171,7 +171,7 @@ class Chooser(Planner):
         while goes_on and not self.chosen.stepper.is_spent:
             goes_on = self.chosen.advance(now)
             if better := self._better(is_last_chance=not goes_on):
-                known = self.chosen.simulated() if self.evidence is None else self.evidence.log
+                known = self.evidence.log if self.evidence else []
                 self._choose(better)
                 if not isinstance(self.chosen, Anytime):
                     return self.chosen.plan(now)

@@ -208,10 +208,6 @@ class Anytime(Planner):
     def adopt(self, known: Sequence[Steps], now: Situation) -> None:
         """Take over what another planner has simulated."""
 
-    def simulated(self) -> Sequence[Steps]:
-        """What it has to pass on."""
-        return []
-
     def plan(self, now: Situation) -> Plan:
         self.start(now)
         return self._search_on(now)

@@ -22,7 +22,7 @@ class CoursePlanner(Planner):
 
     def __init__(self, settings: Settings, simulation: Simulation, account: Account) -> None:
         super().__init__(settings, simulation, account)
-        self._stepper = Stepper(settings, simulation, account)
+        self.stepper = Stepper(settings, simulation, account)
         self._budget, self._discount = in_force(settings.budget), in_force(settings.discount)
         self._care = care_of(settings.thrift)
         self._pace = Pace(account, settings.time_limit)
@@ -64,7 +64,7 @@ class CoursePlanner(Planner):
             return True
         rewards = runs.rewards[0, : len(course.actions)]
         steps = np.unique([plan.step, plan.step + rewards[plan.step :].argmax(), len(rewards) - 1])
-        again = self._stepper.run(runs.states, steps - 1, np.array(course.actions)[steps, None], keep=NO_STATES)
+        again = self.stepper.run(runs.states, steps - 1, np.array(course.actions)[steps, None], keep=NO_STATES)
         then = rewards[steps[: len(again.steps)]]
         slack = _NOISE * np.ptp(runs.rewards[:, : runs.steps.min()], axis=0).max() + _ROUNDING * abs(rewards).max()
         return bool((abs(again.rewards[:, 0] - then) <= slack).all())

@@ -121,7 +121,7 @@ class TwinLink(Link):
             self._dynamics.twin = self.twin
         steps = self._clock.steps_since()
         goes_on = played is not None and steps == 1
-        self._last_action = self._as_played(played) if goes_on else None
+        self._last_action = self.as_played(played) if goes_on else None
         has_changed = self.twin.look(is_new_episode=not goes_on)
         attributes = self.twin.attributes
         self.world.revision += has_changed and (goes_on or bool(attributes and attributes.was_changed_by_hand))
@@ -163,7 +163,7 @@ class TwinLink(Link):
         self._repaired = action, masks.repair(self._kept, present.obs, present.info, action)
         return private_copy(self._repaired[1])
 
-    def _as_played(self, action: Action) -> object:
+    def as_played(self, action: Action) -> object:
         return self._repaired[1] if action is self._repaired[0] else self.world.actions.to_user(action)
 
     def _own_steps_left(self) -> int:

@@ -37,7 +37,7 @@ class GuidedBeam(CoursePlanner):
         super().__init__(settings, simulation, account)
         searched = copy.copy(simulation)
         searched.world = guide.world
-        self._guide, self._stepper = guide, Stepper(settings, searched, account)
+        self._guide, self.stepper = guide, Stepper(settings, searched, account)
         self._choices = simulation.world.actions.count
         self._pace.seconds_for_a_call = 1e-7
         self.start_episode()
@@ -49,9 +49,9 @@ class GuidedBeam(CoursePlanner):
         self._leaf: Leaf | None = None
 
     def plan(self, now: Situation) -> CourseNode:
-        self._stepper.simulation.is_watched = self.simulation.is_watched
+        self.stepper.simulation.is_watched = self.simulation.is_watched
         with self._pace.timing():
-            beam = Beam(self._stepper, now, self._discount, is_noisy=False)
+            beam = Beam(self.stepper, now, self._discount, is_noisy=False)
             line = (self._race(beam, now) if self._leaf is None else None) or self._look_ahead(beam, now)
             self._sketch = line.sketch
             return self._start(self._course(line.actions, now), now)
@@ -72,7 +72,7 @@ class GuidedBeam(CoursePlanner):
         again = self._course(np.array(course.actions[step : step + steps]), now)
         if not len(again.tails):
             return self.plan(now)
-        promised, at_first = self._worth(course, step, steps), self._stepper.values(self._stepper.rows(now.state))[0]
+        promised, at_first = self._worth(course, step, steps), self.stepper.values(self.stepper.rows(now.state))[0]
         has_ended_early = again.terminates and len(again.actions) <= steps
         slack = _SLACK / self._care * abs(promised - at_first)
         if (has_ended_early or again.tails[0, 0] >= promised - slack) and (again.terminates or 4 * steps > 3 * window):
@@ -84,7 +84,7 @@ class GuidedBeam(CoursePlanner):
         end, earned = step + steps, course.runs.rewards[0, step : step + steps] @ self._discount ** np.arange(steps)
         if course.terminates and end == len(course.actions):
             return earned
-        return earned + self._discount**steps * self._stepper.values(course.runs.states[end - 1 : end])[0]
+        return earned + self._discount**steps * self.stepper.values(course.runs.states[end - 1 : end])[0]
 
     def _affordable(self, calls: float) -> int:
         return int(min(calls, 0.95 * self.account.calls_left, 0.7 * self._pace.calls_left))
@@ -139,10 +139,10 @@ class GuidedBeam(CoursePlanner):
 
     def _use(self, leaf: Leaf) -> None:
         self._leaf = leaf
-        self._stepper.use_leaf(leaf)
+        self.stepper.use_leaf(leaf)
 
     def _course(self, actions: np.ndarray, now: Situation) -> Course:
-        return make_course(self._stepper, self._stepper.rows(now.state), now, actions, 1, self._discount)
+        return make_course(self.stepper, self.stepper.rows(now.state), now, actions, 1, self._discount)
 
 
 def _rank(line: Line) -> tuple[float, int]:

@@ -55,7 +55,6 @@ class BeamPlanner(CoursePlanner, Anytime):
 
     def __init__(self, settings: Settings, simulation: Simulation, account: Account) -> None:
         super().__init__(settings, simulation, account)
-        self.stepper = self._stepper
         self.forget()
 
     def forget(self) -> None:
@@ -65,19 +64,19 @@ class BeamPlanner(CoursePlanner, Anytime):
         self._jumps = self._usable = 0
 
     def start(self, now: Situation) -> None:
-        self.search = Widening(self._stepper, now, self._discount, self._budget, self.settings.horizon)
+        self.search = Widening(self.stepper, now, self._discount, self._budget, self.settings.horizon)
 
     def advance(self, now: Situation) -> bool:
         assert self.search
-        self.search.advance(now, self._stepper.calls_for_a_decision)
+        self.search.advance(now, self.stepper.calls_for_a_decision)
         return not self.search.is_finished
 
     def best(self, now: Situation) -> CourseNode:
         assert self.search
-        tree, root = self.search.tree, self._stepper.rows(now.state)
+        tree, root = self.search.tree, self.stepper.rows(now.state)
         if not tree.depth:
             self.search = None
-            return self._start(describe(self._stepper, root, [], Runs.empty(0, 0, root[:0]), 1.0, -1), now)
+            return self._start(describe(self.stepper, root, [], Runs.empty(0, 0, root[:0]), 1.0, -1), now)
         tip = self.search.best()
         self._rows = tree.line_to(tip)
         steps = list(tree.along(self._rows))
@@ -87,13 +86,13 @@ class BeamPlanner(CoursePlanner, Anytime):
         )
         states = join([layer.states[row : row + 1] for layer, row in steps])
         runs = Runs(np.array([rewards]), np.array([len(steps)]), steps[-1][0].ends[self._rows[-1:]], states)
-        course = describe(self._stepper, root, actions, runs, self._discount, now.steps_left)
+        course = describe(self.stepper, root, actions, runs, self._discount, now.steps_left)
         if self._is_noisy and self.account.calls_left >= _REPEATS * len(actions):  # the line may have been luck
             course = self._simulated(np.array(actions), now)
         if self.simulation.is_watched:
             self._draw(tip)
         node = self._adopt(course, tip.is_over and not self.search.is_doomed(tip), now)
-        node.tried = now.allowed & ~self.simulation.world.actions.bits(tree.layers[0].untried[0])  # type: ignore[union-attr]
+        node.tried = sum(1 << action for action in tree.layers[1].actions.tolist())
         return node
 
     def _draw(self, tip: Tip) -> None:
@@ -118,8 +117,10 @@ class BeamPlanner(CoursePlanner, Anytime):
     def resume(self, plan: CourseNode, now: Situation) -> CourseNode | None:
         """Go on below the real state. If that has drifted, try to mend the plan, and failing that start over."""
         self._sketch = None
-        if self.search and self._is_on_course() and not plan.course.runs.ends[0] * (plan.action is None):
+        if self.search and self._is_on_course():
             self.search.follow(self._rows[: plan.step], now)
+            if not np.array_equal(self.search.tree.first_actions(), self.stepper.flags(now.allowed)):
+                self.start(now)  # the real mask is another, or the episode was to end here
             return None
         if self._jumps and not self._is_noisy and plan.action is not None:  # is noise the cause?
             steps = min(_JUMPS, self.account.calls_left // (4 * _REPEATS))
@@ -146,8 +147,8 @@ class BeamPlanner(CoursePlanner, Anytime):
         again = self._simulated(actions, now)
         if not len(again.tails) or again.tails[:, 0].mean() < enough:
             limits = len(actions) + len(actions) // 8 * course.terminates, now.steps_left, self.settings.horizon or -1
-            back = Nearest(self._stepper, _REPAIR_WIDTH, course.path[step:], course.stride)
-            beam = Beam(self._stepper, now, self._discount, self._is_noisy)
+            back = Nearest(self.stepper, _REPAIR_WIDTH, course.path[step:], course.stride)
+            beam = Beam(self.stepper, now, self._discount, self._is_noisy)
             again = self._simulated(beam.run(back, 1, min(steps for steps in limits if steps > 0)).actions, now)
         if not len(again.tails) or again.tails[:, 0].mean() < enough:
             return None
@@ -158,7 +159,7 @@ class BeamPlanner(CoursePlanner, Anytime):
     def _simulated(self, actions: np.ndarray, now: Situation) -> Course:
         """Several times where there may be noise, which shows whether there is."""
         repeats = _REPEATS if self._is_noisy or self._jumps else 1
-        course = make_course(self._stepper, self._stepper.rows(now.state), now, actions, repeats, self._discount)
+        course = make_course(self.stepper, self.stepper.rows(now.state), now, actions, repeats, self._discount)
         runs = course.runs
         if len(runs.steps) > 1:
             length = runs.rewards.shape[1]

@@ -75,6 +75,8 @@ class Varied:
         if len(rows) > width:
             is_new = np.array([met.get(key, -math.inf) for key in firsts]) < values[rows]
             chosen, merits = np.empty(width, np.int64), values[rows] - values[rows[0]]
+            if merits[1] < 0:  # the one best may well be to stay where it is
+                is_new[0] = True
             merits = np.exp(merits / (-merits[len(rows) // 2] or -merits[-1] or 1.0)) * np.where(is_new, 1.0, 1e-12)
             points = _standardised(features[rows])
             ties = 1 / (1 + np.square(points).sum(axis=1)) if is_wary else self.remoteness(features[rows])

@@ -81,6 +81,12 @@ class Tree:
     def depth(self) -> int:
         return len(self.layers) - 1
 
+    @property
+    def is_flat(self) -> bool:
+        """Whether no line has yet done better than another."""
+        is_even = self.least_reward == self.most_reward and not self._stepper.has_leaf
+        return is_even and not (self.has_endings and self.most_reward)
+
     def values(self, depth: int) -> np.ndarray:
         layer = self.layers[depth]
         return layer.earned + self._discount**depth * layer.beyond if self._stepper.has_leaf else layer.earned
@@ -115,9 +121,14 @@ class Tree:
         """The rows that could be gone on from. With `only_new`, those that have not been."""
         layer = self.layers[depth]
         is_open = layer.untried.any(axis=1) if only_new else layer.untried.any(axis=1) | layer.is_chosen
-        if self._ended and self.most_reward <= 0 and not (self._stepper.has_leaf or self.is_enumerable):
+        if self._ended and self._has_reached_a_goal(self._ended) and not (self._stepper.has_leaf or self.is_enumerable):
             is_open &= layer.earned > self._ended.value  # no line can make up for what it has lost
         return np.flatnonzero(is_open)
+
+    def _has_reached_a_goal(self, tip: Tip) -> bool:
+        """Whether steps only cost, and its last has cost no more than any."""
+        last = self.layers[tip.depth].rewards[tip.rows[0]]
+        return self.least_reward < 0 and last == self.most_reward <= 0
 
     def choose(self, depth: int, rows: np.ndarray) -> None:
         layer = self.layers[depth]
@@ -177,7 +188,10 @@ class Tree:
         depth = self.depth if depth is None else min(depth, self.depth)
         layer, ended = self.layers[depth], self._ended
         values = np.where(layer.is_over, -math.inf, self.values(depth))
-        if ended and (ended.value >= values.max() or ended.depth > depth):
+        is_tie_won = self.least_reward < 0  # where going on costs nothing, it may yet pay
+        if ended and (
+            ended.value > values.max() or (ended.value == values.max() and is_tie_won) or ended.depth > depth
+        ):
             return ended
         return Tip(values.max(), depth, np.flatnonzero(values >= values.max() - 1e-12 * abs(values.max())), False)
 
@@ -214,8 +228,14 @@ class Tree:
             if new.is_over.any():
                 self._note_endings(depth)
 
-    def count_sequences(self) -> float:
-        """About how many lead to the end of the episode; infinite unless the deepest lines have all got there."""
-        if not self.layers[-1].is_over.all():
+    def first_actions(self) -> np.ndarray:
+        """[action]: whether the root has tried it, or is yet to."""
+        offered = self.layers[0].untried[0].copy()
+        offered[self.layers[1].actions if self.depth else []] = True
+        return offered
+
+    def count_sequences(self, deepest: int) -> float:
+        """About how many lead to that depth or to the episode's end; infinite unless the deepest lines are there."""
+        if self.depth < deepest and not self.layers[-1].is_over.all():
             return math.inf
         return math.prod(float(np.bincount(layer.parents).max()) for layer in self.layers[1:])

@@ -57,8 +57,7 @@ class Widening:
             self._cursor -= steps
 
     def _deepest(self, now: Situation) -> int:
-        is_flat = self.tree.least_reward == self.tree.most_reward <= 0 and not self._stepper.has_leaf
-        depth = self._horizon or _DEPTH * (4 if is_flat else 1)
+        depth = self._horizon or _DEPTH * (4 if self.tree.is_flat else 1)
         return min(depth, now.steps_left) if now.steps_left > 0 else depth
 
     def advance(self, now: Situation, limit: float) -> None:
@@ -100,12 +99,13 @@ class Widening:
         best, before, has_grown = tree.best(), self._before, self.calls > self._calls_before
         self._before, self._calls_before, self._has_chosen, self.lead = best, self.calls, False, []
         was_only_new, self._only_new, self._select.met = self._only_new, not has_grown, {}
-        tree.is_enumerable = tree.count_sequences() <= _ENUMERABLE
-        is_flat = tree.least_reward == tree.most_reward and not (best.is_over or self._stepper.has_leaf)
-        if before and not is_flat and before.is_over >= best.is_over:
+        tree.is_enumerable = tree.count_sequences(deepest) <= _ENUMERABLE
+        if before and not tree.is_flat and before.is_over >= best.is_over:
             gain = tree.best(None if before.is_over else before.depth).value - before.value
             self._idle_passes = 0 if gain > _WORTH_A_PASS * abs(before.value) else self._idle_passes + 1
-        self._holds.rotate(-bool((self._idle_passes and not self.is_doomed(best)) or (is_flat and self._width > 1)))
+        self._holds.rotate(
+            -bool((self._idle_passes and not self.is_doomed(best)) or (tree.is_flat and self._width > 1))
+        )
         shortfall, left = self._shortfall(best), self._budget - self.calls
         is_deep = best.is_over or tree.depth >= deepest
         depth = min(max(tree.depth, 1) if best.is_over and not self.is_doomed(best) else 4 * self._target, deepest)
@@ -116,7 +116,7 @@ class Widening:
             is_deep
             and self.calls + 2 * self._width * self._choices * depth > self._budget * shortfall**2 < self._budget
         )
-        if left <= 0 or (is_deep and was_only_new and not has_grown):
+        if left <= 0 or (was_only_new and not has_grown):
             self.is_finished = True
         elif has_enough and not tree.is_enumerable:
             self.is_finished = is_deep
@@ -141,8 +141,8 @@ class Widening:
     def best(self) -> Tip:
         """While no line stands out, those of the pass under way count, so that real steps leave it room."""
         tree = self.tree
-        is_flat = tree.least_reward == tree.most_reward and not (tree.has_endings or self._stepper.has_leaf)
-        tip = tree.best(max(self._cursor, 1) if is_flat and not self.is_finished else None)
+        follows_the_pass = tree.is_flat and not (tree.has_endings or self.is_finished)
+        tip = tree.best(max(self._cursor, 1) if follows_the_pass else None)
         if self._is_wary or tip.is_over:
             return tip
         return tip._replace(
@@ -153,7 +153,11 @@ class Widening:
         """Whether the best line ends only because all do, and before they had to."""
         layer = self.tree.layers[tip.depth]
         has_died_out = tip.is_over and tip.depth == self.tree.depth and bool(layer.is_over.all())
-        return has_died_out and self.tree.most_reward > 0 and bool(layer.ends[tip.rows[0]] == TERMINATED)
+        return (
+            has_died_out
+            and (self.tree.most_reward > 0 or self.tree.is_flat)
+            and bool(layer.ends[tip.rows[0]] == TERMINATED)
+        )
 
     def _shortfall(self, tip: Tip) -> float:
         """By what share the best line earns less than the greatest reward at every step; 1 if that says nothing."""

@@ -59,7 +59,7 @@ class CEMPlanner(CoursePlanner):
         self.forget()
 
     def forget(self) -> None:
-        self._judge = Judge(self._stepper, self._discount)
+        self._judge = Judge(self.stepper, self._discount)
         rng = np.random.default_rng(self.simulation.rng.bits())
         self._searcher = Search(self.settings, self._judge, rng, self._pace)
         self._sequences = self._searcher.sequences
@@ -143,14 +143,14 @@ class CEMPlanner(CoursePlanner):
         self._march = None
         with self._pace.timing():
             last_run = 2 * self._searcher.steps * self._pace.seconds_for_a_call
-            self._stepper.reserve = min(last_run or math.inf, (self.settings.time_limit or 0) / 3)
+            self.stepper.reserve = min(last_run or math.inf, (self.settings.time_limit or 0) / 3)
             control, has_failed, needs_balance = self._searcher.run(left, effort)
-            self._stepper.reserve = 0.0
+            self.stepper.reserve = 0.0
             course = self._course(control, now, self._searcher.samples)
         if needs_balance and (march := self._better_march(course, now)):
             return march
         paid = self._sequences.gained > _WORTH_A_SEARCH * self._sequences.stake or has_failed
-        may_rest = not (paid or self._stepper.world.batched)
+        may_rest = not (paid or self.stepper.world.batched)
         self._rest = min(2 * self._rest + 1, _LONGEST_REST) if may_rest else 0
         self._rested = self._since_search = 0
         self._rate = course.runs.rewards[0].mean() if len(course.tails) else 0.0
@@ -165,7 +165,7 @@ class CEMPlanner(CoursePlanner):
         has_room = fails or rate < judge.most_reward - _ROOM_TO_GAIN * abs(judge.most_reward)
         if not has_room or (rival.terminates and not fails) or self._surprises >= _SURPRISES:
             return None
-        march = March(self._stepper, now, self._discount, self._sequences.lifetime, self._care)
+        march = March(self.stepper, now, self._discount, self._sequences.lifetime, self._care)
         course = march.advance(now)
         if course and (fails or course.runs.rewards[0].mean() > rate):
             return self._adopt_march(march, course, now)
@@ -176,7 +176,7 @@ class CEMPlanner(CoursePlanner):
         """A beam that the real states have left is begun again."""
         if plan.action is None or plan.step != march.due or self._drift > _EXACT:
             self._surprises += 1
-            march = March(self._stepper, now, self._discount, march.lifetime, self._care)
+            march = March(self.stepper, now, self._discount, march.lifetime, self._care)
         course = march.advance(now) if self._surprises < _SURPRISES else None
         return self._adopt_march(march, course, now) if course else None
 
@@ -189,8 +189,8 @@ class CEMPlanner(CoursePlanner):
         runs, actions = self._judge.trace(control, repeats)
         if not len(runs.steps):
             actions = [self._judge.action(control, 0, now.state, now.allowed)]
-        course = describe(self._stepper, self._judge.root, actions, runs, self._discount, now.steps_left)
-        return with_leeway(self._stepper, course) if control.gain else course
+        course = describe(self.stepper, self._judge.root, actions, runs, self._discount, now.steps_left)
+        return with_leeway(self.stepper, course) if control.gain else course
 
     def _adopt(self, control: Control, course: Course, now: Situation) -> CourseNode:
         self._control = control

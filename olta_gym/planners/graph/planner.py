@@ -57,7 +57,7 @@ class GraphPlanner(Anytime):
 
     def __init__(self, settings: Settings, simulation: Simulation, account: Account) -> None:
         super().__init__(settings, simulation, account)
-        self.stepper = self._stepper = Stepper(settings, simulation, account)
+        self.stepper = Stepper(settings, simulation, account)
         self._budget, self._discount = in_force(settings.budget), in_force(settings.discount)
         if simulation.world.pays_for_haste:
             self._discount = min(self._discount, self.traits.defaults["discount"])
@@ -71,7 +71,7 @@ class GraphPlanner(Anytime):
         self._solution: Any = None
         self._edition: object = None
         self._listened_at = 0  # edges
-        self._checker = Checker(self._stepper)
+        self._checker = Checker(self.stepper)
         self._surprise: int | None = None  # the pair of a real step that no sample foresaw
         self._is_settled = False
         self._start = self.account.calls  # of the search
@@ -93,9 +93,6 @@ class GraphPlanner(Anytime):
         for steps in known:
             self._graph.adopt(steps)
 
-    def simulated(self) -> Sequence[Steps]:
-        return [self._graph.as_steps()]
-
     def _is_true(self, node: int, surprise: int | None, now: Situation) -> bool:
         """Of a graph that was kept."""
         if surprise is not None and not self._checker.explains(self._graph, surprise, node):
@@ -115,7 +112,7 @@ class GraphPlanner(Anytime):
             return None
         pair = plan.node * graph.choices + played
         foreseen = [node for node in graph.arrays.target[graph.outcomes(pair)].tolist() if node != END]
-        node = graph.find(self._stepper.keys(self._stepper.rows(now.state))[0])
+        node = graph.find(self.stepper.keys(self.stepper.rows(now.state))[0])
         if node not in foreseen:
             self._surprise = pair if graph.arrays.samples[pair] else None
             return None
@@ -149,7 +146,7 @@ class GraphPlanner(Anytime):
         graph, solution = self._graph, self._solution
         if graph is None or (solution and self._is_settled and self._safe_steps == math.inf):
             return None
-        affordable = min(self._budget, _DECISIONS_TO_EXPLORE * self._stepper.calls_for_a_decision)
+        affordable = min(self._budget, _DECISIONS_TO_EXPLORE * self.stepper.calls_for_a_decision)
         if graph.is_noisy:
             return "rollout" if _SAMPLES_TO_TRUST * graph.pairs > max(affordable, self._budget / 3) else None
         if self.settings.horizon or solution is None or solution.depth.max() >= _SHALLOW:
@@ -160,15 +157,15 @@ class GraphPlanner(Anytime):
         return "beam" if is_stuck else None
 
     def _locate(self, now: Situation) -> int:
-        rows, edition = self._stepper.rows(now.state), self.simulation.world.edition()
+        rows, edition = self.stepper.rows(now.state), self.simulation.world.edition()
         graph = self._graph
         if graph is not None and graph.room < graph.choices:  # a full graph is kept for as long as it knows the way
-            node = graph.find(self._stepper.keys(rows)[0])
+            node = graph.find(self.stepper.keys(rows)[0])
             graph = graph if node and graph.counts()[node].any() else None
         if graph is None or edition != self._edition:
-            self._graph, self._edition, self._solution = Graph(self._stepper, rows), edition, None
+            self._graph, self._edition, self._solution = Graph(self.stepper, rows), edition, None
             self._listened_at = 0
-            self._checker = Checker(self._stepper)
+            self._checker = Checker(self.stepper)
         return self._graph.place(rows)
 
     def _steps(self, now: Situation) -> int:
@@ -184,9 +181,9 @@ class GraphPlanner(Anytime):
 
     def _solve(self, node: int, now: Situation) -> None:
         started, steps = clock(), self._steps(now)
-        to_the_end, has_leaf = steps == now.steps_left, self._stepper.has_leaf
+        to_the_end, has_leaf = steps == now.steps_left, self.stepper.has_leaf
         self._solution = Solution(self._graph, node, self._discount, steps, to_the_end, has_leaf, self.account)
-        self._stepper.reserve = min(2 * (clock() - started), (self.settings.time_limit or 0) / 2)
+        self.stepper.reserve = min(2 * (clock() - started), (self.settings.time_limit or 0) / 2)
 
     def _node(self, node: int, pair: int, now: Situation) -> GraphNode:
         plan = GraphNode(self._solution, node, pair, self._steps(now))
@@ -203,7 +200,7 @@ class GraphPlanner(Anytime):
 
     def _begin(self, root: int, pair: int, now: Situation, is_current: bool) -> None:
         """With `is_current`, the graph has not changed since it was last solved."""
-        graph, solution, flags = self._graph, self._solution, self._stepper.flags(now.allowed)
+        graph, solution, flags = self._graph, self._solution, self.stepper.flags(now.allowed)
         same_task = solution and (solution.root, solution.steps) == (root, self._steps(now))
         is_complete = self._is_settled and self._safe_steps == math.inf
         self._root, self._pair = root, pair
@@ -220,15 +217,15 @@ class GraphPlanner(Anytime):
         if not graph.is_noisy and graph.edges > max(_REPEATS, 1.5 * self._listened_at):
             self._listen_for_noise()
         with account.at_most(max(graph.edges // 2, _FIRST_ROUND)):  # so that a misfit is seen early
-            is_open, is_cut = self._explore(root, now, start), self._stepper.is_spent
+            is_open, is_cut = self._explore(root, now, start), self.stepper.is_spent
         if (is_open and is_cut) or (not is_open and self._renew_late_states(root, now, start)):
             return True
         assessment = self._assess(now)
         pairs = self._wanted(assessment, is_open, start + self._budget - account.calls)[: graph.room]
         self._is_settled = not len(pairs)
-        if is_open and self._solution.is_flat and not self._stepper.has_leaf and graph.room >= graph.choices:
+        if is_open and self._solution.is_flat and not self.stepper.has_leaf and graph.room >= graph.choices:
             self._safe_steps = 0
-        for first in range(0, 0 if self._stepper.is_spent else len(pairs), _MAX_BATCH):
+        for first in range(0, 0 if self.stepper.is_spent else len(pairs), _MAX_BATCH):
             self._solution = None
             graph.sample(pairs[first : first + _MAX_BATCH])
         return not self._is_settled
@@ -263,7 +260,7 @@ class GraphPlanner(Anytime):
         waiting = self._untried(order, depth, now)
         while len(waiting):
             room = min(start + self._exploring_budget() - account.calls, graph.room, _MAX_BATCH)
-            if room <= 0 or self._stepper.is_spent:
+            if room <= 0 or self.stepper.is_spent:
                 return True
             ranks = graph.rank[waiting] * (waiting != root)
             is_next = ranks <= 2 * ranks.min()
@@ -286,7 +283,7 @@ class GraphPlanner(Anytime):
     def _renew_late_states(self, root: int, now: Situation, start: int) -> bool:
         """Some nodes have only been reached at the end of an episode. If there is a shorter way, simulate that."""
         graph = self._graph
-        if graph.left[: graph.nodes].min() > 1 or self._stepper.is_spent:
+        if graph.left[: graph.nodes].min() > 1 or self.stepper.is_spent:
             return False
         order, depth = reach(graph, root)
         if not (graph.left[order] < np.minimum(now.steps_left - depth[order], 2)).any():
@@ -301,7 +298,7 @@ class GraphPlanner(Anytime):
             return self._budget // 5 + graph.choices
         rewards = graph.arrays.reward[1 : graph.edges]
         is_flat = graph.edges > self._budget // 2 and len(rewards) > 0 and rewards.min() == rewards.max()
-        if is_flat and "budget" not in self.settings.given and not self._stepper.has_leaf:
+        if is_flat and "budget" not in self.settings.given and not self.stepper.has_leaf:
             return round(_LOOK_FURTHER * self._budget)
         return self._budget - min(self._budget // 10, _REPEATS)
 

@@ -140,13 +140,6 @@ class Graph:
             origins, _ = self._nodes_of(steps.starts, np.zeros(count, np.int8), np.zeros(count))
             self._note(origins * self.choices + steps.actions, steps.rewards.copy(), steps.ends, steps.reached)
 
-    def as_steps(self) -> Steps:
-        """One for each outcome that has been sampled."""
-        arrays, edges = self.arrays, np.flatnonzero(self.arrays.weight[: self.edges])
-        (origins, actions), targets = np.divmod(arrays.source[edges], self.choices), arrays.target[edges]
-        ends = np.where(targets == END, TERMINATED, 0).astype(np.int8)
-        return Steps(take(self.states, origins), actions, arrays.reward[edges], ends, take(self.states, targets))
-
     @property
     def pairs(self) -> int:
         """Of a state and an allowed action, tried or not."""
