@@ -1,6 +1,7 @@
 """The default agent on other people's packages, under a limit on its calls.
 
-Name envs, `episode` or `cost` as arguments to run only those. It needs the packages of `make test-packages`. The seeds start at 8000.
+Name envs, `episode` or `cost` as arguments to run only those.
+It needs the packages of `make test-packages`. The seeds start at 8000.
 """
 
 import sys
@@ -29,7 +30,8 @@ def episode(name):
     (obs, info), agent = other_envs.reset(env, FIRST_SEED), OLTA(env, max_calls=LIMITS[name], seed=FIRST_SEED)
     rewards, has_ended = [], False
     while not has_ended:
-        assert env.action_space.contains(action := agent.act(obs, info))
+        action = agent.act(obs, info)
+        assert env.action_space.contains(action)
         obs, reward, terminated, truncated, info = env.step(action)
         rewards.append(reward)
         has_ended = terminated or truncated

@@ -1,6 +1,7 @@
 """Under a small limit a search goes on from one decision to the next, and with none it stops when it has enough."""
 
 import gymnasium as gym
+import numpy as np
 import pytest
 from helpers import gym_make
 
@@ -47,6 +48,18 @@ def test_an_early_end_does_not_hide_a_far_prize(cost, fall):
     agent = OLTA(Model(step, 3), seed=0)
     agent.act(0.0)
     assert agent.tree.values[agent.tree.action] > 50
+
+
+@pytest.mark.parametrize("limit", [60, 300])
+def test_where_most_actions_are_fatal_it_does_not_give_up(limit):
+    def step(state, action, rng):
+        is_fatal = action != state[0]
+        return (int(rng.integers(6)), *rng.integers(9, size=3).tolist()), -100.0 * is_fatal, is_fatal
+
+    agent, state, rng = OLTA(Model(step, 6), max_calls=limit, seed=0), (0, 0, 0, 0), np.random.default_rng(0)
+    for _ in range(12):
+        state, _, has_ended = step(state, agent.act(state), rng)
+        assert not has_ended
 
 
 def test_a_limit_that_is_too_small_is_named_once_with_one_that_would_do():

@@ -23,14 +23,15 @@ class Selection(Protocol):
 
 @inline
 def _spread_out(
-    points: np.ndarray, merits: np.ndarray, ties: np.ndarray, nearest: np.ndarray, chosen: np.ndarray
+    points: np.ndarray, merits: np.ndarray, ties: np.ndarray, nearest: np.ndarray, chosen: np.ndarray, is_wary: bool
 ) -> None:
     """Choose points one by one: a quarter by merit, and the others by their distance from those chosen, times merit."""
     for place in range(len(chosen)):
         best, highest = 0, -math.inf
         for point in range(len(points)):
             if nearest[point] >= 0.0:
-                worth = merits[point] * (nearest[point] + 1e-9 if place % 4 else 1.0 + 1e-9 * ties[point])
+                tie = min(nearest[point], 1e3) if place and is_wary else ties[point]
+                worth = merits[point] * (nearest[point] + 1e-9 if place % 4 else 1.0 + 1e-9 * tie)
                 if worth > highest:
                     best, highest = point, worth
         chosen[place], nearest[best] = best, -1.0
@@ -80,7 +81,7 @@ class Varied:
             merits = np.exp(merits / (-merits[len(rows) // 2] or -merits[-1] or 1.0)) * np.where(is_new, 1.0, 1e-12)
             points = _standardised(features[rows])
             ties = 1 / (1 + np.square(points).sum(axis=1)) if is_wary else self.remoteness(features[rows])
-            _spread.call(points, merits, ties, np.full(len(rows), math.inf), chosen)
+            _spread.call(points, merits, ties, np.full(len(rows), math.inf), chosen, is_wary)
             rows = rows[chosen]
         for row in rows.tolist():
             met[keys[row]] = max(met.get(keys[row], -math.inf), values[row])

@@ -81,6 +81,9 @@ class Widening:
             tree.hold(depth)
             return
         rows = tree.candidates(depth, self._only_new)
+        if depth and self._is_wary and not self._only_new:  # the far-out states of earlier passes are the doomed ones
+            is_own = tree.layers[depth - 1].wanted[layer.parents[rows], layer.actions[rows]]
+            rows = rows[is_own] if is_own.any() else rows
         kept_up = min(limit, self._budget) / self._choices * (depth + 1) / (depth + 1 + _EASING)
         if 0 < depth <= len(self.lead) and (layer.actions[rows] == self.lead[depth - 1]).any():
             rows = rows[layer.actions[rows] == self.lead[depth - 1]]
@@ -130,7 +133,7 @@ class Widening:
         if width * self._choices * depth > _SPREAD * limit:
             width, self._target = max(min(int(limit) // self._choices, _MAX_WIDTH), width), 4 * _DEPTH + deepest
             width = max(min(width, affordable), 1)
-        elif affordable < 3 * width:  # no further pass could follow, so this one takes all
+        elif affordable < width * (1 if self._is_wary else 3):  # no further pass could follow, so this one takes all
             width = min(affordable, _MAX_WIDTH)
             if 2 * width < self._width or not width:
                 self.is_finished = is_deep

@@ -63,6 +63,14 @@ def _action_values(graph: Arrays, node: int, values: np.ndarray, discount: float
 
 
 @inline
+def _has_untried(graph: Arrays, node: int) -> bool:
+    choices, count = graph.allowed.shape[1], 0
+    for action in range(choices):
+        count += graph.allowed[natural(node), action] and not graph.samples[natural(node * choices + action)]
+    return count > 0
+
+
+@inline
 def _sweeps(
     graph: Arrays,
     order: np.ndarray,
@@ -84,6 +92,8 @@ def _sweeps(
             node = natural(order[at])
             best = _action_values(graph, order[at], source, discount, scratch)
             value = scratch[best] if best >= 0 else graph.beyond[node] + carry * source[node]
+            if best >= 0 and _has_untried(graph, order[at]):  # a limit has cut its exploring short
+                value = max(value, graph.beyond[node] + carry * source[node])
             low, high, size = min(low, value - source[node]), max(high, value - source[node]), max(size, abs(value))
             target[node] = value
         if max(high, -low) <= _PRECISION * size:
@@ -212,7 +222,9 @@ class Solution:
         rewards = rewards[graph.counts()[self.order] > 0]
         self.is_flat = not len(rewards) or rewards.min() == rewards.max()
         if not has_leaf:
-            usual = np.median(rewards) if len(rewards) else 0.0
+            edges = slice(1, graph.edges)  # a step that ends the episode says nothing of those that go on
+            going_on = graph.arrays.mean[graph.arrays.source[edges][graph.arrays.target[edges] != END]]
+            usual = np.median(going_on) if len(going_on) else 0.0
             graph.arrays.beyond[: graph.nodes] = np.minimum(graph.entry[: graph.nodes], usual)
         self._how = float(discount), 0.0 if has_leaf else float(discount)
         self._scratch, self._work = np.empty(graph.choices), graph.edges + len(self.order) * graph.choices

@@ -5,24 +5,24 @@ import numpy as np
 from olta_gym.planners.rollout.learner import Learner
 from olta_gym.planners.rollout.stepping import PairedStepper, Places
 
-_FEWEST_UPDATES = 60  # before anything is asked of the network
+_FOR_PRACTICE, _FOR_PLAY = 60, 400  # updates, before the network is asked
 _NEAREST, _FURTHEST = 0.05, 1.0  # of half a Box, for a candidate
 
 
 class Advisor:
-    def __init__(self, stepper: PairedStepper, has_users_policy: bool, rng: np.random.Generator) -> None:
-        self._stepper, self._rng, self._has_users_policy = stepper, rng, has_users_policy
+    def __init__(self, stepper: PairedStepper, has_users_policy: bool, budget: int, rng: np.random.Generator) -> None:
+        self._stepper, self._rng, self._fewest_updates = stepper, rng, min(_FOR_PLAY, budget // 40 + 1)
         self.learner: Learner | None = None
         #: Until the learned one has beaten it.
         self.follows_the_user = has_users_policy
 
     @property
     def has_learned(self) -> bool:
-        return self.learner is not None and self.learner.updates >= _FEWEST_UPDATES
+        return self.learner is not None and self.learner.updates >= self._fewest_updates
 
-    def _preferences(self, places: Places, draws: np.ndarray | None = None) -> np.ndarray:
+    def _preferences(self, places: Places, draws: np.ndarray | None = None, is_practice: bool = False) -> np.ndarray:
         """Places with the same number in `draws` get the same random ones."""
-        if self.learner and self.has_learned:
+        if self.learner and (self.has_learned or (is_practice and self.learner.updates >= _FOR_PRACTICE)):
             return self.learner.preferences(places.seen, places.steps_left)
         draws = np.arange(len(places.seen)) if draws is None else draws
         return self._rng.uniform(-1, 1, (draws.max() + 1, self._stepper.outputs))[draws]
@@ -51,7 +51,7 @@ class Advisor:
         The others are its next best, or with `is_random` drawn with a leaning to those. In a Box they lie around it.
         """
         rng, count = self._rng, len(places.seen)
-        preferences = self._preferences(places)
+        preferences = self._preferences(places, is_practice=is_random)
         users = self._stepper.users_actions(places.states) if self.follows_the_user else None
         if self._stepper.is_box:
             centre = preferences.clip(-1, 1) if users is None else users

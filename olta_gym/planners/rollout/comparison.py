@@ -11,6 +11,7 @@ from olta_gym.planners.rollout.advisor import Advisor
 from olta_gym.planners.rollout.stepping import PairedStepper, Places
 
 _CLEAR = 2.0  # standard errors
+_BLAME = 0.25  # for a blunder of random play. In full, it would make a blunder now seem no worse than going on
 
 
 class Rollouts(NamedTuple):
@@ -29,10 +30,12 @@ def roll_out(
     choose: Callable[[Places, np.ndarray, np.ndarray], np.ndarray],
     value: Callable[[Places], np.ndarray],
     rng: np.random.Generator,
+    blame: float = 1.0,
 ) -> Rollouts | None:
     """An arm plays its first action, and then what `choose` gives for the places, their arms and their samples.
 
-    Each step has its own seed, or the streams would drift apart once the actions differ.
+    Each step has its own seed, or the streams would drift apart once the actions differ. `blame` is the share that
+    counts of a penalty with which a later step ends the episode.
     """
     arms, draws = np.divmod(np.arange(len(firsts) * samples), samples)
     returns, alive = np.zeros(len(arms)), np.arange(len(arms))
@@ -42,7 +45,7 @@ def roll_out(
         if outcome is None:
             return None
         rewards, has_ended, places = outcome
-        returns[alive] += discount**step * rewards
+        returns[alive] += discount**step * rewards * np.where(has_ended & (rewards < 0) & (step > 0), blame, 1.0)
         first = first if step else places
         alive, places = alive[~has_ended], places.only(np.flatnonzero(~has_ended))
         if not len(alive):
@@ -88,7 +91,9 @@ class Comparison:
         def choose(places: Places, _: np.ndarray, draws: np.ndarray) -> np.ndarray:
             return advisor.actions(places, stepper.allowed(places.states), draws)
 
-        found = roll_out(stepper, root, self.actions[arms], samples, self.depth, discount, choose, advisor.values, rng)
+        blame = 1.0 if advisor.has_learned or advisor.follows_the_user else _BLAME
+        firsts = self.actions[arms]
+        found = roll_out(stepper, root, firsts, samples, self.depth, discount, choose, advisor.values, rng, blame)
         if found is None:
             return False
         for at, arm in enumerate(arms):

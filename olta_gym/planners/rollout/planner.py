@@ -71,7 +71,7 @@ class RolloutPlanner(Anytime):
     def forget(self) -> None:
         self._rng = np.random.default_rng(self.simulation.rng.bits())
         self._paired = PairedStepper(self.stepper)
-        self._advisor = Advisor(self._paired, self.settings.rollout_policy is not None, self._rng)
+        self._advisor = Advisor(self._paired, self.settings.rollout_policy is not None, self._budget, self._rng)
         self._edition, self._revision = self.simulation.world.edition(), self.simulation.world.revision
         self._comparison: Comparison | None = None
         self._longest = -1  # of the episodes, in steps
