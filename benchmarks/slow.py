@@ -31,7 +31,7 @@ CURVES = {
     "Acrobot, 150 steps": (partial(gym.make, "Acrobot-v1", max_episode_steps=150), 3),
     "lost sales, 40 steps": (lambda: gym.wrappers.TimeLimit(lost_sales().unwrapped, 40), 6),
 }
-_LONGEST = 25.0  # seconds for one point, after which it makes do with the episodes that it has
+_LONGEST = 2.5  # seconds for one point, after which it makes do with the episodes that it has
 
 
 def results(maker, kind, count, limit, longest=np.inf):
@@ -74,7 +74,7 @@ def limits():
 
 
 def highway():
-    names = {"roundabout": 8, "highway-fast": 4}
+    names = {"roundabout": 4, "highway-fast": 3}
     report("highway-env", [(name, partial(other_envs.make, name), count, (50, None)) for name, count in names.items()])
 
 

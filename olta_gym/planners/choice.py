@@ -191,7 +191,13 @@ class Chooser(Planner):
             better = evidence.verdict(is_last_chance) or better
             if not better and evidence.is_complete:
                 self.evidence = self.chosen.stepper.log = None
-        return None if better in self._tried and better != "beam" else better
+        is_new = better not in self._tried or better == "beam"
+        return better if is_new and (better == "graph" or self._has_room()) else None
+
+    def _has_room(self) -> bool:
+        """For a planner that takes nothing over to find an action. If not, it starts at the next decision."""
+        left = min(self.account.calls_left, self._stepper.calls_in_the_time_left)
+        return left >= min(self._stepper.calls_for_a_decision / 3, _MOST)
 
     def _choose(self, name: str) -> None:
         self._tried.add(name)
