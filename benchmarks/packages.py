@@ -55,7 +55,11 @@ def bare_step(env, seed):
     (obs, info), player, steps = other_envs.reset(env, seed), RandomAgent(env), []
     player.reset(seed)
     while len(steps) < 200 and sum(steps) < 0.3:
-        action, started = player.act(obs, info), time.perf_counter()
+        try:
+            action, started = player.act(obs, info), time.perf_counter()
+        except ValueError:  # a knapsack may be too full for any item, and go on all the same
+            obs, info = env.reset()
+            continue
         obs, _, terminated, truncated, info = env.step(action)
         steps.append(time.perf_counter() - started)
         if terminated or truncated:

@@ -16,6 +16,7 @@ _ENUMERABLE = 20_000
 _FIRST_DEPTH = 16  # and four times as many for each later pass
 _DEPTH = 500  # where nothing else limits it; four times as many while all rewards are equal
 _MAX_WIDTH = 512
+_NARROWEST = 3  # of the last pass under a limit, where that allows: one state in the middle, and one to each side
 _HOLDS = (1, 4, 16)  # steps for each action; a pass that gains nothing is followed by one with the next
 _PATIENCE = 3  # passes in a row that gain nothing
 _WORTH_A_PASS = 0.003  # of the return
@@ -84,7 +85,8 @@ class Widening:
         if depth and self._is_wary and not self._only_new:  # the far-out states of earlier passes are the doomed ones
             is_own = tree.layers[depth - 1].wanted[layer.parents[rows], layer.actions[rows]]
             rows = rows[is_own] if is_own.any() else rows
-        kept_up = min(limit, self._budget) / self._choices * (depth + 1) / (depth + 1 + _EASING)
+        widest = min(limit, self._budget) / self._choices
+        kept_up = max(widest * (depth + 1) / (depth + 1 + _EASING), min(0.6 * widest, _NARROWEST))
         if 0 < depth <= len(self.lead) and (layer.actions[rows] == self.lead[depth - 1]).any():
             rows = rows[layer.actions[rows] == self.lead[depth - 1]]
         elif len(rows):
