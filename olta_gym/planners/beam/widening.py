@@ -16,6 +16,7 @@ _ENUMERABLE = 20_000
 _FIRST_DEPTH = 16  # and four times as many for each later pass
 _DEPTH = 500  # where nothing else limits it; four times as many while all rewards are equal
 _MAX_WIDTH = 512
+_WARY_WIDTH = 8  # under a limit, where staying alive is the task: that needs depth more than width
 _NARROWEST = 3  # of the last pass under a limit, where that allows: one state in the middle, and one to each side
 _HOLDS = (1, 4, 16)  # steps for each action; a pass that gains nothing is followed by one with the next
 _PATIENCE = 3  # passes in a row that gain nothing
@@ -133,7 +134,8 @@ class Widening:
         width, affordable = min(2 * self._width, _MAX_WIDTH), left // (self._choices * depth)
         self._cursor, self._target = 0, max(4 * self._target, depth)
         if width * self._choices * depth > _SPREAD * limit:
-            width, self._target = max(min(int(limit) // self._choices, _MAX_WIDTH), width), 4 * _DEPTH + deepest
+            widest = min(int(limit) // self._choices, _WARY_WIDTH if self._is_wary else _MAX_WIDTH)
+            width, self._target = max(widest, width), 4 * _DEPTH + deepest
             width = max(min(width, affordable), 1)
         elif affordable < width * (1 if self._is_wary else 3):  # no further pass could follow, so this one takes all
             width = min(affordable, _MAX_WIDTH)
