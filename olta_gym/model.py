@@ -22,6 +22,10 @@ TERMINATED, TRUNCATED = 1, 2
 Noise: TypeAlias = Random | PythonRandom
 
 
+class BadStep(ValueError):
+    """A step whose reward is NaN or infinite."""
+
+
 class LateWrite(Exception):
     """A simulated step has changed what all simulations shared, so the decision must start again."""
 
@@ -171,6 +175,10 @@ class World:
 
     def leaf_values(self) -> Mapping[str, NamedLeaf]:
         return {}
+
+    def forgiving(self) -> Dynamics:
+        """Compiled dynamics in which a `BadStep` ends the run, with a reward of minus infinity."""
+        return self.dynamics
 
     def prepare(self, restarts: bool, counts_down: bool) -> None:
         """Say whether the planner steps from the states that it kept, and if simulations end at the step limit."""

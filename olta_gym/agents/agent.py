@@ -24,7 +24,7 @@ from olta_gym.compiled.rng import random_bit, seed_for
 from olta_gym.model import Action, LateWrite, State
 from olta_gym.planners.account import Account
 from olta_gym.planners.catalog import Entry, find_planner
-from olta_gym.planners.choice import Chooser
+from olta_gym.planners.choice import BoxChooser, Chooser
 from olta_gym.planners.contract import AGE, Plan, Planner, Remedy, Situation
 from olta_gym.planners.settings import Hook, Predictor, Settings
 from olta_gym.planners.simulation import Simulation
@@ -105,9 +105,10 @@ class Agent(_Factory):
             given["workers"] = pool.count
         planner = default_planner(given, criterion, world) if planner is None else planner
         if planner is None:
-            settings = undecided(resolve(given, find_planner("beam", world), self._criterion, world))
+            first, chooser = ("beam", Chooser) if world.actions.count else ("cem", BoxChooser)
+            settings = undecided(resolve(given, find_planner(first, world), self._criterion, world))
             self._simulation = Simulation(world, self._link.noise, settings, pool)
-            self._planner: Planner = Chooser(settings, self._simulation, self._account, self._make_planner)
+            self._planner: Planner = chooser(settings, self._simulation, self._account, self._make_planner)
         else:
             entry = find_planner(planner, world)
             settings = resolve(given, entry, self._criterion, world)
@@ -123,7 +124,7 @@ class Agent(_Factory):
             self._simulation.pool.start()
 
     def _make_planner(self, name: str) -> Planner:
-        entry = find_planner(name, self._link.world)
+        entry = find_planner(name, self._link.world, is_chosen=True)
         return self._made(entry, resolve(self._given, entry, self._criterion, self._link.world))
 
     def _made(self, entry: Entry, settings: Settings) -> Planner:

@@ -1,6 +1,7 @@
 """From the keywords that a user gave to the settings in force."""
 
 import dataclasses
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -106,9 +107,17 @@ def default_planner(given: Mapping[str, Any], criterion: Criterion | None, world
         return "beam"
     is_papers = bool(world.defaults) or world.sensor is not None
     uses_auto = criterion is not None and criterion.thrift is not None
-    if is_papers or not uses_auto or given.keys() & _OF_TREES:
-        return "oluct" if world.actions.count else "holop"
-    return None if world.actions.count else "cem"
+    tree_search = "oluct" if world.actions.count else "holop"
+    if is_papers or not uses_auto:
+        return tree_search
+    switches = given.keys() & _OF_TREES - (set() if world.actions.count else {"rollout_policy"})
+    if switches and not (switches - {"budget"}) and not world.actions.count:
+        warnings.warn(
+            "budget counts the iterations of a tree search, so the planner is holop, which plays much worse than the "
+            "default one. To limit the model calls of a decision, give max_calls; or name the planner that you want",
+            stacklevel=4,
+        )
+    return tree_search if switches else None
 
 
 def undecided(settings: Settings) -> Settings:

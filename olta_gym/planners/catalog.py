@@ -33,8 +33,11 @@ class Entry(NamedTuple):
     make: Callable[[Settings, Simulation, Account], Planner]
 
 
-def find_planner(source: str | PlanningFunction, world: World) -> Entry:
-    """A built-in planner or the user's function, if it can plan over the world's actions."""
+def find_planner(source: str | PlanningFunction, world: World, is_chosen: bool = False) -> Entry:
+    """A built-in planner or the user's function, if it can plan over the world's actions.
+
+    A beam takes a `Box` only if the choice has found that it suits, and can take over again.
+    """
     if callable(source):
         checks.takes("planner", source, "search", "state")
         provides = frozenset(getattr(source, "provides", UsersPlanner.traits.provides))
@@ -44,7 +47,7 @@ def find_planner(source: str | PlanningFunction, world: World) -> Entry:
         module, class_name = PLANNERS[checks.choice("planner", source, PLANNERS)]
         kind = getattr(importlib.import_module(f"olta_gym.planners.{module}"), class_name)
         entry = Entry(source, kind.traits, kind.adjust, kind.make)
-    if not world.actions.count and not entry.traits.takes_box:
+    if not world.actions.count and not (entry.traits.takes_box or is_chosen):
         raise ValueError(
             f"{entry.name} needs finitely many actions, and the action space is a Box; list them with actions=[...], "
             "or use holop or cem"

@@ -1,4 +1,4 @@
-"""Choosing a planner for finitely many actions. A beam starts, and its model calls show whether another would suit."""
+"""Choosing a planner. A beam starts, or for a `Box` cem, and its model calls show whether another would suit."""
 
 from collections.abc import Callable, Hashable
 from typing import Any
@@ -7,8 +7,10 @@ import numpy as np
 
 from olta_gym.model import TERMINATED, Action
 from olta_gym.planners.account import Account
+from olta_gym.planners.beam.march import LEAST_CALLS
 from olta_gym.planners.beam.planner import BeamPlanner
 from olta_gym.planners.contract import Anytime, Doubt, Plan, Planner, Situation, Sketch
+from olta_gym.planners.course import CourseNode
 from olta_gym.planners.settings import Settings
 from olta_gym.planners.simulation import Simulation
 from olta_gym.planners.stepping.runs import Steps, join, take
@@ -227,3 +229,40 @@ class Chooser(Planner):
 
     def still_holds(self, plan: Any, now: Situation) -> bool:
         return self.chosen.still_holds(plan, now)
+
+
+class BoxChooser(Chooser):
+    """A beam gets one try where cem finds itself a misfit. It stays if its plan earns more, and until it is stuck."""
+
+    def forget(self) -> None:
+        super().forget()
+        self._choose("cem")
+
+    def carry(self, plan: Any, played: Action, now: Situation) -> Plan | None:
+        return self.chosen.carry(plan, played, now)
+
+    def plan(self, now: Situation) -> Plan:
+        return self._reviewed(None if self.chosen.misfit() == "cem" else self.chosen.plan(now), now)
+
+    def improve(self, plan: Any, now: Situation) -> Plan:
+        return self._reviewed(self.chosen.improve(plan, now), now)
+
+    def _reviewed(self, plan: CourseNode | None, now: Situation) -> Plan:
+        better, settings = self.chosen.misfit(), self.settings
+        if better == "cem" or plan is None:
+            self._choose("cem")
+            return self.chosen.plan(now)
+        is_free = not settings.given & {"horizon", "time_limit", "leaf_value", "rollout_policy"}
+        if better is None or better in self._tried or not is_free or self.account.calls_left < LEAST_CALLS:
+            return plan
+        self._tried.add(better)
+        beam: Any = self._make(better)
+        rival = beam.plan(now)
+        if beam.misfit() or not (plan.course.terminates or _rate(rival) >= _rate(plan)):
+            return plan
+        self.chosen, self.settings = beam, beam.settings
+        return rival
+
+
+def _rate(plan: CourseNode) -> float:
+    return float(plan.course.runs.rewards[0].mean())

@@ -11,7 +11,6 @@ from olta_gym.planners.simulation import Simulation
 from olta_gym.planners.stepping.runs import ALL_STATES, Runs, take
 from olta_gym.planners.stepping.stepper import Stepper
 
-_LEEWAY, _LEEWAY_STEPS = 2.0, 15
 
 
 class Course(NamedTuple):
@@ -25,8 +24,6 @@ class Course(NamedTuple):
     path: np.ndarray
     #: [feature]: how much each usually changes in a step.
     stride: np.ndarray
-    #: [feature]: how far from the path a state may be for the plan's feedback to bring it back.
-    leeway: np.ndarray | float = 0.0
 
     @property
     def terminates(self) -> bool:
@@ -36,7 +33,7 @@ class Course(NamedTuple):
         """How far a state is from the one predicted after so many steps, in units of a step's usual change."""
         if step > len(self.path) or features.shape != self.stride.shape:
             return np.inf
-        return float(((abs(features - self.path[step - 1]) - self.leeway) / self.stride).max(initial=0.0))
+        return float((abs(features - self.path[step - 1]) / self.stride).max(initial=0.0))
 
 
 def tails_of(rewards: np.ndarray, steps: np.ndarray, beyond: np.ndarray, discount: float) -> np.ndarray:
@@ -118,14 +115,3 @@ class CourseNode:
 
     def frozen(self) -> "CourseNode":
         return self
-
-
-def with_leeway(stepper: Stepper, course: Course) -> Course:
-    """For a course with feedback: as much as its own runs differ."""
-    runs, gaps = course.runs, []
-    for run in range(1, len(runs.steps)):
-        first, steps = run * runs.rewards.shape[1], min(runs.steps[run], len(course.path), _LEEWAY_STEPS)
-        path = stepper.features(runs.states[first : first + steps])
-        if path.shape[1] == course.path.shape[1]:
-            gaps.append(path - course.path[:steps])
-    return course._replace(leeway=_LEEWAY * np.sqrt(np.square(np.vstack(gaps)).mean(axis=0))) if gaps else course

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from olta_gym.actions import ActionBox
+from olta_gym.model import Action
 from olta_gym.planners.account import Account
 from olta_gym.planners.contract import Doubt, Planner, Remedy, Situation, Sketch, care_of, obstacle
 from olta_gym.planners.course import Course, CourseNode
@@ -26,7 +28,7 @@ class CoursePlanner(Planner):
         self._budget, self._discount = in_force(settings.budget), in_force(settings.discount)
         self._care = care_of(settings.thrift)
         self._pace = Pace(account, settings.time_limit)
-        self._drift = 0.0
+        self._drift, self._seen = 0.0, np.zeros(0)  # of the real state
         self._sketch: Sketch | None = None
 
     def doubt(self, plan: CourseNode, now: Situation) -> Doubt:
@@ -47,11 +49,17 @@ class CoursePlanner(Planner):
         """What to do about it, if too little of the plan is left."""
         raise NotImplementedError
 
+    def _is_as_advised(self, plan: CourseNode, played: Action) -> bool:
+        actions = self.simulation.world.actions
+        may_be_rounded = isinstance(actions, ActionBox) and plan.action is not None
+        return played == plan.action or (may_be_rounded and actions.are_alike(plan.action, played))  # type: ignore[union-attr]
+
     def _follow(self, plan: CourseNode, now: Situation) -> CourseNode | None:
         """The course one step on, if it goes so far."""
         if plan.step >= len(plan.course.path):
             return None
-        self._drift = plan.course.drift(plan.step + 1, self.simulation.features([now.state])[0])
+        self._seen = self.simulation.features([now.state])[0]
+        self._drift = plan.course.drift(plan.step + 1, self._seen)
         world = self.simulation.world
         node = CourseNode(plan.course, plan.step + 1, world.actions.everything)
         is_surprised = world.hides_state and self._drift == 0 and not world.is_as_predicted(now.state, node.states[0])

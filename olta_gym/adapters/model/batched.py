@@ -35,12 +35,17 @@ def batch_of(value: Any, name: str, count: int) -> np.ndarray:
     return array
 
 
-def finite_numbers(value: Any, name: str, shape: tuple[int, ...]) -> np.ndarray:
+def numbers(value: Any, name: str, shape: tuple[int, ...]) -> np.ndarray:
     array = as_array(value)
     if array.dtype.kind not in "biuf":
         raise TypeError(f"{name} must be an array of numbers with shape {shape}, got {checks.brief(value)}")
     if array.shape != shape:
         raise ValueError(f"{name} must have shape {shape}, with a row for each state, got shape {array.shape}")
+    return array
+
+
+def finite_numbers(value: Any, name: str, shape: tuple[int, ...]) -> np.ndarray:
+    array = numbers(value, name, shape)
     if not np.isfinite(array).all():
         place = np.argwhere(~np.isfinite(array))[0]
         raise ValueError(f"{name} must be finite numbers, and not NaN or infinite; row {place[0]} has {array[*place]}")
@@ -164,7 +169,7 @@ class BatchedWorld(World):
             and states.flags.writeable
         )
         if not is_usual:
-            states, rewards = finite_numbers(states, _STATES, shape), finite_numbers(rewards, _REWARDS, rows)
+            states, rewards = numbers(states, _STATES, shape), numbers(rewards, _REWARDS, rows)
             ended = finite_numbers(ended, "the terminated that step returns", rows).astype(bool)
             self._widen(states, _STATES)
         return states, rewards, ended.copy() if 1 in ended.tobytes() else None

@@ -34,10 +34,13 @@ class CompiledWorld(FunctionWorld):
         if id(model) not in _classes:
             _classes[id(model)] = _dynamics_class(model.step, model.mask, table)
             weakref.finalize(model, _classes.pop, id(model))
-        self.dynamics = _classes[id(model)](np.empty((1, len(table[0]))))
+        self.dynamics = _classes[id(model)](np.empty((1, len(table[0]))), False)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return CompiledWorld, (self._model,), {"example": self.example, "feature_count": self.feature_count}
+
+    def forgiving(self) -> Any:
+        return self.dynamics._replace(forgives=True)
 
     def parse(self, obs: Any, name: str = "obs") -> Any:
         if isinstance(obs, numbers.Real) and not isinstance(self.example, tuple):
@@ -92,9 +95,11 @@ def _dynamics_class(step: Any, mask: Any, table: Any) -> Any:
         to_user = inline(lambda action: load(rows, action, like))
 
     @users.compile_function
-    def checked_step(state: Any, action: Any, rng: Any) -> Any:
+    def checked_step(state: Any, action: Any, rng: Any, forgives: bool) -> Any:
         following, reward, terminated = users_step(state, to_user(action), rng)
         if not math.isfinite(float(reward)):
+            if forgives:
+                return state, -math.inf, True
             raise ValueError("the model's reward must be a finite number, got NaN or infinity")
         following = users.as_floats(following, state)
         return following, float(reward), bool(terminated) or allowed(following) == 0
@@ -113,6 +118,7 @@ def _dynamics_class(step: Any, mask: Any, table: Any) -> Any:
     @compiled_methods
     class UsersDynamics(NamedTuple):
         scratch: np.ndarray
+        forgives: bool
 
         def choices(self) -> int:
             return count
@@ -121,7 +127,7 @@ def _dynamics_class(step: Any, mask: Any, table: Any) -> Any:
             return allowed(state)
 
         def step(self, state: Any, action: Any, rng: Any) -> tuple[Any, float, bool]:
-            return checked_step(state, action, rng)
+            return checked_step(state, action, rng, self.forgives)
 
         def keep(self, state: Any) -> Any:
             return state

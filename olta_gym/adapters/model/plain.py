@@ -13,7 +13,7 @@ from olta_gym import checks
 from olta_gym.actions import ActionBox, ActionList, make_actions
 from olta_gym.adapters.features import as_key, flatten
 from olta_gym.compiled.rng import random_bit
-from olta_gym.model import Rows, State, World
+from olta_gym.model import BadStep, Rows, State, World
 
 _UNCHANGING = {int, float, bool, str, bytes, type(None), np.float64, np.float32, np.int64, np.bool_}
 _NONE_YET = object()
@@ -54,7 +54,11 @@ class Model:
                 checks.takes(name, getattr(self, name), *parameters)
         if checks.flag("compiled", self.compiled) & checks.flag("batched", self.batched):
             raise ValueError("a model is batched or compiled, and not both: a compiled step takes one state")
-        make_actions(self.actions)
+        if isinstance(make_actions(self.actions), ActionBox) and self.mask is not None:
+            raise ValueError(
+                "a mask needs finitely many actions, and these are continuous or too many to list. To forbid an "
+                "action, return a reward of -inf for it, or clip it in step"
+            )
 
 
 def private_copy(state: Any) -> Any:
@@ -71,9 +75,10 @@ def checked_reward(reward: Any) -> float:
     try:
         value = float(reward.item() if isinstance(reward, np.ndarray) else reward)
     except (TypeError, ValueError):
-        value = math.nan
-    if not math.isfinite(value):
-        raise ValueError(f"the model's reward must be a finite number, got {checks.brief(reward)}")
+        value = None
+    if value is None or not math.isfinite(value):
+        kind = ValueError if value is None else BadStep
+        raise kind(f"the model's reward must be a finite number, got {checks.brief(reward)}")
     return value
 
 

@@ -10,6 +10,7 @@ from olta_gym.model import Action, Guide, World
 from olta_gym.planners.account import Account
 from olta_gym.planners.beam.guided import GUIDED_BUDGET, GuidedBeam
 from olta_gym.planners.beam.lines import sketch_lines
+from olta_gym.planners.beam.march import MarchPlanner
 from olta_gym.planners.beam.passes import Beam
 from olta_gym.planners.beam.selection import Nearest
 from olta_gym.planners.beam.tree import Tip
@@ -50,6 +51,8 @@ class BeamPlanner(CoursePlanner, Anytime):
 
     @classmethod
     def make(cls, settings: Settings, simulation: Simulation, account: Account) -> Planner:
+        if not simulation.world.actions.count:
+            return MarchPlanner(settings, simulation, account)
         guide = _guide(settings, simulation.world)
         return GuidedBeam(settings, simulation, account, guide()) if guide else cls(settings, simulation, account)
 

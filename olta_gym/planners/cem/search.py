@@ -1,198 +1,200 @@
-"""One search of the cem planner: for a sequence, and then for a feedback where that may do better."""
+"""The search for a plan of a given length, one round of runs at a time."""
 
-import math
-from typing import NamedTuple
+import itertools
 
 import numpy as np
 
-from olta_gym.planners.cem.controls import Control, Gain, Judge
-from olta_gym.planners.cem.gains import CONFIRMATIONS, SURVEY_CALLS, GainSearch, confirmed, survey
-from olta_gym.planners.cem.noise import Noise, listen
-from olta_gym.planners.cem.sequences import SequenceSearch
-from olta_gym.planners.cem.tracking import calls_to_track, tracking
-from olta_gym.planners.pace import Pace
-from olta_gym.planners.settings import Settings, in_force
+from olta_gym.planners.cem.constants import LEAST_STAKE, MOST_AXES, NOTABLE, REMATCHES, UNREST
+from olta_gym.planners.cem.controls import Control, Evaluator, Outcomes
+from olta_gym.planners.cem.cross_entropy import CrossEntropy
+from olta_gym.planners.cem.refining import Refiner
+from olta_gym.planners.cem.sampling import Bandit, Sampler
+from olta_gym.planners.cem import constants as C
 
-SCOUTING_HORIZON = 250
-MOST_AXES = 8  # that add to the budget, or get a constant rival
-_HORIZON, _BALANCING_HORIZON = 30, 90
-_UNCHECKED_HORIZON, _WARY_HORIZON = 22, 45  # under noise: where no feedback checks it, and where runs can fail
-_UNSTABLE = 0.25  # the share of random sequences that fail, above which a world needs feedback
-_FEWEST_RUNS = 40  # of a search
-_SAMPLES, _MOST_SAMPLES = 3, 12  # of the noise: to compare plans on, and to search on where calls abound
-_PERSISTENCE = 40  # times the budget, for a gain that does not fail
-
-
-class Result(NamedTuple):
-    control: Control
-    #: Whether the best bare sequence failed.
-    has_failed: bool
-    #: Whether feedback was searched for because many sequences fail.
-    needs_balance: bool
+_SAMPLING, _REFINING = range(2)
+_BATCH = 8  # times as many runs at once, for a batched model
 
 
 class Search:
-    """The first search of an episode, and any whose plan fails, also tries feedback over a long horizon.
+    """It keeps the best plan of an episode. A round tries random changes of it, or refines it by its slopes.
 
-    It keeps the feedback if that outlasts the sequences, reaches a goal, or earns more. Under noise a bare sequence
-    gets a feedback that tracks its path.
+    Which of the two depends on what has lately paid. A batched model's time goes by its rounds, so there each has both.
     """
 
-    def __init__(self, settings: Settings, judge: Judge, rng: np.random.Generator, pace: Pace) -> None:
-        self._settings, self._judge, self._rng, self._pace = settings, judge, rng, pace
-        self._account, self._budget = judge.stepper.account, in_force(settings.budget)
-        self.sequences = SequenceSearch(judge, rng)
-        self.noise = Noise.UNKNOWN
-        self.start_episode()
-
-    def start_episode(self) -> None:
-        self._horizon = _HORIZON
-        self._units: Gain | None = None
-        self._gain_wait = self._gain_due = 0  # in steps
-
-    def note_a_step(self) -> None:
-        self._gain_due -= 1
-
-    @property
-    def samples(self) -> int:
-        """The runs that it takes to judge a plan."""
-        return _SAMPLES if self.noise.is_there else 1
-
-    @property
-    def horizon(self) -> int:
-        settings = self._settings
-        steps = settings.horizon or self._horizon
-        if not settings.horizon and not self._relies_on_feedback:
-            if self.noise.is_there and self._judge.has_seen_failure:
-                steps = _WARY_HORIZON
-            elif self.noise.is_there and not self._can_track:
-                steps = _UNCHECKED_HORIZON
-            calls = min(self._budget, settings.max_calls or math.inf, self._pace.calls_for_a_decision)
-            steps = min(steps, max(int(calls) // _FEWEST_RUNS, 2))  # a small budget must still buy a few generations
-        return min(steps, max(settings.max_calls // 3, 1)) if settings.max_calls else steps
+    def __init__(self, evaluator: Evaluator, rng: np.random.Generator) -> None:
+        self._evaluator, self._rng, self._is_batched = evaluator, rng, evaluator.stepper.world.batched
+        self._sampler, self.refiner = Sampler(rng), Refiner(evaluator, rng)
+        self._ways, self._way = Bandit([getattr(C,"WAY",2), 1]), _SAMPLING
+        self.plan = Control(np.zeros((1, evaluator.axes)))
+        #: Those that the plan played when it was last simulated.
+        self.actions = self.plan.offsets
+        #: Of the plan, if it has been simulated from the real state. Under noise there may be several runs.
+        self.outcomes: Outcomes | None = None
+        #: To be tried in the next round.
+        self.rivals: list[Control] = []
+        #: The actions of the last random changes, for a picture.
+        self.tried = np.zeros((0, 0, 0))
+        self.is_noisy = False
+        self.wide: CrossEntropy | None = None
+        self._wide_wait = self._wide_due = 0
+        self._rounds, self._greatest_stake = 0, 0.0
+        #: The runs since it last gained notably, and what it has gained in them.
+        self.idle_runs, self._trickle = 0, 0.0
 
     @property
     def steps(self) -> int:
-        """Of a plan made now."""
-        return self._judge.before_the_end(self.horizon)
+        return len(self.plan.offsets)
 
-    def extended(self, control: Control, steps: int) -> Control:
-        if self._settings.rollout_policy is not None and control.gain is None and len(control.offsets) < steps:
-            return self._judge.hand_over(control, steps) or control.fitted(steps)
-        return control.fitted(steps)
+    def move(self, played: int, steps: int) -> None:
+        """Drop the first steps of all that is known, and cut or extend it to a new length."""
+        rows, known = np.arange(played, played + steps), self.outcomes
+        plan = self.plan.at(rows)
+        if getattr(C,"HOLD",1) and plan.gains is not None and known and known.features is not None and not self._evaluator.only_survival_pays:
+            plan.offsets[rows >= self.steps] = self.actions[-1] - plan.gains[-1] @ known.features[0, -1]
+        self.plan, self.actions, self.outcomes = plan, Control(self.actions).at(rows).offsets, None
+        self.rivals = [rival.at(rows) for rival in self.rivals]
+        self.refiner.move(rows)
+        self.wide = None
 
-    def run(self, left: Control | None, effort: float) -> Result:
-        """`left` is what remains of the last plan, and `effort` is in budgets."""
-        if self.noise is Noise.UNKNOWN and self._account.calls_left >= 8 * self.steps:
-            self.noise = listen(self._judge, self.steps, self._rng)
-        control = self._search_sequences(left, self.steps, effort)
-        fails = self._fails(control)
-        if fails and self._may_have_been_lucky:
-            control = self._search_sequences(control, self.steps, _SAMPLES, fewest=_SAMPLES)
-            fails = self._fails(control)
-        if (left and not fails) or self._gain_due > 0:
-            return Result(control, fails, False)
-        is_unstable = fails or self.sequences.failing > _UNSTABLE
-        is_rescue = left is not None and self.noise.is_there and not self._relies_on_feedback
-        return Result(self._try_feedback(control, is_unstable, is_rescue), fails, is_unstable)
+    def restart_from(self, control: Control) -> None:
+        self.rivals.append(self.plan)
+        self.plan = control.at(np.arange(self.steps))
+        self.actions, self.outcomes = self.plan.offsets, None
 
-    def _affordable(self, calls: float, steps: int) -> int:
-        """Room is kept for simulating the result once more."""
-        return int(max(min(calls, self._account.calls_left - steps, self._pace.calls_left - 2 * steps), 0))
-
-    def _seed(self) -> int:
-        return int(self._rng.integers(2**61))
-
-    def _search_sequences(self, left: Control | None, steps: int, effort: float, fewest: int = 1) -> Control:
-        """Under noise it searches on few samples, so its result must beat the old plan on fresh ones."""
-        judge, noise, seed = self._judge, self.noise, self._seed()
-        control = before = self.extended(left or Control(np.zeros((0, judge.axes))), steps)
-        if control.gain and noise.is_there and not self._relies_on_feedback:
-            control = judge.opened(control, seed)
-        units = self._survey() if self._can_track and not control.gain else None
-        rivals = [] if control.gain else self._rivals(steps, has_plan=left is not None)
-        calls = self._affordable(effort * self._budget, steps)
-        afterwards = calls_to_track(judge, units, steps) if units else 0
-        if noise.is_there:
-            afterwards += _SAMPLES * steps * (3 + len(rivals))
-        calls = max(min(calls, self._affordable(math.inf, steps) - afterwards), calls // 2)
-        if noise.is_there:
-            fewest = _SAMPLES if noise is Noise.UNSEEDED else fewest
-            judge.repeats = min(max(min(calls, self._budget) // (2 * _FEWEST_RUNS * steps), fewest), _MOST_SAMPLES)
-        control = self.sequences.improve(
-            control, rivals, calls, self._budget, None if noise is Noise.UNSEEDED else seed
-        )
-        if not noise.is_there or self._affordable(afterwards, steps) < afterwards:
-            return control
-        tracked = tracking(judge, control, units, seed, self._rng) if units else None
-        finalists = [tracked, control, before if left else None, *rivals]
-        return judge.best_of([one for one in finalists if one], self._seed(), _SAMPLES)
-
-    def _survey(self) -> Gain | None:
-        """The units of the features, found once in an episode if there is room."""
-        if self._units is None and self._affordable(math.inf, _HORIZON) >= 2 * SURVEY_CALLS:
-            self._units = survey(self._judge, self._rng)
-        return self._units
+    def begin(self, runs: float) -> None:
+        """Of so many runs."""
+        self.idle_runs, self._wide_due = 0, self._wide_due - 1
+        if runs >= 24 and (self._wide_due < 0):
+            self.wide, self._wide_gain = CrossEntropy(self.actions, runs * getattr(C,"WSHARE",0.8), self._rng), 0.0
 
     @property
-    def _relies_on_feedback(self) -> bool:
-        """Any other feedback is kept under noise only while it beats a sequence that was searched without it."""
-        return self._horizon != _HORIZON
+    def shortfall(self) -> float:
+        """By how much the plan earns less than the greatest reward at each of its steps would."""
+        if self.outcomes is None:
+            return 0.0
+        rewards, steps = self.outcomes.rewards, self.outcomes.runs.steps
+        is_counted = (np.arange(self.steps) < steps[:, None]) & np.isfinite(rewards)
+        return float((self._evaluator.most_reward - rewards[is_counted]).sum() / len(steps))
 
     @property
-    def _may_have_been_lucky(self) -> bool:
-        """A plan that is made on one sample of the noise keeps no margin for others."""
-        is_on_few = self.noise is Noise.SEEDED and self._judge.repeats < _SAMPLES and not self._relies_on_feedback
-        return is_on_few and "budget" not in self._settings.given
+    def stake(self) -> float:
+        evaluator = self._evaluator
+        survival = UNREST * max(evaluator.usual_reward or 0.0, evaluator.only_survival_pays) * self.steps
+        return max(self.shortfall, LEAST_STAKE * self._greatest_stake, survival if evaluator.failures else 0.0)
 
     @property
-    def _can_track(self) -> bool:
-        is_repeatable = self.noise is Noise.SEEDED or (self.noise.is_there and self._judge.stepper.world.batched)
-        return self._judge.is_box and is_repeatable
+    def fails(self) -> bool:
+        return bool(self.outcomes and self.outcomes.fails.any())
 
-    def _rivals(self, steps: int, has_plan: bool) -> list[Control]:
-        """What sampling would hardly hit upon: the user's policy, and doing one thing throughout."""
-        axes = self._judge.axes
-        rows = np.zeros((1, axes)) if self._judge.is_box else np.eye(axes)[:MOST_AXES] / 2
-        rivals = [Control(np.tile(row, (steps, 1))) for row in rows]
-        if self._settings.rollout_policy is not None and has_plan:
-            rivals.insert(0, self.extended(Control(np.zeros((0, axes))), steps))
-        return rivals
+    def note_the_stake(self) -> None:
+        if not self.fails:
+            self._greatest_stake = max(self._greatest_stake, self.shortfall)
 
-    def _fails(self, control: Control) -> bool:
-        judge, samples = self._judge, self.samples
-        may_fail = judge.has_seen_failure if self.noise.is_there else self.sequences.failing > 0
-        if not may_fail or self._account.calls_left < 2 * samples * len(control.offsets):
-            return False
-        return bool(judge.failures(judge.trace(control, samples)[0]).any())
+    def evaluate(self, repeats: int = 1) -> None:
+        """Simulate the plan on fresh noise, with its states."""
+        if found := self._evaluator.run([self.plan] * repeats, None, True):
+            self._note_a_run(found)
 
-    def _try_feedback(self, control: Control, is_unstable: bool, is_rescue: bool) -> Control:
-        """A rescue follows bad luck in a world where sequences have served. To outlast them once proves little."""
-        judge, steps = self._judge, len(control.offsets)
-        far = judge.before_the_end(self._settings.horizon or SCOUTING_HORIZON)
-        may_persist = is_unstable and not is_rescue and "budget" not in self._settings.given
-        calls = self._affordable(self._budget * (_PERSISTENCE if may_persist else 2), 3 * far)
-        if calls < 8 * far:
-            return control
-        start = self._survey() if control.tracks or not control.gain else control.gain
-        if start is None:
-            return control
-        with self._account.at_most(calls):
-            search = GainSearch(judge, start, control.rest, self._rng)
-            if is_unstable and judge.is_box:
-                search.regulate(far)
-            found = search.find(far, 2 * self._budget)
-        if found and self.noise.is_there and self._affordable(math.inf, steps) >= (CONFIRMATIONS + 1) * far:
-            found = confirmed(judge, found)
-        self._gain_due = self._gain_wait = 2 * self._gain_wait + steps if found and found.fails else 0
+    def _note_a_run(self, found: Outcomes) -> None:
+        """Of the plan."""
+        self.is_noisy |= bool(self.outcomes and found.differs_from(self.outcomes))
+        self._adopt(self.plan, found)
+
+    def _adopt(self, plan: Control, found: Outcomes) -> None:
+        """One that has no feedback gets the last that was fitted, along its own run."""
+        self.plan, self.outcomes, self.actions = plan, found, found.actions[0]
+        if plan.gains is None and self.refiner.gains is not None and found.features is not None and not self.is_noisy:
+            self.plan = Control.through(self.actions, found.features[0, :-1], self.refiner.gains)
+
+    def advance(self, room: int, keeps_states: bool) -> None:
+        """One round, of at most so many runs."""
+        self._rounds += 1
+        may_be_noisy = self.is_noisy or self._is_batched or (self._rounds > 2 and self._rounds.bit_count() == 1)
+        groups = self._population(room, has_the_plan=self.outcomes is None or may_be_noisy)
+        controls = list(itertools.chain(*groups))
+        seeds = np.full(len(controls), self._rng.integers(2**61))
+        seeds[len(controls) - len(groups[-1]) :] += np.arange(len(groups[-1]))  # the probes show what noise does too
+        found = self._evaluator.run(controls, seeds, keeps_states or not (groups[3] or groups[4]))
         if found is None:
-            return control
-        if found.reaches_a_goal and found.steps > steps and not is_rescue:
-            self._horizon = found.steps
-            return found.control.fitted(self.steps)
-        if is_unstable and found.steps > 2 * steps and not is_rescue:
-            self._horizon = max(self._horizon, _BALANCING_HORIZON)
-            return found.control.fitted(self.steps)
-        if self._account.calls_left < 3 * steps * self.samples:
-            return control
-        return judge.best_of([control, found.control.fitted(steps)], self._seed(), self.samples)
+            return
+        edges = np.minimum(np.cumsum([0, *map(len, groups)]), len(found.values)).tolist()
+        plans, proposed, _, wide, sampled, probed = itertools.starmap(slice, itertools.pairwise(edges))
+        if plans.stop:
+            self._note_a_run(found.only(plans))
+        gains, before = self._gains(found.values), self.actions
+        winner, gain = self._contest(controls, found, gains[: probed.start if self.is_noisy else None])
+        self.idle_runs, self._trickle = self.idle_runs + len(gains), self._trickle + gain
+        if self._trickle > NOTABLE:
+            self.idle_runs, self._trickle = 0, 0.0
+        if self.wide and len(gains[wide]):
+            self.wide.learn(found.only(wide))
+            self._wide_gain += gain * (wide.start <= winner < wide.stop)
+            if self.wide.generations_left < 0:
+                self._wide_due = self._wide_wait = 0 if self._wide_gain > NOTABLE else 2 * self._wide_wait + 1
+                self.wide, self.idle_runs = None, 0
+        is_refined = proposed.start <= winner < proposed.stop or winner >= probed.start
+        if wide.start == wide.stop and (winner < 0 or is_refined == (self._way == _REFINING)):
+            self._ways.learn(np.full(len(gains), self._way), np.full(len(gains), gain / len(gains)))
+        if len(gains[proposed]):
+            best = proposed.start + gains[proposed].argmax()
+            self.refiner.note_a_step(found.actions[best] - before, gains[best] > 0, is_proposed=True)
+        self.refiner.note_a_step(self.actions - before, gain > NOTABLE and not is_refined, is_proposed=False)
+        if len(gains[sampled]):
+            self.tried = found.actions[sampled]
+            self.rivals += self._sampler.learn(gains[sampled], self.tried)
+        if len(gains[probed]):
+            self.refiner.learn(found.only(probed), self.fails)
+        if not self.refiner.is_busy:
+            self._way = int(self._ways.draw(1, self._rng)[0]) if self._can_refine else _SAMPLING
+
+    @property
+    def _can_refine(self) -> bool:
+        """A plan that waits some decisions for its slopes falls behind. Only one that may fall needs them at any price."""
+        evaluator = self._evaluator
+        return bool(evaluator.failures) or evaluator.stepper.calls_for_a_decision >= 2 * self.refiner.missing * self.steps
+
+    def _population(self, room: int, has_the_plan: bool) -> list[list[Control]]:
+        """The plan, what the slopes proposed, the rivals, random changes, and probes."""
+        refiner, groups = self.refiner, [[self.plan] * has_the_plan]
+        for waiting in (refiner.proposals, self.rivals):
+            groups.append(waiting[: room - sum(map(len, groups))])
+            del waiting[: len(groups[-1])]
+        room -= sum(map(len, groups))
+        groups.append(self.wide.propose(room)[:room] if self.wide else [])
+        room -= len(groups[-1])
+        room *= self._is_batched or not self.wide
+        samples = (6 + 2 * min(self._evaluator.axes, MOST_AXES)) * (_BATCH if self._is_batched else 1)
+        if self._is_batched:
+            probes = refiner.probes(self.plan, room // 2)
+        else:
+            probes = refiner.probes(self.plan, room) if self._way == _REFINING and not groups[1] else []
+            samples *= self._way == _SAMPLING
+        return [*groups, self._sampler.propose(self.plan, self.actions, min(samples, room - len(probes))), probes]
+
+    def _gains(self, values: np.ndarray) -> np.ndarray:
+        """Over the plan, in stakes, and at most one."""
+        assert self.outcomes
+        gains, stake = values - self.outcomes.values[0], self.stake
+        return gains / np.maximum(np.maximum(abs(gains), stake), 1e-300)
+
+    def _contest(self, controls: list[Control], found: Outcomes, gains: np.ndarray) -> tuple[int, float]:
+        """Adopt the best, if it beats the plan; under noise, on fresh samples too. Returns its row or -1, and its gain."""
+        ahead = np.flatnonzero(gains > 0)
+        ahead = ahead[np.argsort(-found.values[ahead], kind="stable")][:2].tolist()
+        if not ahead:
+            return -1, 0.0
+        finalists = [self.plan, *(controls[row] for row in ahead)]
+        affordable = self._evaluator.stepper.account.calls_left // (len(finalists) * self.steps)
+        repeats = min(REMATCHES * (_BATCH if self._is_batched else 1), affordable) * self.is_noisy
+        if not repeats:
+            self._adopt(finalists[1], found.only(slice(ahead[0], ahead[0] + 1)))
+            return ahead[0], float(gains[ahead[0]])
+        seeds = np.tile(self._rng.integers(2**61, size=repeats), len(finalists))
+        again = self._evaluator.run([one for one in finalists for _ in range(repeats)], seeds, True)
+        if again is None or len(again.values) < len(seeds):
+            return -1, 0.0
+        means = again.values.reshape(-1, repeats).mean(axis=1)
+        best = int(means.argmax())
+        gain = float(self._gains(means - means[0] + found.values[0])[best])
+        self._adopt(finalists[best], again.only(slice(best * repeats, (best + 1) * repeats)))
+        return ahead[best - 1] if best else -1, gain

@@ -26,12 +26,25 @@ def _steer_all(
     """The actions go both into `played` and into `actions`, which has a row for each of `runs`."""
     for row in range(len(runs)):
         run = runs[row]
-        steer(rule, actions, row, features[row], masks[row], run, run * played.shape[1] + step)
-        steer(rule, played[run], step, features[row], masks[row], run, run * played.shape[1] + step)
+        steer(rule, actions, row, features[row], masks[row], run, step)
+        steer(rule, played[run], step, features[row], masks[row], run, step)
 
 
 def _as_bits(allowed: np.ndarray) -> np.ndarray:
     return allowed @ (1 << np.arange(allowed.shape[1]))
+
+
+def _end_bad_runs(runs: Runs, kept: np.ndarray) -> None:
+    """Each at its first step whose reward or kept state is NaN or infinite, with a reward of minus infinity."""
+    is_bad, steps = ~np.isfinite(runs.rewards), np.arange(runs.rewards.shape[1])
+    is_lost = ~np.isfinite(kept).reshape(*kept.shape[:2], -1).all(axis=2)
+    is_bad |= is_lost & (steps == runs.steps[:, None] - 1 if kept.shape[1] == 1 else True)
+    rows = np.flatnonzero(is_bad.any(axis=1))
+    last = is_bad[rows].argmax(axis=1)
+    runs.steps[rows], runs.ends[rows] = last + 1, TERMINATED
+    runs.rewards[steps >= runs.steps[:, None]] = 0.0
+    runs.rewards[rows, last] = -math.inf
+    kept[is_lost] = 0.0
 
 
 class Batched:
@@ -39,10 +52,10 @@ class Batched:
 
     seconds_for_a_job: float | None = None
 
-    def __init__(self, simulation: Simulation) -> None:
+    def __init__(self, simulation: Simulation, forgives: bool) -> None:
         assert isinstance(simulation.world, BatchedWorld)
         self._simulation, self._world = simulation, simulation.world
-        self._steer = Kernel(_steer_all)
+        self._steer, self._forgives = Kernel(_steer_all), forgives
 
     def run(self, job: Job, deadline: float) -> tuple[Runs, int]:
         world, noise, (count, length) = self._world, self._simulation.noise, job.played.shape[:2]
@@ -83,8 +96,12 @@ class Batched:
                 break
         if job.keep != ALL_STATES:
             kept[alive, 0] = states
-        refuse_nan(kept, out.rewards)
-        return out, int(out.steps.sum())
+        calls = int(out.steps.sum())
+        if not self._forgives:
+            refuse_nan(kept, out.rewards)
+        elif not math.isfinite(np.vdot(kept, kept) + np.vdot(out.rewards, out.rewards)):
+            _end_bad_runs(out, kept)
+        return out, calls
 
     def _steered(self, job: Job, states: np.ndarray, masks: np.ndarray, runs: np.ndarray, step: int) -> np.ndarray:
         features = np.ascontiguousarray(states, float).reshape(len(runs), -1)

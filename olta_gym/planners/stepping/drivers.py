@@ -42,38 +42,38 @@ class HandedOver(NamedTuple):
 
 
 class Feedback(NamedTuple):
-    """An action is `offsets[row] + gains[run] @ (features - centre) / scale`, within [-1, 1], and then scaled.
+    """An action is `offsets[run, step] + gains[which[run], step] @ features`, within [-1, 1], and then scaled.
 
     Over finitely many actions it has an entry for each, and the greatest that is allowed wins.
     """
 
-    offsets: np.ndarray  # [row, axis]
-    gains: np.ndarray  # [run, axis, feature], or where it changes from step to step [row, axis, feature]
-    centre: np.ndarray
-    scale: np.ndarray
+    offsets: np.ndarray  # [run, step, axis]
+    gains: np.ndarray  # [kind, step, axis, feature]
+    which: np.ndarray  # [run]: -1 for no gains
     middle: np.ndarray  # [axis]: of the box
     reach: np.ndarray  # [axis]: half its width
 
 
 @inline
-def _signal(rule: Feedback, features: Any, run: int, row: int, axis: int) -> float:
-    total, at = rule.offsets[row, axis], row if len(rule.gains) == len(rule.offsets) else run
-    for column in range(min(rule.gains.shape[2], len(features))):
-        total += rule.gains[at, axis, column] * (features[column] - rule.centre[column]) / rule.scale[column]
+def _signal(rule: Feedback, features: Any, run: int, step: int, axis: int) -> float:
+    total = rule.offsets[run, step, axis]
+    if rule.which[run] >= 0:
+        for column in range(min(rule.gains.shape[3], len(features))):
+            total += rule.gains[rule.which[run], step, axis, column] * features[column]
     return total if math.isfinite(total) else 0.0
 
 
 @inline
-def steer(rule: Feedback, played: np.ndarray, at: int, features: Any, mask: int, run: int, row: int) -> None:
-    """Write the action for a row of the offsets into `played[at]`."""
+def steer(rule: Feedback, played: np.ndarray, at: int, features: Any, mask: int, run: int, step: int) -> None:
+    """Write the action for a step of a run into `played[at]`."""
     if played.ndim == 2:
         for axis in range(len(rule.middle)):
-            signal = min(max(_signal(rule, features, run, row, axis), -1.0), 1.0)
+            signal = min(max(_signal(rule, features, run, step, axis), -1.0), 1.0)
             played[at, axis] = rule.middle[axis] + rule.reach[axis] * signal
     else:
         highest = -math.inf
-        for axis in range(rule.offsets.shape[1]):
-            signal = _signal(rule, features, run, row, axis)
+        for axis in range(rule.offsets.shape[2]):
+            signal = _signal(rule, features, run, step, axis)
             if mask >> axis & 1 and signal > highest:
                 played[at], highest = axis, signal
 
@@ -85,7 +85,7 @@ class Steered(NamedTuple):
     rule: Feedback
 
     def drive(self, model: Dynamics, state: State, run: int, row: int, noise: Noise) -> Action:
-        steer(self.rule, self.played, row, model.features(state), model.mask(state), run, row)
+        steer(self.rule, self.played, row, model.features(state), model.mask(state), run, row % self.rule.offsets.shape[1])
         return load(self.played, row, self.like)
 
 
@@ -95,11 +95,11 @@ class SteeredInPython:
     def __init__(self, played: np.ndarray, rule: Feedback, simulation: Simulation) -> None:
         self.played, self.rule = played, rule
         self._steer = Kernel(steer, rule, played)
-        self._features = simulation.features_now if rule.gains.shape[2] else None
+        self._features, self._which, self._length = simulation.features_now, rule.which.tolist(), rule.offsets.shape[1]
 
     def drive(self, model: Dynamics, state: State, run: int, row: int, noise: Noise) -> Action:
-        features = self._features(state) if self._features else _NO_FEATURES
-        self._steer.call(row, features, model.mask(state), run, row)
+        features = self._features(state) if self._which[run] >= 0 else _NO_FEATURES
+        self._steer.call(row, features, model.mask(state), run, row % self._length)
         return load(self.played, row, None)
 
 

@@ -22,9 +22,10 @@ from olta_gym.processes import SetUp
 _WAVE = 0.75  # of the runs that are left
 
 
-def make_runner(simulation: Simulation, compiled: bool, is_timed: bool) -> Runner:
+def make_runner(settings: Settings, simulation: Simulation, compiled: bool, is_timed: bool) -> Runner:
     """The one for this process."""
-    return Batched(simulation) if simulation.world.batched else Serial(simulation, compiled, is_timed)
+    forgives = settings.planner == "cem" or (settings.planner == "beam" and not simulation.world.actions.count)
+    return Batched(simulation, forgives) if simulation.world.batched else Serial(simulation, compiled, is_timed, forgives)
 
 
 class _Worker(Protocol):
@@ -132,7 +133,7 @@ _loaded: dict[str, tuple[Simulation, Courier, list[Runner]]] = {}
 def _load(slot: str, cargo: bytes) -> None:
     world, noise, ((settings, compiled), _), courier = unpack(cargo)
     simulation = Simulation(world, noise, settings)
-    _loaded[slot] = simulation, courier, [make_runner(simulation, compiled, is_timed) for is_timed in (False, True)]
+    _loaded[slot] = simulation, courier, [make_runner(settings, simulation, compiled, is_timed) for is_timed in (False, True)]
 
 
 def _unload(slot: str) -> None:

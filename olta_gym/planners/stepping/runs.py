@@ -47,12 +47,9 @@ class Job(NamedTuple):
         """It writes into the same `played`."""
         if (first, end) == (0, len(self.origins)):
             return self
-        rule, length = self.rule, self.played.shape[1]
+        runs, rule = slice(first, end), self.rule
         if rule:
-            each = len(rule.gains) // len(self.origins)
-            offsets, gains = rule.offsets[first * length : end * length], rule.gains[first * each : end * each]
-            rule = rule._replace(offsets=offsets, gains=gains)
-        runs = slice(first, end)
+            rule = rule._replace(offsets=rule.offsets[runs], which=rule.which[runs])
         return self._replace(origins=self.origins[runs], seeds=self.seeds[runs], played=self.played[runs], rule=rule)
 
 

@@ -9,6 +9,7 @@ from olta_gym.compiled.kernel import Kernel
 from olta_gym.model import Dynamics, Noise, State, Streams
 from olta_gym.planners.simulation import Simulation
 from olta_gym.planners.stepping.drivers import Driver, HandedOver, Listed, Steered, SteeredInPython
+from olta_gym.planners.stepping.forgiving import Forgiving
 from olta_gym.planners.stepping.runs import ALL_STATES, LAST_STATE, Job, Runs
 from olta_gym.planners.timing import OutOfTime, Timed
 
@@ -41,9 +42,12 @@ class Serial:
 
     seconds_for_a_job: float | None = 0.1  # compiled code does not see Ctrl-C
 
-    def __init__(self, simulation: Simulation, compiled: bool, is_timed: bool) -> None:
+    def __init__(self, simulation: Simulation, compiled: bool, is_timed: bool, forgives: bool = False) -> None:
         self._simulation, self._world, self._compiled = simulation, simulation.world, compiled
-        self._timed = Timed(self._world.dynamics) if is_timed and not compiled else None
+        self._dynamics: Any = self._world.dynamics
+        if forgives:
+            self._dynamics = self._world.forgiving() if compiled else Forgiving(self._dynamics)
+        self._timed = Timed(self._dynamics) if is_timed and not compiled else None
         self._kernels: dict[type, Kernel] = {}
 
     def run(self, job: Job, deadline: float) -> tuple[Runs, int]:
@@ -58,7 +62,7 @@ class Serial:
         like = load(job.starts, 0, None) if compiled else False
         out, driver = Runs.empty(count, length, make_rows(job.kept_states, like, compiled)), self._driver(job)
         if type(driver) not in self._kernels:
-            bound = self._timed or world.dynamics, noise, world.streams(noise), like
+            bound = self._timed or self._dynamics, noise, world.streams(noise), like
             self._kernels[type(driver)] = Kernel(_run_rows, *bound, compiled=compiled)
         # Python indexes lists more quickly.
         origins, seeds = (job.origins, job.seeds) if compiled else (job.origins.tolist(), job.seeds.tolist())
@@ -79,7 +83,7 @@ class Serial:
         """What `_run_rows` would do, in a third of its own time. A graph or a beam asks for little else."""
         world, noise, starts = self._world, self._simulation.noise, job.starts
         world.prepare(restarts=True, counts_down=False)
-        restart, step, keep = world.streams(noise).restart, world.dynamics.step, world.dynamics.keep
+        restart, step, keep = world.streams(noise).restart, self._dynamics.step, self._dynamics.keep
         actions = job.played[:, 0].tolist() if job.played.ndim == 2 else map(tuple, job.played[:, 0].tolist())
         rewards, ends, states = [], [], []
         for origin, action, seed in zip(job.origins.tolist(), actions, job.seeds.tolist(), strict=True):

@@ -65,9 +65,9 @@ class Stepper:
         self._may_be_slow = not (settings.max_calls or settings.time_limit)
         # The user's features can steer a run, and are never compiled.
         self.compiled = simulation.compiled and not (settings.planner == "cem" and settings.features)
-        self._runner = make_runner(simulation, self.compiled, settings.time_limit is not None)
+        self._runner = make_runner(settings, simulation, self.compiled, settings.time_limit is not None)
         self._parallel = Parallel(settings, simulation, account, self._runner, self.compiled)
-        self._with_policy = Serial(simulation, self.compiled, settings.time_limit is not None)
+        self._with_policy = Serial(simulation, self.compiled, settings.time_limit is not None, settings.planner == "cem")
         self._steps_in_a_job = 1
         self._limits = settings.max_calls or math.inf, settings.time_limit or math.inf
         #: A list here gets the single steps that are simulated.

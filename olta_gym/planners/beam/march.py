@@ -1,6 +1,7 @@
-"""A beam over random actions, for a world with no noise in which most sequences soon fail.
+"""A beam over random actions from a `Box`, for a world with no noise.
 
-It goes on from the states that have survived, so it finds a gait where whole sequences and a feedback only stand.
+It goes on from the states that have survived and that are unlike the others. So it finds a gait where whole sequences
+and a feedback only stand, and a far goal to which no reward points.
 """
 
 import math
@@ -9,21 +10,29 @@ from typing import NamedTuple
 import numpy as np
 
 from olta_gym.actions import ActionBox
-from olta_gym.model import TRUNCATED, Rows
+from olta_gym.model import TRUNCATED, Action, Rows
+from olta_gym.planners.account import Account
 from olta_gym.planners.beam.lines import sketch_lines, trace
 from olta_gym.planners.beam.selection import BestAround
-from olta_gym.planners.contract import Situation, Sketch
-from olta_gym.planners.course import Course, make_course
-from olta_gym.planners.stepping.runs import take
+from olta_gym.planners.contract import Doubt, Remedy, Situation, Sketch
+from olta_gym.planners.course import Course, CourseNode, make_course
+from olta_gym.planners.following import CoursePlanner
+from olta_gym.planners.settings import Settings
+from olta_gym.planners.simulation import Simulation
+from olta_gym.planners.stepping.runs import NO_STATES, take
 from olta_gym.planners.stepping.stepper import Stepper
 
-_WIDTH, _NARROWEST, _BRANCHES = 200, 20, 6
+_WIDTH, _BRANCHES = 200, 6
+#: For a decision, with which it can keep a tenth of that width.
+LEAST_CALLS = 50_000
 _SPREAD = 0.75  # in half-widths of the box
-_HOLD = 0.4  # of the steps after which random play fails
+_HOLD, _LONGEST_HOLD = 0.4, 10  # of the steps after which random play fails; and in steps
 _PLAYED, _MARGIN = 200, 200  # steps; those of the margin may be doomed, and wait until the beam is further on
 _LEANING = 0.2  # toward reward, except where the beam has died out before
 _RETREAT = 32  # steps, the first time that it does
 _PATIENCE = 3  # times the calls of an advance that goes well
+_SURPRISES = 3  # real states off the plan, after which the model is too far off for a plan with no feedback
+_EXACT = 1e-3  # of a step's usual change
 
 
 class _Layer(NamedTuple):
@@ -42,14 +51,24 @@ class _Layer(NamedTuple):
 class March:
     """One beam lasts for as long as the real states follow it. Where all its lines fail, it backs up."""
 
-    def __init__(self, stepper: Stepper, now: Situation, discount: float, lifetime: float, care: float) -> None:
+    def __init__(self, stepper: Stepper, now: Situation, discount: float, care: float) -> None:
         self._stepper, self._discount, self._widest = stepper, discount, round(_WIDTH * care)
-        self.lifetime, self._hold = lifetime, min(max(round(_HOLD * lifetime), 1), _PLAYED // 4)
         self._rng = np.random.default_rng(stepper.simulation.rng.bits())
         self._layers = [_Layer(stepper.rows(now.state), np.zeros(1, int), *np.zeros((3, 1)))]
         self._is_over = False  # whether the last layer ends the episode
         #: The steps of the last course that are to be played before `advance` is called again.
         self.due = 0
+        steps = math.ceil(_LONGEST_HOLD / _HOLD)
+        with stepper.account.at_most(stepper.account.calls_left // 10):
+            actions = self._draw(24 * steps).reshape(24, steps, -1)
+            lives = stepper.run(self._layers[0].states, np.zeros(24, int), actions, keep=NO_STATES).steps
+        self._hold = max(round(_HOLD * lives.mean()), 1) if len(lives) else 1
+
+    def _draw(self, count: int) -> np.ndarray:
+        box = self._stepper.world.actions
+        assert isinstance(box, ActionBox)
+        shares = (1 + np.clip(_SPREAD * self._rng.standard_normal((count, len(box.low))), -1, 1)) / 2
+        return box.low * (1 - shares) + box.high * shares
 
     def advance(self, now: Situation) -> Course | None:
         """None if it cannot see far enough ahead."""
@@ -59,7 +78,7 @@ class March:
         depth = min(depth, now.steps_left) if now.steps_left > 0 else depth
         new_steps = max(depth - (len(self._layers) - 1) * hold, hold)
         width = min(self._widest, (stepper.account.calls_left - depth) // (new_steps * _BRANCHES))
-        if width < _NARROWEST:
+        if width < 1:
             return None
         with stepper.account.at_most(
             min(_PATIENCE * _BRANCHES * width * new_steps, stepper.account.calls_left - depth)
@@ -103,10 +122,8 @@ class March:
 
     def _next_layer(self, last: _Layer, steps: int, length: int, width: int, leaning: float) -> _Layer | None:
         """Empty if all fail, and None if the calls run out."""
-        box, count = self._stepper.world.actions, _BRANCHES * width
-        assert isinstance(box, ActionBox)
-        shares = (1 + np.clip(_SPREAD * self._rng.standard_normal((count, len(box.low))), -1, 1)) / 2
-        actions = box.low * (1 - shares) + box.high * shares
+        count = _BRANCHES * width
+        actions = self._draw(count)
         parents = np.sort(np.arange(count) % len(last.earned))  # siblings together, so that a state goes to one worker
         runs = self._stepper.run(last.states, parents, actions[:, None].repeat(length, axis=1))
         if len(runs.steps) < count:
@@ -133,3 +150,43 @@ class March:
             layers.append(layer._replace(parents=parents, earned=earned))
             kept = rows
         self._layers = layers
+
+
+class MarchPlanner(CoursePlanner):
+    """It plays the march's line for free, and hands back where the march is stuck or the real states leave it."""
+
+    def __init__(self, settings: Settings, simulation: Simulation, account: Account) -> None:
+        super().__init__(settings, simulation, account)
+        self.start_episode()
+
+    def start_episode(self) -> None:
+        self._march: March | None = None
+        self._surprises = 0
+
+    def plan(self, now: Situation) -> CourseNode:
+        self._march = March(self.stepper, now, self._discount, self._care)
+        return self._advance(self._march, now)
+
+    def carry(self, plan: CourseNode, played: Action, now: Situation) -> CourseNode | None:
+        node = self._follow(plan, now) if self._is_as_advised(plan, played) else None
+        self._surprises += node is None or self._drift > _EXACT
+        return node if self._drift <= _EXACT else None
+
+    def _shortage(self, plan: CourseNode, now: Situation) -> Doubt | None:
+        is_due = self._march and plan.step >= self._march.due
+        return Doubt(Remedy.IMPROVE, "it needs extending") if is_due else None
+
+    def improve(self, plan: CourseNode, now: Situation) -> CourseNode:
+        return self._advance(self._march, now) if self._march and plan.step == self._march.due else self.plan(now)
+
+    def _advance(self, march: March, now: Situation) -> CourseNode:
+        if not (course := march.advance(now)):
+            self._surprises = _SURPRISES
+            course = make_course(self.stepper, self.stepper.rows(now.state), now, np.zeros(0), 1, self._discount)
+        return self._start(course, now)
+
+    def misfit(self) -> str | None:
+        return "cem" if self._surprises >= _SURPRISES else None
+
+    def sketch(self) -> Sketch | None:
+        return self._march.sketch() if self._march else None

@@ -1,0 +1,87 @@
+"""Refining a plan: probes around it, and then the plans that their slopes propose."""
+
+import numpy as np
+
+from olta_gym.planners.cem import constants as C
+from olta_gym.planners.cem.controls import Control, Evaluator, Outcomes
+from olta_gym.planners.cem.slopes import LocalModel, Probes, regulators
+from olta_gym.planners.cem.riccati import Solver
+
+_WIDEST, _NARROWEST = 0.4, 1e-6  # of the probes
+_HUGE = 1e100
+
+
+class Refiner:
+    """The probes are as wide as the steps that have lately paid. They may be gathered over several decisions."""
+
+    def __init__(self, evaluator: Evaluator, rng: np.random.Generator) -> None:
+        self._evaluator, self._rng, self._solver = evaluator, rng, Solver()
+        self._probes: list[Probes] = []
+        self._spread, self._radius = np.zeros(0), _WIDEST
+        self.proposals: list[Control] = []
+        #: Of the last fit: see `LocalModel`.
+        self.gains: np.ndarray | None = None
+        self.losses: np.ndarray | None = None
+
+    @property
+    def is_busy(self) -> bool:
+        return bool(self._probes or self.proposals)
+
+    def move(self, steps: np.ndarray) -> None:
+        """To these steps of the old plan, which may lie past its end."""
+        self.proposals = [proposal.at(steps) for proposal in self.proposals]
+        self._probes = [probes.at(steps) for probes in self._probes if probes.is_real[:, steps[0] :].any()]
+        if self.gains is not None and self.losses is not None:
+            steps = np.minimum(steps, len(self.gains) - 1)
+            self.gains, self.losses = self.gains[steps], self.losses[steps]
+
+    @property
+    def missing(self) -> int:
+        """Probes, before a fit."""
+        evaluator = self._evaluator
+        pairs = getattr(C,"PAIRS",1) + (len(evaluator.start) + evaluator.axes + 3) // 4
+        return 2 * pairs * (1 + evaluator.stepper.world.batched) - sum(len(some.rewards) for some in self._probes)
+
+    def probes(self, plan: Control, room: int) -> list[Control]:
+        count = max(min(self.missing, room), 0)
+        jolts = self._radius * self._rng.standard_normal((count, *plan.offsets.shape))
+        if count > 1:
+            jolts -= jolts.mean(axis=0)
+        return [Control(plan.offsets + jolt, plan.gains) for jolt in jolts]
+
+    def note_a_step(self, change: np.ndarray, has_paid: bool, is_proposed: bool) -> None:
+        """`change` is that of the actions."""
+        size = float(np.sqrt(np.square(change).mean()))
+        if is_proposed:
+            self._radius = np.sqrt(self._radius * size / 3) if has_paid else self._radius / 3
+        elif has_paid:
+            self._radius = max(self._radius, size / 6)
+        self._radius = min(max(self._radius, _NARROWEST), _WIDEST)
+
+    def learn(self, found: Outcomes, is_falling: bool) -> None:
+        """From the runs of some probes."""
+        assert found.features is not None
+        is_real = np.arange(found.rewards.shape[1]) < (found.runs.steps - (found.runs.ends != 0))[:, None]
+        is_real &= (abs(found.rewards) < _HUGE) & (abs(found.features[:, 1:]) < _HUGE).all(axis=2)
+        self._probes.append(Probes(found.features, found.actions, found.rewards, is_real))
+        if self.missing > 0:
+            return
+        probes, self._probes = Probes(*map(np.concatenate, zip(*self._probes, strict=True))), []
+        if np.count_nonzero(probes.is_real[:, 0]) < 2:
+            self._radius /= 3
+            return
+        if is_falling:  # runs must fall to all sides
+            self._radius = max(self._radius, _WIDEST * self._rng.random())
+        self._note_the_spread(probes.features[:, 1:][probes.is_real])
+        with np.errstate(all="ignore"):
+            model, only_survival = LocalModel(probes, self._spread, self._solver), self._evaluator.only_survival_pays
+            self.gains, self.losses = model.feedback()
+            self.proposals = regulators(probes, self._evaluator.start, self._solver) if is_falling or only_survival else []
+            self.proposals += [] if only_survival else model.improvements()
+
+    def _note_the_spread(self, features: np.ndarray) -> None:
+        """A run that diverges must not count for much."""
+        gaps = abs(features - np.median(features, axis=0))
+        usual = np.median(gaps, axis=0)
+        spread = np.minimum(gaps.mean(axis=0), np.where(usual > 0, 10 * usual, np.inf))
+        self._spread = np.maximum(self._spread, spread) if len(self._spread) == len(spread) else spread

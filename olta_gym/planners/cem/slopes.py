@@ -1,0 +1,151 @@
+"""A local model of a plan, fitted to runs around it, and the better plans and the feedback that follow from it.
+
+This is iLQG (Todorov and Li, 2005), with regression in place of derivatives.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from olta_gym.planners.cem import constants as C
+from olta_gym.planners.cem.constants import DAMPINGS
+from olta_gym.planners.cem.controls import Control
+from olta_gym.planners.cem.riccati import Problem, Solver
+
+_RIDGE = 1e-4
+_MISFITS = (0.02, 0.2)  # shares of a feature's change that a regulator's fit may leave unexplained
+_EFFORTS = (0.3, 10.0)  # what a full action costs it, where a feature's usual change costs 1
+_SETTLING = 150  # steps that it looks ahead
+
+
+class Probes(NamedTuple):
+    """Runs near a plan. `is_real` is false past a run's end."""
+
+    features: np.ndarray  # [run, step, feature], with one more step than the others
+    actions: np.ndarray
+    rewards: np.ndarray
+    is_real: np.ndarray
+
+    def at(self, steps: np.ndarray) -> "Probes":
+        """Consecutive steps, which may lie past their end."""
+        length = self.rewards.shape[1]
+        features, inside = self.features[:, np.minimum(np.append(steps, steps[-1] + 1), length)], steps % length
+        return Probes(features, self.actions[:, inside], self.rewards[:, inside], self.is_real[:, inside] & (steps < length))
+
+
+class LocalModel:
+    """`spread` is each feature's usual range. In the model's units the probes and their rewards vary by about one."""
+
+    def __init__(self, probes: Probes, spread: np.ndarray, solver: Solver) -> None:
+        self._solver, width, axes = solver, len(spread), probes.actions.shape[2]
+        before, is_real, counts = probes.features[:, :-1], probes.is_real[..., None], probes.is_real.sum(axis=0)
+        table = np.concatenate([before, probes.actions, probes.features[:, 1:] - before, probes.rewards[..., None]], 2)
+        table, reached = np.where(is_real, table, 0.0), np.maximum.accumulate(np.arange(len(counts)) * (counts > 0))
+        means = (table.sum(axis=0) / np.maximum(counts, 1)[:, None])[reached]
+        self._features, self._actions = means[:, :width], means[:, width : width + axes]
+        inputs, outputs = np.split((table - means) * is_real, [width + axes], axis=2)
+
+        spread = np.where(spread > 0, spread, np.inf)
+        self._feature_unit = spread * _typical(inputs[..., :width] / spread, counts)
+        self._action_unit, self._reward_unit = _typical(inputs[..., width:], counts), _typical(outputs[..., -1:], counts)
+        inputs = inputs / np.append(self._feature_unit, [self._action_unit] * axes)
+        linear, self._curves = _fit(inputs, outputs / np.append(self._feature_unit, self._reward_unit), probes.is_real)
+        self._moves, self._slopes = linear[:, :-1] + np.eye(width, width + axes), -linear[:, -1]
+
+    def _problem(self, steps: np.ndarray, damping: float) -> Problem:
+        moves, actions, curves = self._moves[steps], self._actions[steps], self._curves[steps]
+        low, high = (-1 - actions) / self._action_unit, (1 - actions) / self._action_unit
+        curves = curves + damping * np.eye(curves.shape[1])
+        return Problem(moves, np.zeros(moves.shape[:2]), self._slopes[steps], curves, low, high)
+
+    def improvements(self) -> list[Control]:
+        """One for each damping."""
+        found = []
+        for damping in DAMPINGS:
+            changes, gains, _ = self._solver(self._problem(np.arange(len(self._actions)), damping))
+            actions, gains = self._actions + changes * self._action_unit, gains * self._action_unit / self._feature_unit
+            found.append(Control.through(actions, self._features, gains))
+        return found
+
+    def feedback(self) -> tuple[np.ndarray, np.ndarray]:
+        """Gains that hold runs to the plan, and losses: a state that is off by d loses about `d @ losses[step] @ d`.
+
+        They are as if the last step went on for as long again, so that they do not let go near the end.
+        """
+        steps, unit = len(self._actions), self._feature_unit
+        problem = self._problem(np.minimum(np.arange(2 * steps), steps - 1), DAMPINGS[-1])
+        _, gains, costs = self._solver(problem.unbounded())
+        losses = np.nan_to_num(costs[:steps] * self._reward_unit / 2 / np.outer(unit, unit))
+        return gains[:steps] * self._action_unit / unit, losses
+
+
+def regulators(probes: Probes, start: np.ndarray, solver: Solver) -> list[Control]:
+    """Feedbacks that bring the first state to rest, by one linear fit of the steps near it.
+
+    They need no slope in the reward. Features that fit badly, such as the cosine of a small angle, are left out.
+    """
+    before, actions = probes.features[:, :-1][probes.is_real], probes.actions[probes.is_real]
+    changes, steps, found = np.diff(probes.features, axis=1)[probes.is_real], probes.rewards.shape[1], []
+    unit = np.sqrt(np.square(before - start).mean(axis=0))
+    unit[unit == 0] = np.inf
+    inputs, changes = np.column_stack([(before - start) / unit, actions, np.ones(len(actions))]), changes / unit
+    distances = np.square(inputs[:, : len(start)] + changes).mean(axis=1, keepdims=True)
+    weights = (1 + distances / (np.median(distances) or 1.0)) ** -2
+    inputs, changes = weights * inputs, weights * changes
+    sizes = np.square(changes).sum(axis=0)
+    misfits = np.square(changes - inputs @ np.linalg.lstsq(inputs, changes, _RIDGE)[0]).sum(axis=0) / sizes
+    for kept in dict.fromkeys(tuple(np.flatnonzero(misfits < most)) for most in _MISFITS):
+        columns, times = [*kept, *range(len(start), inputs.shape[1])], np.zeros(_SETTLING, int)
+        rates = np.linalg.lstsq(inputs[:, columns], changes[:, kept], _RIDGE)[0].T
+        motion = rates * np.sqrt(np.square(weights).sum() / sizes[list(kept), None])
+        moves, form = rates[:, :-1] + np.eye(len(kept), len(columns) - 1), motion.T @ motion
+        for effort in _EFFORTS if kept else ():
+            curve = form[:-1, :-1] + np.diag(np.arange(len(columns) - 1) >= len(kept)) * effort
+            parts = moves, rates[:, -1], form[-1, :-1], curve, actions[0], actions[0]
+            offsets, some, _ = solver(Problem(*(part[None][times] for part in parts)).unbounded())
+            gains = np.zeros((1, actions.shape[1], len(start)))
+            gains[0][:, kept] = some[0] / unit[list(kept)]
+            found.append(Control.through(offsets[:1], start[None], gains).at(np.zeros(steps, int)))
+    return found
+
+
+def _typical(deviations: np.ndarray, counts: np.ndarray) -> float:
+    """Their size, at the median step."""
+    sizes = np.square(deviations).sum(axis=(0, 2)) / np.maximum(counts * deviations.shape[2], 1)
+    sizes = np.sort(sizes[sizes > 0])
+    return float(np.sqrt(sizes[len(sizes) // 2])) if len(sizes) else 1.0
+
+
+def _fit(inputs: np.ndarray, outputs: np.ndarray, is_real: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """[step, output, input]: the slopes; and [step, input, input]: the curvature of the cost, which is the last output with its sign turned.
+
+    A step borrows from its neighbours as far as it has too few runs of its own.
+    """
+    runs, steps, size = inputs.shape
+    weights = is_real / (1 + np.square(inputs).mean(axis=2))  # the fit must hold near the plan
+    weighted = (inputs * weights[..., None]).transpose(1, 2, 0)
+    nearness = np.exp(-np.minimum(abs(np.arange(steps) - np.arange(steps)[:, None]) * getattr(C,"NEAR",1.5) * runs / size, 500))
+    nearness *= is_real.sum(axis=0) > 1
+    nearness /= np.maximum(nearness @ weights.sum(axis=0), 1e-300)[:, None]
+
+    def pooled(columns: np.ndarray) -> np.ndarray:
+        return np.tensordot(nearness, weighted @ columns.swapaxes(0, 1), 1)
+
+    inverse = np.linalg.inv(pooled(inputs) + _RIDGE * np.eye(size))
+    linear = inverse @ pooled(outputs)
+    rest = outputs[..., -1] - np.einsum("rsi,si->rs", inputs, linear[..., -1])
+    first, second = np.triu_indices(size)
+    products = inputs[..., first] * inputs[..., second]
+    products -= products.sum(axis=0) / np.maximum(is_real.sum(axis=0), 1)[:, None]
+    parts = int(np.clip(is_real.sum() // (4 * len(first)), 1, min(steps, getattr(C,"PARTS",8))))
+    part_of, terms = np.arange(steps) * parts // steps, np.zeros((parts, len(first)))
+    for part in range(parts):
+        rows = (products * weights[..., None])[:, part_of == part].reshape(-1, len(first))
+        ridge = 10 * _RIDGE * len(rows) * np.eye(len(first))
+        terms[part] = np.linalg.solve(rows.T @ rows + ridge, rows.T @ (rest * weights)[:, part_of == part].ravel())
+    linear[..., -1:] -= inverse @ pooled((products * terms[part_of]).sum(axis=2, keepdims=True))
+    curves = np.zeros((parts, size, size))
+    curves[:, first, second] = -terms
+    heights, directions = np.linalg.eigh(curves + curves.swapaxes(1, 2))
+    curves = directions * np.maximum(heights, 0.0)[:, None] @ directions.swapaxes(1, 2)
+    return linear.swapaxes(1, 2), curves[part_of]
