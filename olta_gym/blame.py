@@ -1,11 +1,20 @@
-"""Where in a user's own code an error came from."""
+"""Where in a user's own code an error or a warning came from."""
 
 import re
 import site
 import sys
 import sysconfig
 import traceback
+import warnings
 from pathlib import Path
+
+
+def warn(text: str) -> None:
+    """At the line that called into this package, however deep the cause lies."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in ("olta_gym", "contextlib"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(text, stacklevel=level)
 
 
 def place_in_users_code(error: BaseException) -> str | None:

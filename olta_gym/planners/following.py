@@ -51,8 +51,9 @@ class CoursePlanner(Planner):
 
     def _is_as_advised(self, plan: CourseNode, played: Action) -> bool:
         actions = self.simulation.world.actions
-        may_be_rounded = isinstance(actions, ActionBox) and plan.action is not None
-        return played == plan.action or (may_be_rounded and actions.are_alike(plan.action, played))  # type: ignore[union-attr]
+        if played == plan.action or plan.action is None:
+            return plan.action is not None
+        return isinstance(actions, ActionBox) and actions.are_alike(plan.action, played)
 
     def _follow(self, plan: CourseNode, now: Situation) -> CourseNode | None:
         """The course one step on, if it goes so far."""
@@ -85,4 +86,6 @@ class CoursePlanner(Planner):
         return CourseNode(course, 0, now.allowed)
 
 
+CUT_SHORT = Doubt(Remedy.IMPROVE, "a limit cut the last search short")
+RUNS_SHORT = Doubt(Remedy.IMPROVE, "the plan must be extended")
 RUNNING_OUT = Doubt(Remedy.REPLAN, "the old plan is running out")

@@ -16,7 +16,7 @@ from olta_gym.planners.beam.lines import sketch_lines, trace
 from olta_gym.planners.beam.selection import BestAround
 from olta_gym.planners.contract import Doubt, Remedy, Situation, Sketch
 from olta_gym.planners.course import Course, CourseNode, make_course
-from olta_gym.planners.following import CoursePlanner
+from olta_gym.planners.following import RUNS_SHORT, CoursePlanner
 from olta_gym.planners.settings import Settings
 from olta_gym.planners.simulation import Simulation
 from olta_gym.planners.stepping.runs import NO_STATES, take
@@ -174,7 +174,7 @@ class MarchPlanner(CoursePlanner):
 
     def _shortage(self, plan: CourseNode, now: Situation) -> Doubt | None:
         is_due = self._march and plan.step >= self._march.due
-        return Doubt(Remedy.IMPROVE, "it needs extending") if is_due else None
+        return RUNS_SHORT if is_due else None
 
     def improve(self, plan: CourseNode, now: Situation) -> CourseNode:
         return self._advance(self._march, now) if self._march and plan.step == self._march.due else self.plan(now)

@@ -17,7 +17,7 @@ from olta_gym.planners.beam.tree import Tip
 from olta_gym.planners.beam.widening import Widening
 from olta_gym.planners.contract import Anytime, Doubt, Planner, Remedy, Situation, Traits
 from olta_gym.planners.course import Course, CourseNode, describe, make_course
-from olta_gym.planners.following import CoursePlanner
+from olta_gym.planners.following import CUT_SHORT, RUNS_SHORT, CoursePlanner
 from olta_gym.planners.settings import Settings
 from olta_gym.planners.simulation import Simulation
 from olta_gym.planners.stepping.runs import Runs, join
@@ -114,8 +114,8 @@ class BeamPlanner(CoursePlanner, Anytime):
 
     def _shortage(self, plan: CourseNode, now: Situation) -> Doubt | None:
         if self.search and not self.search.is_finished:
-            return Doubt(Remedy.IMPROVE, "the last search was cut short")
-        return Doubt(Remedy.IMPROVE, "it needs extending") if plan.step >= self._usable else None
+            return CUT_SHORT
+        return RUNS_SHORT if plan.step >= self._usable else None
 
     def resume(self, plan: CourseNode, now: Situation) -> CourseNode | None:
         """Go on below the real state. If that has drifted, try to mend the plan, and failing that start over."""

@@ -3,15 +3,22 @@
 A plan's *stake* is what it earns less than the greatest reward seen would bring at each of its steps.
 """
 
+# How far it looks
 #: The usual horizon; and how far rhythms are tried, which shows a pendulum's swing at 100 Hz.
 HORIZON, LONGEST_HORIZON = 30, 240
+#: For each action axis. Fewer miss a resonance.
+RHYTHMS = 16
+#: For which a run that is still going is taken to earn the usual reward, or a plan would happily fall at its end.
+AFTERLIFE = 100
+
+# How long it searches
 #: Of a search at the usual horizon, for each action axis up to the most. A longer horizon gets as many runs.
 CALLS_FOR_AN_AXIS, MOST_AXES = 2400, 8
-#: Times the budget, for a search that has no sound plan to start from; and for a batched model, whose rows are cheap.
-FIRST_EFFORT, BATCHED_EFFORT = 4, 4
+#: Times the calls: for a search with no sound plan to start from, and for a batched model, whose rows are cheap.
+EXTRA_EFFORT = 4
 #: Under a limit the horizon is cut to allow so many runs in a decision. With fewer the plan cannot keep up.
 FEWEST_RUNS = 4
-#: A search ends when this share of its budget has brought no notable gain.
+#: A search ends when this share of its runs has brought no notable gain.
 PATIENCE = 0.25
 #: In stakes: the gain that is worth searching for, and the loss that is worth a new search.
 NOTABLE, SLACK = 0.01, 0.05
@@ -19,17 +26,26 @@ NOTABLE, SLACK = 0.01, 0.05
 LEAST_STAKE = 0.05
 #: Of a plan, before it is extended. Five steps in six are then free.
 PLAYED_SHARE = 1 / 5
-#: Fresh samples of the noise on which a winner must win again, so that luck is not kept.
+#: Fresh samples of the noise on which a narrow winner must win again, so that luck is not kept.
 REMATCHES = 3
-#: For which a run that is still going is taken to earn the usual reward, or a plan would happily fall at its end.
-AFTERLIFE = 100
-#: Of the reward, where staying alive is all that pays: what a run loses by moving. What is at rest cannot fall.
-UNREST = 0.01
+
+# What it samples
+#: Of the first generation; and the share of a generation that the next is fitted to.
+SPREAD, ELITES = 0.7, 0.15
+#: Of a change to the plan, and its knots, with their chances before any has paid. Tiny sizes serve generous bounds.
+SIZES = {1.5: 3, 0.7: 3, 0.3: 2, 0.1: 1, 0.03: 0.5, 0.006: 0.3, 0.001: 0.2, 0.0001: 0.1}
+KNOTS = {0.5: 1, 2: 2, 4: 3, 8: 2, 16: 1, 32: 1}
 #: The draws after which a gain counts half, in the choice of what to try.
 MEMORY = 300
+
+# How it refines
 #: Of the steps that the slopes propose, from bold to cautious. The last also shapes the feedback.
 DAMPINGS = (0.003, 0.03, 0.3)
 #: That the slopes are fitted to. The fit's cost grows with their fourth power.
 MOST_FEATURES = 24
+#: Of the reward, where staying alive is all that pays: what a run loses by moving. What is at rest cannot fall.
+UNREST = 0.01
+#: Of a regulator: the shares of a feature's change that its fit may leave unexplained, and what a full action costs.
+MISFITS, EFFORTS = (0.02, 0.2), (0.3, 10.0)
 
 import os; exec(os.environ.get("X", ""))

@@ -80,8 +80,8 @@ class Evaluator:
         self.least_reward, self.most_reward = np.inf, -np.inf
         #: The median of the first rewards that did not end a run.
         self.usual_reward: float | None = None
-        #: Of all runs: how many there were, how many failed, and the steps of those.
-        self.count = self.failures = self.steps_to_fail = 0
+        #: Of all runs: how many there were, and how many failed.
+        self.count = self.failures = 0
         self._stride: np.ndarray | None = None  # of each feature in a step
 
     @property
@@ -127,16 +127,18 @@ class Evaluator:
         sound = runs.rewards[steps < (runs.steps - fails)[:, None]]
         self.least_reward, self.most_reward = sound.min(initial=self.least_reward), sound.max(initial=self.most_reward)
         self.count, self.failures = self.count + len(fails), self.failures + int(fails.sum())
-        self.steps_to_fail += int(runs.steps[fails].sum())
         return fails
 
     def _unrest(self, features: np.ndarray) -> np.ndarray:
-        """[run, step]: from zero for no motion toward one, where a half is as much as in the first runs."""
+        """[run, step]: from zero for no motion toward one, where a half is as much as in the first runs.
+
+        Late steps count most, since coming to rest takes motion.
+        """
         squares = np.square(np.diff(features, axis=1))
         if self._stride is None or self._stride.shape != self.start.shape:
             self._stride = np.where(squares.any(axis=(0, 1)), squares.mean(axis=(0, 1)), np.inf)
         motion = (squares / self._stride).mean(axis=2)
-        return motion / (1 + motion)
+        return motion / (1 + motion) * np.linspace(0, 1, motion.shape[1] + 1)[1:] ** 4
 
     def _beyond(self, runs: Runs, rows: np.ndarray, keep: int) -> np.ndarray | float:
         length, left = runs.rewards.shape[1], self.now.steps_left

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from olta_gym.planners.cem import constants as C
 from olta_gym.planners.cem.controls import Control, Evaluator, Outcomes
 from olta_gym.planners.cem.slopes import LocalModel, Probes, regulators
 from olta_gym.planners.cem.riccati import Solver
@@ -36,27 +35,31 @@ class Refiner:
             self.gains, self.losses = self.gains[steps], self.losses[steps]
 
     @property
-    def missing(self) -> int:
+    def _missing(self) -> int:
         """Probes, before a fit."""
         evaluator = self._evaluator
-        pairs = getattr(C,"PAIRS",1) + (len(evaluator.start) + evaluator.axes + 3) // 4
+        pairs = 1 + (len(evaluator.start) + evaluator.axes + 3) // 4
         return 2 * pairs * (1 + evaluator.stepper.world.batched) - sum(len(some.rewards) for some in self._probes)
 
     def probes(self, plan: Control, room: int) -> list[Control]:
-        count = max(min(self.missing, room), 0)
+        count = max(min(self._missing, room), 0)
         jolts = self._radius * self._rng.standard_normal((count, *plan.offsets.shape))
         if count > 1:
             jolts -= jolts.mean(axis=0)
         return [Control(plan.offsets + jolt, plan.gains) for jolt in jolts]
 
-    def note_a_step(self, change: np.ndarray, has_paid: bool, is_proposed: bool) -> None:
-        """`change` is that of the actions."""
-        size = float(np.sqrt(np.square(change).mean()))
-        if is_proposed:
-            self._radius = np.sqrt(self._radius * size / 3) if has_paid else self._radius / 3
-        elif has_paid:
-            self._radius = max(self._radius, size / 6)
-        self._radius = min(max(self._radius, _NARROWEST), _WIDEST)
+    def is_affordable(self, steps: int) -> bool:
+        """A plan that waits some decisions for its slopes falls behind. Only one that may fail needs them even so."""
+        return bool(self._evaluator.failures) or self._evaluator.stepper.calls_for_a_decision >= 2 * self._missing * steps
+
+    def note_a_proposal(self, change: np.ndarray, has_paid: bool) -> None:
+        """`change` is what the best of them did to the actions."""
+        radius = np.sqrt(self._radius * _size(change) / 3) if has_paid else self._radius / 3
+        self._radius = min(max(radius, _NARROWEST), _WIDEST)
+
+    def note_a_jump(self, change: np.ndarray) -> None:
+        """Sampling has moved the plan."""
+        self._radius = min(max(self._radius, _size(change) / 6), _WIDEST)
 
     def learn(self, found: Outcomes, is_falling: bool) -> None:
         """From the runs of some probes."""
@@ -64,7 +67,7 @@ class Refiner:
         is_real = np.arange(found.rewards.shape[1]) < (found.runs.steps - (found.runs.ends != 0))[:, None]
         is_real &= (abs(found.rewards) < _HUGE) & (abs(found.features[:, 1:]) < _HUGE).all(axis=2)
         self._probes.append(Probes(found.features, found.actions, found.rewards, is_real))
-        if self.missing > 0:
+        if self._missing > 0:
             return
         probes, self._probes = Probes(*map(np.concatenate, zip(*self._probes, strict=True))), []
         if np.count_nonzero(probes.is_real[:, 0]) < 2:
@@ -85,3 +88,7 @@ class Refiner:
         usual = np.median(gaps, axis=0)
         spread = np.minimum(gaps.mean(axis=0), np.where(usual > 0, 10 * usual, np.inf))
         self._spread = np.maximum(self._spread, spread) if len(self._spread) == len(spread) else spread
+
+
+def _size(change: np.ndarray) -> float:
+    return float(np.sqrt(np.square(change).mean()))

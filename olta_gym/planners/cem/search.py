@@ -4,27 +4,28 @@ import itertools
 
 import numpy as np
 
-from olta_gym.planners.cem.constants import LEAST_STAKE, MOST_AXES, NOTABLE, REMATCHES, UNREST
+from olta_gym.planners.cem.constants import EXTRA_EFFORT, LEAST_STAKE, MOST_AXES, NOTABLE, REMATCHES, UNREST
 from olta_gym.planners.cem.controls import Control, Evaluator, Outcomes
-from olta_gym.planners.cem.cross_entropy import CrossEntropy
 from olta_gym.planners.cem.refining import Refiner
-from olta_gym.planners.cem.sampling import Bandit, Sampler
-from olta_gym.planners.cem import constants as C
+from olta_gym.planners.cem.sampling import Bandit, Changes, Generations
 
-_SAMPLING, _REFINING = range(2)
-_BATCH = 8  # times as many runs at once, for a batched model
+_CHANGING, _REFINING = range(2)
+_FEWEST_FOR_GENERATIONS = 24  # runs
 
 
 class Search:
-    """It keeps the best plan of an episode. A round tries random changes of it, or refines it by its slopes.
+    """It keeps the best plan of an episode. A search starts with wide generations, while those pay.
 
-    Which of the two depends on what has lately paid. A batched model's time goes by its rounds, so there each has both.
+    Then each round tries changes of the plan, or refines it by its slopes, by which has lately paid. A batched model's
+    time goes by its rounds, so there each has all three.
     """
 
     def __init__(self, evaluator: Evaluator, rng: np.random.Generator) -> None:
         self._evaluator, self._rng, self._is_batched = evaluator, rng, evaluator.stepper.world.batched
-        self._sampler, self.refiner = Sampler(rng), Refiner(evaluator, rng)
-        self._ways, self._way = Bandit([getattr(C,"WAY",2), 1]), _SAMPLING
+        self._changes, self.refiner = Changes(rng), Refiner(evaluator, rng)
+        self._generations: Generations | None = None
+        self._wait = self._due = 0  # searches from one with generations to the next, and until the next
+        self._ways, self._way = Bandit((2, 1)), _CHANGING
         self.plan = Control(np.zeros((1, evaluator.axes)))
         #: Those that the plan played when it was last simulated.
         self.actions = self.plan.offsets
@@ -32,40 +33,25 @@ class Search:
         self.outcomes: Outcomes | None = None
         #: To be tried in the next round.
         self.rivals: list[Control] = []
-        #: The actions of the last random changes, for a picture.
+        #: The actions of the last samples, for a picture.
         self.tried = np.zeros((0, 0, 0))
-        self.is_noisy = False
-        self.wide: CrossEntropy | None = None
-        self._wide_wait = self._wide_due = 0
+        self.is_noisy, self._luck = False, np.inf  # the lead that noise may give to a plan that is no better
         self._rounds, self._greatest_stake = 0, 0.0
-        #: The runs since it last gained notably, and what it has gained in them.
-        self.idle_runs, self._trickle = 0, 0.0
+        #: In stakes, by this search. And its runs since it last gained notably.
+        self.gained = self._gained_by_then = 0.0
+        self.idle_runs = 0
 
     @property
     def steps(self) -> int:
         return len(self.plan.offsets)
 
-    def move(self, played: int, steps: int) -> None:
-        """Drop the first steps of all that is known, and cut or extend it to a new length."""
-        rows, known = np.arange(played, played + steps), self.outcomes
-        plan = self.plan.at(rows)
-        if getattr(C,"HOLD",1) and plan.gains is not None and known and known.features is not None and not self._evaluator.only_survival_pays:
-            plan.offsets[rows >= self.steps] = self.actions[-1] - plan.gains[-1] @ known.features[0, -1]
-        self.plan, self.actions, self.outcomes = plan, Control(self.actions).at(rows).offsets, None
-        self.rivals = [rival.at(rows) for rival in self.rivals]
-        self.refiner.move(rows)
-        self.wide = None
+    @property
+    def fails(self) -> bool:
+        return bool(self.outcomes and self.outcomes.fails.any())
 
-    def restart_from(self, control: Control) -> None:
-        self.rivals.append(self.plan)
-        self.plan = control.at(np.arange(self.steps))
-        self.actions, self.outcomes = self.plan.offsets, None
-
-    def begin(self, runs: float) -> None:
-        """Of so many runs."""
-        self.idle_runs, self._wide_due = 0, self._wide_due - 1
-        if runs >= 24 and (self._wide_due < 0):
-            self.wide, self._wide_gain = CrossEntropy(self.actions, runs * getattr(C,"WSHARE",0.8), self._rng), 0.0
+    @property
+    def is_midway(self) -> bool:
+        return bool(self._generations or self.refiner.proposals)
 
     @property
     def shortfall(self) -> float:
@@ -82,13 +68,28 @@ class Search:
         survival = UNREST * max(evaluator.usual_reward or 0.0, evaluator.only_survival_pays) * self.steps
         return max(self.shortfall, LEAST_STAKE * self._greatest_stake, survival if evaluator.failures else 0.0)
 
-    @property
-    def fails(self) -> bool:
-        return bool(self.outcomes and self.outcomes.fails.any())
-
     def note_the_stake(self) -> None:
         if not self.fails:
             self._greatest_stake = max(self._greatest_stake, self.shortfall)
+
+    def move(self, played: int, steps: int) -> None:
+        """Drop the first steps of all that is known, and cut or extend it to a new length."""
+        rows = np.arange(played, played + steps)
+        self.plan, self.actions, self.outcomes = self.plan.at(rows), Control(self.actions).at(rows).offsets, None
+        self.rivals, self._generations = [rival.at(rows) for rival in self.rivals], None
+        self.refiner.move(rows)
+
+    def take_up(self, control: Control) -> None:
+        """In place of the plan, which stays a rival."""
+        self.rivals.append(self.plan)
+        self.plan, self.outcomes, self._due = control.at(np.arange(self.steps)), None, 0
+        self.actions = self.plan.offsets
+
+    def begin(self, runs: float) -> None:
+        """A search of about so many."""
+        self.gained, self._gained_by_then, self.idle_runs, self._due = 0.0, 0.0, 0, self._due - 1
+        if runs >= _FEWEST_FOR_GENERATIONS and self._due < 0:
+            self._generations = Generations(self.actions, 0.8 * runs, self._rng)
 
     def evaluate(self, repeats: int = 1) -> None:
         """Simulate the plan on fresh noise, with its states."""
@@ -96,105 +97,100 @@ class Search:
             self._note_a_run(found)
 
     def _note_a_run(self, found: Outcomes) -> None:
-        """Of the plan."""
         self.is_noisy |= bool(self.outcomes and found.differs_from(self.outcomes))
         self._adopt(self.plan, found)
 
     def _adopt(self, plan: Control, found: Outcomes) -> None:
         """One that has no feedback gets the last that was fitted, along its own run."""
         self.plan, self.outcomes, self.actions = plan, found, found.actions[0]
-        if plan.gains is None and self.refiner.gains is not None and found.features is not None and not self.is_noisy:
+        if plan.gains is None and self.refiner.gains is not None and found.features is not None:
             self.plan = Control.through(self.actions, found.features[0, :-1], self.refiner.gains)
 
     def advance(self, room: int, keeps_states: bool) -> None:
         """One round, of at most so many runs."""
-        self._rounds += 1
-        may_be_noisy = self.is_noisy or self._is_batched or (self._rounds > 2 and self._rounds.bit_count() == 1)
-        groups = self._population(room, has_the_plan=self.outcomes is None or may_be_noisy)
-        controls = list(itertools.chain(*groups))
+        groups = self._population(room)
+        controls, probes = list(itertools.chain(*groups)), len(groups[-1])
         seeds = np.full(len(controls), self._rng.integers(2**61))
-        seeds[len(controls) - len(groups[-1]) :] += np.arange(len(groups[-1]))  # the probes show what noise does too
+        seeds[len(controls) - probes :] += np.arange(probes)  # so that they show what noise does too
         found = self._evaluator.run(controls, seeds, keeps_states or not (groups[3] or groups[4]))
         if found is None:
             return
         edges = np.minimum(np.cumsum([0, *map(len, groups)]), len(found.values)).tolist()
-        plans, proposed, _, wide, sampled, probed = itertools.starmap(slice, itertools.pairwise(edges))
+        plans, proposed, _, generation, changed, probed = itertools.starmap(slice, itertools.pairwise(edges))
         if plans.stop:
             self._note_a_run(found.only(plans))
         gains, before = self._gains(found.values), self.actions
         winner, gain = self._contest(controls, found, gains[: probed.start if self.is_noisy else None])
-        self.idle_runs, self._trickle = self.idle_runs + len(gains), self._trickle + gain
-        if self._trickle > NOTABLE:
-            self.idle_runs, self._trickle = 0, 0.0
-        if self.wide and len(gains[wide]):
-            self.wide.learn(found.only(wide))
-            self._wide_gain += gain * (wide.start <= winner < wide.stop)
-            if self.wide.generations_left < 0:
-                self._wide_due = self._wide_wait = 0 if self._wide_gain > NOTABLE else 2 * self._wide_wait + 1
-                self.wide, self.idle_runs = None, 0
-        is_refined = proposed.start <= winner < proposed.stop or winner >= probed.start
-        if wide.start == wide.stop and (winner < 0 or is_refined == (self._way == _REFINING)):
+        self._note_progress(gain, len(gains))
+        if self._generations and len(gains[generation]):
+            self._generations.gained += gain * (generation.start <= winner < generation.stop)
+            self._breed(self._generations, found.only(generation))
+        elif winner < 0 or (changed.start <= winner < changed.stop) == (self._way == _CHANGING):
             self._ways.learn(np.full(len(gains), self._way), np.full(len(gains), gain / len(gains)))
+        if len(gains[changed]):
+            self._changes.learn(gains[changed])
+        if changed.stop > generation.start + 1:
+            self.tried = found.actions[generation.start : changed.stop]
         if len(gains[proposed]):
             best = proposed.start + gains[proposed].argmax()
-            self.refiner.note_a_step(found.actions[best] - before, gains[best] > 0, is_proposed=True)
-        self.refiner.note_a_step(self.actions - before, gain > NOTABLE and not is_refined, is_proposed=False)
-        if len(gains[sampled]):
-            self.tried = found.actions[sampled]
-            self.rivals += self._sampler.learn(gains[sampled], self.tried)
+            self.refiner.note_a_proposal(found.actions[best] - before, has_paid=gains[best] > 0)
+        if gain > NOTABLE and proposed.stop <= winner < probed.start:
+            self.refiner.note_a_jump(self.actions - before)
         if len(gains[probed]):
             self.refiner.learn(found.only(probed), self.fails)
         if not self.refiner.is_busy:
-            self._way = int(self._ways.draw(1, self._rng)[0]) if self._can_refine else _SAMPLING
+            self._way = int(self._ways.draw(1, self._rng)[0]) if self.refiner.is_affordable(self.steps) else _CHANGING
 
-    @property
-    def _can_refine(self) -> bool:
-        """A plan that waits some decisions for its slopes falls behind. Only one that may fall needs them at any price."""
-        evaluator = self._evaluator
-        return bool(evaluator.failures) or evaluator.stepper.calls_for_a_decision >= 2 * self.refiner.missing * self.steps
-
-    def _population(self, room: int, has_the_plan: bool) -> list[list[Control]]:
-        """The plan, what the slopes proposed, the rivals, random changes, and probes."""
-        refiner, groups = self.refiner, [[self.plan] * has_the_plan]
-        for waiting in (refiner.proposals, self.rivals):
+    def _population(self, room: int) -> list[list[Control]]:
+        """The plan, what the slopes proposed, the rivals, a generation, changes, and probes."""
+        self._rounds += 1
+        looks_for_noise = self._rounds > 2 and self._rounds.bit_count() == 1
+        groups = [[self.plan] * (self.outcomes is None or self.is_noisy or self._is_batched or looks_for_noise)]
+        for waiting in (self.refiner.proposals, self.rivals, self._generations.propose() if self._generations else []):
             groups.append(waiting[: room - sum(map(len, groups))])
             del waiting[: len(groups[-1])]
         room -= sum(map(len, groups))
-        groups.append(self.wide.propose(room)[:room] if self.wide else [])
-        room -= len(groups[-1])
-        room *= self._is_batched or not self.wide
-        samples = (6 + 2 * min(self._evaluator.axes, MOST_AXES)) * (_BATCH if self._is_batched else 1)
+        changes, probes = 6 + 2 * min(self._evaluator.axes, MOST_AXES), []
         if self._is_batched:
-            probes = refiner.probes(self.plan, room // 2)
-        else:
-            probes = refiner.probes(self.plan, room) if self._way == _REFINING and not groups[1] else []
-            samples *= self._way == _SAMPLING
-        return [*groups, self._sampler.propose(self.plan, self.actions, min(samples, room - len(probes))), probes]
+            changes, probes = EXTRA_EFFORT * changes, self.refiner.probes(self.plan, room // 2)
+        elif self._generations or self._way == _REFINING:
+            changes, probes = 0, [] if self._generations or groups[1] else self.refiner.probes(self.plan, room)
+        return [*groups, self._changes.propose(self.plan, self.actions, min(changes, room - len(probes))), probes]
+
+    def _note_progress(self, gain: float, runs: int) -> None:
+        self.gained, self.idle_runs = self.gained + gain, self.idle_runs + runs
+        if self.gained - self._gained_by_then > NOTABLE:
+            self.idle_runs, self._gained_by_then = 0, self.gained
+
+    def _breed(self, generations: Generations, found: Outcomes) -> None:
+        generations.learn(found)
+        if generations.is_over:
+            self._due = self._wait = 0 if generations.gained > NOTABLE else 2 * self._wait + 1
+            self._generations, self.idle_runs = None, 0
 
     def _gains(self, values: np.ndarray) -> np.ndarray:
         """Over the plan, in stakes, and at most one."""
         assert self.outcomes
-        gains, stake = values - self.outcomes.values[0], self.stake
-        return gains / np.maximum(np.maximum(abs(gains), stake), 1e-300)
+        gains = values - self.outcomes.values[0]
+        return gains / np.maximum(abs(gains), self.stake or np.finfo(float).tiny)
 
     def _contest(self, controls: list[Control], found: Outcomes, gains: np.ndarray) -> tuple[int, float]:
-        """Adopt the best, if it beats the plan; under noise, on fresh samples too. Returns its row or -1, and its gain."""
-        ahead = np.flatnonzero(gains > 0)
-        ahead = ahead[np.argsort(-found.values[ahead], kind="stable")][:2].tolist()
-        if not ahead:
+        """Adopt the best, if it beats the plan by more than luck or on a rematch. Returns its row or -1, and its gain."""
+        best = int(found.values[: len(gains)].argmax()) if len(gains) else 0
+        if not len(gains) or gains[best] <= 0:
             return -1, 0.0
-        finalists = [self.plan, *(controls[row] for row in ahead)]
-        affordable = self._evaluator.stepper.account.calls_left // (len(finalists) * self.steps)
-        repeats = min(REMATCHES * (_BATCH if self._is_batched else 1), affordable) * self.is_noisy
-        if not repeats:
-            self._adopt(finalists[1], found.only(slice(ahead[0], ahead[0] + 1)))
-            return ahead[0], float(gains[ahead[0]])
-        seeds = np.tile(self._rng.integers(2**61, size=repeats), len(finalists))
-        again = self._evaluator.run([one for one in finalists for _ in range(repeats)], seeds, True)
+        lead, affordable = found.values[best] - found.values[0], self._evaluator.stepper.account.calls_left
+        repeats = min(REMATCHES * (2 * EXTRA_EFFORT if self._is_batched else 1), affordable // (2 * self.steps))
+        if not (self.is_noisy and repeats and (lead < self._luck or self.fails)):
+            self._adopt(controls[best], found.only(slice(best, best + 1)))
+            return best, float(gains[best])
+        rivals, seeds = [self.plan, controls[best]], np.tile(self._rng.integers(2**61, size=repeats), 2)
+        again = self._evaluator.run([rival for rival in rivals for _ in range(repeats)], seeds, True)
         if again is None or len(again.values) < len(seeds):
             return -1, 0.0
-        means = again.values.reshape(-1, repeats).mean(axis=1)
-        best = int(means.argmax())
-        gain = float(self._gains(means - means[0] + found.values[0])[best])
-        self._adopt(finalists[best], again.only(slice(best * repeats, (best + 1) * repeats)))
-        return ahead[best - 1] if best else -1, gain
+        leads = again.values[repeats:] - again.values[:repeats]
+        luck = 2 * np.sqrt(np.square((leads - lead).clip(-1e100, 1e100)).mean())
+        self._luck = luck if self._luck == np.inf else (self._luck + luck) / 2
+        gain = max(float(self._gains(found.values[:1] + leads.mean())[0]), 0.0)
+        self._adopt(rivals[gain > 0], again.only(slice(repeats, 2 * repeats) if gain else slice(0, repeats)))
+        return best if gain else -1, gain

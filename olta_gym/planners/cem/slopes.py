@@ -7,15 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from olta_gym.planners.cem import constants as C
-from olta_gym.planners.cem.constants import DAMPINGS
+from olta_gym.planners.cem.constants import DAMPINGS, EFFORTS, LONGEST_HORIZON, MISFITS
 from olta_gym.planners.cem.controls import Control
 from olta_gym.planners.cem.riccati import Problem, Solver
 
 _RIDGE = 1e-4
-_MISFITS = (0.02, 0.2)  # shares of a feature's change that a regulator's fit may leave unexplained
-_EFFORTS = (0.3, 10.0)  # what a full action costs it, where a feature's usual change costs 1
-_SETTLING = 150  # steps that it looks ahead
+_PARTS = 8  # of a plan, each with a curvature of its own if there are the runs for that
 
 
 class Probes(NamedTuple):
@@ -94,12 +91,12 @@ def regulators(probes: Probes, start: np.ndarray, solver: Solver) -> list[Contro
     inputs, changes = weights * inputs, weights * changes
     sizes = np.square(changes).sum(axis=0)
     misfits = np.square(changes - inputs @ np.linalg.lstsq(inputs, changes, _RIDGE)[0]).sum(axis=0) / sizes
-    for kept in dict.fromkeys(tuple(np.flatnonzero(misfits < most)) for most in _MISFITS):
-        columns, times = [*kept, *range(len(start), inputs.shape[1])], np.zeros(_SETTLING, int)
+    for kept in dict.fromkeys(tuple(np.flatnonzero(misfits < most)) for most in MISFITS):
+        columns, times = [*kept, *range(len(start), inputs.shape[1])], np.zeros(LONGEST_HORIZON, int)
         rates = np.linalg.lstsq(inputs[:, columns], changes[:, kept], _RIDGE)[0].T
         motion = rates * np.sqrt(np.square(weights).sum() / sizes[list(kept), None])
         moves, form = rates[:, :-1] + np.eye(len(kept), len(columns) - 1), motion.T @ motion
-        for effort in _EFFORTS if kept else ():
+        for effort in EFFORTS if kept else ():
             curve = form[:-1, :-1] + np.diag(np.arange(len(columns) - 1) >= len(kept)) * effort
             parts = moves, rates[:, -1], form[-1, :-1], curve, actions[0], actions[0]
             offsets, some, _ = solver(Problem(*(part[None][times] for part in parts)).unbounded())
@@ -124,7 +121,7 @@ def _fit(inputs: np.ndarray, outputs: np.ndarray, is_real: np.ndarray) -> tuple[
     runs, steps, size = inputs.shape
     weights = is_real / (1 + np.square(inputs).mean(axis=2))  # the fit must hold near the plan
     weighted = (inputs * weights[..., None]).transpose(1, 2, 0)
-    nearness = np.exp(-np.minimum(abs(np.arange(steps) - np.arange(steps)[:, None]) * getattr(C,"NEAR",1.5) * runs / size, 500))
+    nearness = np.exp(-np.minimum(abs(np.arange(steps) - np.arange(steps)[:, None]) * 1.5 * runs / size, 500))
     nearness *= is_real.sum(axis=0) > 1
     nearness /= np.maximum(nearness @ weights.sum(axis=0), 1e-300)[:, None]
 
@@ -137,7 +134,7 @@ def _fit(inputs: np.ndarray, outputs: np.ndarray, is_real: np.ndarray) -> tuple[
     first, second = np.triu_indices(size)
     products = inputs[..., first] * inputs[..., second]
     products -= products.sum(axis=0) / np.maximum(is_real.sum(axis=0), 1)[:, None]
-    parts = int(np.clip(is_real.sum() // (4 * len(first)), 1, min(steps, getattr(C,"PARTS",8))))
+    parts = int(np.clip(is_real.sum() // (4 * len(first)), 1, min(steps, _PARTS)))
     part_of, terms = np.arange(steps) * parts // steps, np.zeros((parts, len(first)))
     for part in range(parts):
         rows = (products * weights[..., None])[:, part_of == part].reshape(-1, len(first))
