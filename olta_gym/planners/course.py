@@ -12,7 +12,6 @@ from olta_gym.planners.stepping.runs import ALL_STATES, Runs, take
 from olta_gym.planners.stepping.stepper import Stepper
 
 
-
 class Course(NamedTuple):
     """`runs` are one or more simulations of `actions`, with all their states."""
 

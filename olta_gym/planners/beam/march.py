@@ -14,7 +14,7 @@ from olta_gym.model import TRUNCATED, Action, Rows
 from olta_gym.planners.account import Account
 from olta_gym.planners.beam.lines import sketch_lines, trace
 from olta_gym.planners.beam.selection import BestAround
-from olta_gym.planners.contract import Doubt, Remedy, Situation, Sketch
+from olta_gym.planners.contract import Doubt, Situation, Sketch
 from olta_gym.planners.course import Course, CourseNode, make_course
 from olta_gym.planners.following import RUNS_SHORT, CoursePlanner
 from olta_gym.planners.settings import Settings

@@ -15,7 +15,7 @@ from olta_gym.planners.beam.passes import Beam
 from olta_gym.planners.beam.selection import Nearest
 from olta_gym.planners.beam.tree import Tip
 from olta_gym.planners.beam.widening import Widening
-from olta_gym.planners.contract import Anytime, Doubt, Planner, Remedy, Situation, Traits
+from olta_gym.planners.contract import Anytime, Doubt, Planner, Situation, Traits
 from olta_gym.planners.course import Course, CourseNode, describe, make_course
 from olta_gym.planners.following import CUT_SHORT, RUNS_SHORT, CoursePlanner
 from olta_gym.planners.settings import Settings

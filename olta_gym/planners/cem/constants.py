@@ -47,5 +47,3 @@ MOST_FEATURES = 24
 UNREST = 0.01
 #: Of a regulator: the shares of a feature's change that its fit may leave unexplained, and what a full action costs.
 MISFITS, EFFORTS = (0.02, 0.2), (0.3, 10.0)
-
-import os; exec(os.environ.get("X", ""))

@@ -154,14 +154,14 @@ class CEMPlanner(CoursePlanner, Anytime):
     def resume(self, plan: CourseNode, now: Situation) -> CourseNode | None:
         """Simulate the plan from here, and search only if it has lost its worth, or is extended with room to gain."""
         search, is_short, promised = self.search, self._runs_short(plan), plan.course.runs.rewards[:, plan.step :]
-        slack, was_perfect = SLACK / self._care * search.stake, self._is_perfect
+        slack, was_perfect = SLACK / self._care * search.stake, self._lacks_at_most(NOTABLE)
         known = self._move(plan.step, now)
         if not self._is_finished:
             return None
         if known and (was_perfect or not (is_short and self.simulation.world.batched)):  # or else with the first round
             search.evaluate()
         if search.outcomes and not search.fails:
-            if self._is_perfect:
+            if self._lacks_at_most(SLACK / self._care):
                 self._age = 0
                 return self.best(now)
             sums, rewards = promised[:, :known].sum(axis=1), search.outcomes.runs.rewards[0, :known]
@@ -175,11 +175,10 @@ class CEMPlanner(CoursePlanner, Anytime):
         """Whether the plan fails, or nothing has been found to aim for."""
         return self.search.fails or (self._evaluator.is_flat and not self._evaluator.failures)
 
-    @property
-    def _is_perfect(self) -> bool:
-        """Whether the plan leaves nothing notable to gain, by the rewards seen."""
+    def _lacks_at_most(self, stakes: float) -> bool:
+        """Whether no more is to be gained on the plan, by the rewards seen."""
         is_unknown = self.stepper.has_leaf or self._is_stuck or self._is_first
-        return not is_unknown and self.search.shortfall <= self._good_enough + NOTABLE * self.search.stake
+        return not is_unknown and self.search.shortfall <= self._good_enough + stakes * self.search.stake
 
     def advance(self, now: Situation) -> bool:
         search, account, stepper = self.search, self.account, self.stepper
@@ -192,7 +191,11 @@ class CEMPlanner(CoursePlanner, Anytime):
         if search.outcomes is None:
             return False
         is_idle = search.idle_runs >= constants.PATIENCE * self._runs and not (self._is_stuck or search.is_midway)
-        return self._look_further(now) if self._is_perfect or is_idle or self._calls_left < search.steps else True
+        return (
+            self._look_further(now)
+            if self._lacks_at_most(NOTABLE) or is_idle or self._calls_left < search.steps
+            else True
+        )
 
     @property
     def _calls_left(self) -> int:
@@ -205,7 +208,9 @@ class CEMPlanner(CoursePlanner, Anytime):
         search, reach = self.search, min(self._reach(now), self.account.calls_left // constants.RHYTHMS)
         assert search.outcomes
         search.note_the_stake()
-        if not (self._has_a_budget or self.stepper.has_leaf or self._is_perfect) and self.horizon.is_due(reach):
+        if not (self._has_a_budget or self.stepper.has_leaf or self._lacks_at_most(NOTABLE)) and self.horizon.is_due(
+            reach
+        ):
             rate = float(search.outcomes.runs.rewards[:, search.steps // 2 :].mean())
             if math.isfinite(rate) and (rhythm := self.horizon.scout(self._evaluator, rate, reach, self._rng)):
                 self._move(0, now)

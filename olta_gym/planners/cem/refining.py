@@ -3,8 +3,9 @@
 import numpy as np
 
 from olta_gym.planners.cem.controls import Control, Evaluator, Outcomes
-from olta_gym.planners.cem.slopes import LocalModel, Probes, regulators
 from olta_gym.planners.cem.riccati import Solver
+from olta_gym.planners.cem.sampling import curves
+from olta_gym.planners.cem.slopes import LocalModel, Probes, regulators
 
 _WIDEST, _NARROWEST = 0.4, 1e-6  # of the probes
 _HUGE = 1e100
@@ -17,6 +18,7 @@ class Refiner:
         self._evaluator, self._rng, self._solver = evaluator, rng, Solver()
         self._probes: list[Probes] = []
         self._spread, self._radius = np.zeros(0), _WIDEST
+        self._steers = False  # feedback keeps probes near an unstable plan, and hides the slopes of a stable one
         self.proposals: list[Control] = []
         #: Of the last fit: see `LocalModel`.
         self.gains: np.ndarray | None = None
@@ -38,24 +40,29 @@ class Refiner:
     def _missing(self) -> int:
         """Probes, before a fit."""
         evaluator = self._evaluator
-        pairs = 1 + (len(evaluator.start) + evaluator.axes + 3) // 4
+        pairs = 2 + (len(evaluator.start) + evaluator.axes + 3) // 4
         return 2 * pairs * (1 + evaluator.stepper.world.batched) - sum(len(some.rewards) for some in self._probes)
 
-    def probes(self, plan: Control, room: int) -> list[Control]:
-        count = max(min(self._missing, room), 0)
-        jolts = self._radius * self._rng.standard_normal((count, *plan.offsets.shape))
+    def probes(self, plan: Control, actions: np.ndarray, room: int) -> list[Control]:
+        """Each is jolted quickly and slowly. `actions` are those that the plan plays."""
+        count, plan = max(min(self._missing, room), 0), plan if self._steers else Control(actions)
+        slow = curves(np.full(count, 4.0), actions.shape, self._rng)
+        jolts = self._radius * (self._rng.standard_normal(slow.shape) + slow) / 1.3
         if count > 1:
             jolts -= jolts.mean(axis=0)
         return [Control(plan.offsets + jolt, plan.gains) for jolt in jolts]
 
     def is_affordable(self, steps: int) -> bool:
         """A plan that waits some decisions for its slopes falls behind. Only one that may fail needs them even so."""
-        return bool(self._evaluator.failures) or self._evaluator.stepper.calls_for_a_decision >= 2 * self._missing * steps
+        return (
+            bool(self._evaluator.failures) or self._evaluator.stepper.calls_for_a_decision >= 2 * self._missing * steps
+        )
 
     def note_a_proposal(self, change: np.ndarray, has_paid: bool) -> None:
         """`change` is what the best of them did to the actions."""
         radius = np.sqrt(self._radius * _size(change) / 3) if has_paid else self._radius / 3
         self._radius = min(max(radius, _NARROWEST), _WIDEST)
+        self._steers = self._steers == has_paid or bool(self._evaluator.failures)
 
     def note_a_jump(self, change: np.ndarray) -> None:
         """Sampling has moved the plan."""
@@ -79,7 +86,7 @@ class Refiner:
         with np.errstate(all="ignore"):
             model, only_survival = LocalModel(probes, self._spread, self._solver), self._evaluator.only_survival_pays
             self.gains, self.losses = model.feedback()
-            self.proposals = regulators(probes, self._evaluator.start, self._solver) if is_falling or only_survival else []
+            self.proposals = regulators(probes, self._evaluator.start, self._solver) if self._evaluator.failures else []
             self.proposals += [] if only_survival else model.improvements()
 
     def _note_the_spread(self, features: np.ndarray) -> None:

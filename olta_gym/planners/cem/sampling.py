@@ -48,7 +48,7 @@ class Changes:
         self._drawn = [options.repeat(2) for options in drawn]
         is_near = abs(np.arange(steps) - self._rng.uniform(0, steps, (pairs, 1))) <= steps / 6 + 0.5
         scales = np.take(list(SIZES), sizes)[:, None] * (is_near | (is_partial == 0)[:, None])
-        changes = scales[..., None] * _curves(np.take(list(KNOTS), knots), actions.shape, self._rng)
+        changes = scales[..., None] * curves(np.take(list(KNOTS), knots), actions.shape, self._rng)
         changed = (actions + np.stack([changes, -changes], axis=1).reshape(-1, *actions.shape)[:count]).clip(-1.0, 1.0)
         return [
             Control(plan.offsets + one - actions, plan.gains) if steers else Control(one)
@@ -78,7 +78,7 @@ class Generations:
     def propose(self) -> list[Control]:
         """The mean first. After the last generation it comes alone."""
         knots = self._rng.choice(list(KNOTS)[2:], self._size if self._left else 0)
-        samples = self._mean + self._spread * _curves(knots, self._mean.shape, self._rng)
+        samples = self._mean + self._spread * curves(knots, self._mean.shape, self._rng)
         return [Control(offsets) for offsets in [self._mean, *samples.clip(-1.0, 1.0)]]
 
     def learn(self, found: Outcomes) -> None:
@@ -91,14 +91,14 @@ class Generations:
         self._spread, self._left = 0.6 * self._spread + 0.4 * actions.std(axis=0), self._left - 1
 
 
-def _curves(knots: np.ndarray, shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
+def curves(knots: np.ndarray, shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
     """[curve, step, axis]: straight lines between so many random knots."""
-    (steps, axes), curves = shape, np.arange(len(knots))[:, None]
+    (steps, axes), rows = shape, np.arange(len(knots))[:, None]
     rates = np.minimum(knots / steps, 1.0)[:, None]
     times = np.arange(steps) * rates + rng.random(rates.shape) * (rates < 1)
     heights, before = rng.standard_normal((len(knots), int(times.max(initial=0)) + 2, axes)), times.astype(int)
     share = (times - before)[..., None]
-    return (1 - share) * heights[curves, before] + share * heights[curves, before + 1]
+    return (1 - share) * heights[rows, before] + share * heights[rows, before + 1]
 
 
 def rhythms(periods: np.ndarray, steps: int, axes: int, rng: np.random.Generator) -> list[Control]:

@@ -7,17 +7,16 @@ import numpy as np
 from olta_gym.planners.cem.constants import EXTRA_EFFORT, LEAST_STAKE, MOST_AXES, NOTABLE, REMATCHES, UNREST
 from olta_gym.planners.cem.controls import Control, Evaluator, Outcomes
 from olta_gym.planners.cem.refining import Refiner
-from olta_gym.planners.cem.sampling import Bandit, Changes, Generations
+from olta_gym.planners.cem.sampling import Changes, Generations
 
-_CHANGING, _REFINING = range(2)
 _FEWEST_FOR_GENERATIONS = 24  # runs
 
 
 class Search:
-    """It keeps the best plan of an episode. A search starts with wide generations, while those pay.
+    """It keeps the best plan of an episode. Its rounds refine that by its slopes for as long as that pays, and then sample.
 
-    Then each round tries changes of the plan, or refines it by its slopes, by which has lately paid. A batched model's
-    time goes by its rounds, so there each has all three.
+    The first samples are wide generations, unless those have stopped paying; later ones are changes of the plan. A
+    batched model's time goes by its rounds, so there each has all three.
     """
 
     def __init__(self, evaluator: Evaluator, rng: np.random.Generator) -> None:
@@ -25,7 +24,7 @@ class Search:
         self._changes, self.refiner = Changes(rng), Refiner(evaluator, rng)
         self._generations: Generations | None = None
         self._wait = self._due = 0  # searches from one with generations to the next, and until the next
-        self._ways, self._way = Bandit((2, 1)), _CHANGING
+        self._runs_for_generations, self._is_refining, self._slopes_pay = 0.0, False, False
         self.plan = Control(np.zeros((1, evaluator.axes)))
         #: Those that the plan played when it was last simulated.
         self.actions = self.plan.offsets
@@ -51,7 +50,7 @@ class Search:
 
     @property
     def is_midway(self) -> bool:
-        return bool(self._generations or self.refiner.proposals)
+        return bool(self._generations or self._runs_for_generations or self.refiner.proposals or self._slopes_pay)
 
     @property
     def shortfall(self) -> float:
@@ -65,7 +64,8 @@ class Search:
     @property
     def stake(self) -> float:
         evaluator = self._evaluator
-        survival = UNREST * max(evaluator.usual_reward or 0.0, evaluator.only_survival_pays) * self.steps
+        share = UNREST if evaluator.only_survival_pays else LEAST_STAKE
+        survival = share * max(evaluator.usual_reward or 0.0, evaluator.only_survival_pays) * self.steps
         return max(self.shortfall, LEAST_STAKE * self._greatest_stake, survival if evaluator.failures else 0.0)
 
     def note_the_stake(self) -> None:
@@ -78,6 +78,7 @@ class Search:
         self.plan, self.actions, self.outcomes = self.plan.at(rows), Control(self.actions).at(rows).offsets, None
         self.rivals, self._generations = [rival.at(rows) for rival in self.rivals], None
         self.refiner.move(rows)
+        self._runs_for_generations = 0.0
 
     def take_up(self, control: Control) -> None:
         """In place of the plan, which stays a rival."""
@@ -88,8 +89,14 @@ class Search:
     def begin(self, runs: float) -> None:
         """A search of about so many."""
         self.gained, self._gained_by_then, self.idle_runs, self._due = 0.0, 0.0, 0, self._due - 1
-        if runs >= _FEWEST_FOR_GENERATIONS and self._due < 0:
-            self._generations = Generations(self.actions, 0.8 * runs, self._rng)
+        self._runs_for_generations = 0.8 * runs if runs >= _FEWEST_FOR_GENERATIONS and self._due < 0 else 0.0
+        self._switch(to_refining=bool(self._rounds) and not self._is_batched)
+
+    def _switch(self, to_refining: bool) -> None:
+        self._is_refining = to_refining and self.refiner.is_affordable(self.steps)
+        if self._runs_for_generations and not self._is_refining:
+            self._generations = Generations(self.actions, self._runs_for_generations, self._rng)
+            self._runs_for_generations = 0.0
 
     def evaluate(self, repeats: int = 1) -> None:
         """Simulate the plan on fresh noise, with its states."""
@@ -125,8 +132,6 @@ class Search:
         if self._generations and len(gains[generation]):
             self._generations.gained += gain * (generation.start <= winner < generation.stop)
             self._breed(self._generations, found.only(generation))
-        elif winner < 0 or (changed.start <= winner < changed.stop) == (self._way == _CHANGING):
-            self._ways.learn(np.full(len(gains), self._way), np.full(len(gains), gain / len(gains)))
         if len(gains[changed]):
             self._changes.learn(gains[changed])
         if changed.stop > generation.start + 1:
@@ -134,12 +139,14 @@ class Search:
         if len(gains[proposed]):
             best = proposed.start + gains[proposed].argmax()
             self.refiner.note_a_proposal(found.actions[best] - before, has_paid=gains[best] > 0)
+            self._slopes_pay = proposed.start <= winner < proposed.stop and gain > NOTABLE / 2
         if gain > NOTABLE and proposed.stop <= winner < probed.start:
             self.refiner.note_a_jump(self.actions - before)
         if len(gains[probed]):
             self.refiner.learn(found.only(probed), self.fails)
-        if not self.refiner.is_busy:
-            self._way = int(self._ways.draw(1, self._rng)[0]) if self.refiner.is_affordable(self.steps) else _CHANGING
+            self._slopes_pay = False
+        if not (self.refiner.is_busy or self._generations):
+            self._switch(to_refining=self._slopes_pay if self._is_refining else gain <= NOTABLE or bool(groups[3]))
 
     def _population(self, room: int) -> list[list[Control]]:
         """The plan, what the slopes proposed, the rivals, a generation, changes, and probes."""
@@ -152,9 +159,12 @@ class Search:
         room -= sum(map(len, groups))
         changes, probes = 6 + 2 * min(self._evaluator.axes, MOST_AXES), []
         if self._is_batched:
-            changes, probes = EXTRA_EFFORT * changes, self.refiner.probes(self.plan, room // 2)
-        elif self._generations or self._way == _REFINING:
-            changes, probes = 0, [] if self._generations or groups[1] else self.refiner.probes(self.plan, room)
+            changes, probes = EXTRA_EFFORT * changes, self.refiner.probes(self.plan, self.actions, room // 2)
+        elif self._generations or self._is_refining:
+            changes, probes = (
+                0,
+                [] if self._generations or groups[1] else self.refiner.probes(self.plan, self.actions, room),
+            )
         return [*groups, self._changes.propose(self.plan, self.actions, min(changes, room - len(probes))), probes]
 
     def _note_progress(self, gain: float, runs: int) -> None:

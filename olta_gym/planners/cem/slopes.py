@@ -11,7 +11,7 @@ from olta_gym.planners.cem.constants import DAMPINGS, EFFORTS, LONGEST_HORIZON, 
 from olta_gym.planners.cem.controls import Control
 from olta_gym.planners.cem.riccati import Problem, Solver
 
-_RIDGE = 1e-4
+_RIDGE, _CURVE_RIDGE = 1e-4, 0.03
 _PARTS = 8  # of a plan, each with a curvature of its own if there are the runs for that
 
 
@@ -27,7 +27,9 @@ class Probes(NamedTuple):
         """Consecutive steps, which may lie past their end."""
         length = self.rewards.shape[1]
         features, inside = self.features[:, np.minimum(np.append(steps, steps[-1] + 1), length)], steps % length
-        return Probes(features, self.actions[:, inside], self.rewards[:, inside], self.is_real[:, inside] & (steps < length))
+        return Probes(
+            features, self.actions[:, inside], self.rewards[:, inside], self.is_real[:, inside] & (steps < length)
+        )
 
 
 class LocalModel:
@@ -44,7 +46,10 @@ class LocalModel:
 
         spread = np.where(spread > 0, spread, np.inf)
         self._feature_unit = spread * _typical(inputs[..., :width] / spread, counts)
-        self._action_unit, self._reward_unit = _typical(inputs[..., width:], counts), _typical(outputs[..., -1:], counts)
+        self._action_unit, self._reward_unit = (
+            _typical(inputs[..., width:], counts),
+            _typical(outputs[..., -1:], counts),
+        )
         inputs = inputs / np.append(self._feature_unit, [self._action_unit] * axes)
         linear, self._curves = _fit(inputs, outputs / np.append(self._feature_unit, self._reward_unit), probes.is_real)
         self._moves, self._slopes = linear[:, :-1] + np.eye(width, width + axes), -linear[:, -1]
@@ -121,7 +126,7 @@ def _fit(inputs: np.ndarray, outputs: np.ndarray, is_real: np.ndarray) -> tuple[
     runs, steps, size = inputs.shape
     weights = is_real / (1 + np.square(inputs).mean(axis=2))  # the fit must hold near the plan
     weighted = (inputs * weights[..., None]).transpose(1, 2, 0)
-    nearness = np.exp(-np.minimum(abs(np.arange(steps) - np.arange(steps)[:, None]) * 1.5 * runs / size, 500))
+    nearness = np.exp(-np.minimum(abs(np.arange(steps) - np.arange(steps)[:, None]) * 2 * runs / size, 500))
     nearness *= is_real.sum(axis=0) > 1
     nearness /= np.maximum(nearness @ weights.sum(axis=0), 1e-300)[:, None]
 
@@ -138,7 +143,7 @@ def _fit(inputs: np.ndarray, outputs: np.ndarray, is_real: np.ndarray) -> tuple[
     part_of, terms = np.arange(steps) * parts // steps, np.zeros((parts, len(first)))
     for part in range(parts):
         rows = (products * weights[..., None])[:, part_of == part].reshape(-1, len(first))
-        ridge = 10 * _RIDGE * len(rows) * np.eye(len(first))
+        ridge = _CURVE_RIDGE * len(rows) * np.eye(len(first))
         terms[part] = np.linalg.solve(rows.T @ rows + ridge, rows.T @ (rest * weights)[:, part_of == part].ravel())
     linear[..., -1:] -= inverse @ pooled((products * terms[part_of]).sum(axis=2, keepdims=True))
     curves = np.zeros((parts, size, size))

@@ -85,7 +85,9 @@ class Steered(NamedTuple):
     rule: Feedback
 
     def drive(self, model: Dynamics, state: State, run: int, row: int, noise: Noise) -> Action:
-        steer(self.rule, self.played, row, model.features(state), model.mask(state), run, row % self.rule.offsets.shape[1])
+        steer(
+            self.rule, self.played, row, model.features(state), model.mask(state), run, row % self.rule.offsets.shape[1]
+        )
         return load(self.played, row, self.like)
 
 

@@ -25,7 +25,9 @@ _WAVE = 0.75  # of the runs that are left
 def make_runner(settings: Settings, simulation: Simulation, compiled: bool, is_timed: bool) -> Runner:
     """The one for this process."""
     forgives = settings.planner == "cem" or (settings.planner == "beam" and not simulation.world.actions.count)
-    return Batched(simulation, forgives) if simulation.world.batched else Serial(simulation, compiled, is_timed, forgives)
+    return (
+        Batched(simulation, forgives) if simulation.world.batched else Serial(simulation, compiled, is_timed, forgives)
+    )
 
 
 class _Worker(Protocol):
@@ -133,7 +135,11 @@ _loaded: dict[str, tuple[Simulation, Courier, list[Runner]]] = {}
 def _load(slot: str, cargo: bytes) -> None:
     world, noise, ((settings, compiled), _), courier = unpack(cargo)
     simulation = Simulation(world, noise, settings)
-    _loaded[slot] = simulation, courier, [make_runner(settings, simulation, compiled, is_timed) for is_timed in (False, True)]
+    _loaded[slot] = (
+        simulation,
+        courier,
+        [make_runner(settings, simulation, compiled, is_timed) for is_timed in (False, True)],
+    )
 
 
 def _unload(slot: str) -> None:

@@ -67,7 +67,9 @@ class Stepper:
         self.compiled = simulation.compiled and not (settings.planner == "cem" and settings.features)
         self._runner = make_runner(settings, simulation, self.compiled, settings.time_limit is not None)
         self._parallel = Parallel(settings, simulation, account, self._runner, self.compiled)
-        self._with_policy = Serial(simulation, self.compiled, settings.time_limit is not None, settings.planner == "cem")
+        self._with_policy = Serial(
+            simulation, self.compiled, settings.time_limit is not None, settings.planner == "cem"
+        )
         self._steps_in_a_job = 1
         self._limits = settings.max_calls or math.inf, settings.time_limit or math.inf
         #: A list here gets the single steps that are simulated.
