@@ -149,6 +149,8 @@ def test_a_bad_output_is_named(planner, output, spoil, message):
         outputs[output] = spoil(outputs[output])
         return outputs
 
+    if planner == "cem" and "NaN" in message:  # a bad run is no error until all are
+        message = "every simulated run was bad.*NaN"
     with pytest.raises(ValueError, match=message):
         OLTA(Model(step, 2, batched=True), planner=planner, max_calls=500, seed=0).act([0.0, 0.0])
 

@@ -1,3 +1,4 @@
+from pathlib import Path
 from types import SimpleNamespace
 
 import gymnasium as gym
@@ -9,7 +10,7 @@ from scipy import linalg
 
 from olta_gym import OLTA, Model, ShapeMap
 from olta_gym.experiments.episodes import play
-from olta_gym.planners.cem import regulator
+from olta_gym.planners.cem import riccati
 
 pytestmark = pytest.mark.filterwarnings("ignore:this decision has taken")
 
@@ -141,16 +142,101 @@ def test_a_march_backs_up_from_a_dead_end():
     assert np.mean(rewards) > 1.2
 
 
-def test_regulators_of_a_linear_system_are_those_of_the_riccati_equation():
+def test_the_backward_pass_solves_the_riccati_equation_and_minds_the_bounds():
     rng = np.random.default_rng(0)
-    a, b = np.array([[1.1, 0.2], [0.3, 0.9]]), np.array([[0.0], [0.4]])
-    before, actions = rng.normal(size=(50, 2)), rng.normal(size=(50, 1))
-    found = regulator.regulators(before, actions, before @ a.T + actions @ b.T)
-    a, b = a * regulator._DISCOUNT**0.5, b * regulator._DISCOUNT**0.5
-    for gain, effort in zip(found, regulator._EFFORTS, strict=True):
-        cost = linalg.solve_discrete_are(a, b, np.eye(2), [[effort]])
-        assert gain[:, :2] == pytest.approx(-np.linalg.solve(effort + b.T @ cost @ b, b.T @ cost @ a), rel=1e-3)
-        assert gain[:, 2] == pytest.approx(0, abs=1e-9)
+    a, b, steps = np.array([[1.1, 0.2], [0.3, 0.9]]), rng.normal(size=(2, 2)), 200
+    parts = np.hstack([a, b]), np.zeros(2), np.array([0, 0, 9.0, 0]), np.diag([1.0, 1, 3, 3]), -np.ones(2), np.ones(2)
+    problem = riccati.Problem(*(np.repeat(part[None], steps, axis=0) for part in parts))
+    _, gains, costs = riccati.Solver()(problem.unbounded())
+    cost = linalg.solve_discrete_are(a, b, np.eye(2), 3 * np.eye(2))
+    assert costs[0] == pytest.approx(cost, rel=1e-4)
+    assert gains[0] == pytest.approx(-np.linalg.solve(3 * np.eye(2) + b.T @ cost @ b, b.T @ cost @ a), rel=1e-4)
+    actions, gains, _ = riccati.Solver()(problem)
+    assert actions[-1] == pytest.approx([-1, 0]) and not gains[-1].any()  # unbounded it would be -3
+
+
+def slide(state, push, rng):
+    """For one state, or for a row each."""
+    speed = state[..., 1] + 0.1 * push[..., 0]
+    place = state[..., 0] + 0.1 * speed
+    cost = place**2 + 0.1 * speed**2 + 0.01 * push[..., 0] ** 2
+    return np.stack([place, speed], axis=-1), -cost, np.zeros(place.shape, bool)
+
+
+@pytest.mark.parametrize("batched", [False, True])
+@pytest.mark.parametrize("bound", [20, 2000])
+def test_generous_bounds_cost_little_and_it_comes_to_rest(batched, bound):
+    a, b = np.array([[1, 0.1], [0, 1]]), np.array([[0.01], [0.1]])
+    weights, start = np.diag([1, 0.1]), np.array([1.0, 0.0])
+    best = start @ (linalg.solve_discrete_are(a, b, weights, [[0.01]]) - weights) @ start
+    agent = OLTA(Model(slide, box([-bound], [bound]), batched=batched), seed=0)
+    total, state = run(agent, slide, start, 60)
+    assert -total < 1.1 * best and abs(agent.act(state)[0]) < 0.05
+
+
+@pytest.mark.parametrize("rate", [20, 100])
+def test_a_pendulum_swings_up_at_any_rate(rate):
+    def step(state, torque, rng):
+        speed = state[1] + (15 * np.sin(state[0]) + 3 * torque[0]) / rate
+        angle = state[0] + speed / rate
+        return (angle, speed), -(((angle + np.pi) % (2 * np.pi) - np.pi) ** 2) - 0.1 * speed**2, False
+
+    agent = OLTA(Model(step, box([-2], [2]), compiled=True), seed=0)
+    assert np.cos(run(agent, step, (np.pi, 0.0), 10 * rate)[1][0]) > 0.98
+
+
+@pytest.mark.parametrize("kind", ["plain", "batched", "compiled"])
+def test_a_forbidden_step_is_never_played(kind):
+    def step(place, push, rng):
+        place = place + 0.1 * push[0]
+        return place, -np.inf if place > 0.5 else place, False
+
+    def step_all(places, pushes, rng):
+        places = places + 0.1 * pushes[:, 0]
+        return places, np.where(places > 0.5, -np.inf, places), np.zeros(len(places), bool)
+
+    model = Model(step_all if kind == "batched" else step, box([-1], [1]), **{kind: True} if kind != "plain" else {})
+    total, place = run(OLTA(model, seed=0), step, 0.0, 20)
+    assert total > 6 and place <= 0.5
+
+
+def test_an_overflow_is_a_bad_run_and_it_says_when_all_are():
+    def step(x, u, rng):
+        x = x + 0.1 * (x**3 + float(u[0]))  # Python's floats raise
+        return x, -(x**2), False
+
+    assert abs(run(OLTA(Model(step, box([-2], [2])), seed=0), step, 0.5, 20)[1]) < 0.05
+    with pytest.warns(UserWarning, match="every simulated run has overflowed"):
+        OLTA(Model(step, box([-2], [2])), seed=0).act(3.0)
+    with pytest.raises(ValueError, match="every simulated run was bad from its first step"):
+        OLTA(Model(lambda x, u, rng: (x, np.nan, False), box([-2], [2])), seed=0).act(3.0)
+
+
+def test_a_mask_on_a_box_is_refused():
+    with pytest.raises(ValueError, match="mask needs finitely many actions.*-inf"):
+        Model(slide, box([-1], [1]), mask=lambda state: [True])
+
+
+@pytest.mark.parametrize(("end", "is_told"), [(lambda place: place > 2.1, True), (lambda place: place < 0.1, False)])
+def test_it_says_when_ending_pays_only_by_stopping_the_costs(end, is_told, recwarn):
+    def step(state, push, rng):
+        state, reward, _ = slide(state, push, rng)
+        return state, reward, end(state[0])
+
+    OLTA(Model(step, box([-1], [1])), seed=0).act(np.array([2.0, 0.0]))
+    assert [Path(one.filename).name for one in recwarn if "costs" in str(one.message)] == ["test_cem.py"] * is_told
+
+
+def test_a_small_error_in_the_model_costs_no_search():
+    agent = OLTA(Model(lambda state, push, rng: slide(state, 1.02 * push, rng), box([-1], [1])), seed=0)
+    assert abs(run(agent, slide, np.array([2.0, 0.0]), 90)[1][0]) < 0.1 and agent.stats.free_decisions > 0.7 * 90
+
+
+@pytest.mark.parametrize("limit", [30, 100])
+def test_a_pole_stays_up_on_few_calls(limit):
+    env = gym.make("InvertedPendulum-v5", max_episode_steps=200)
+    returns = [play(env, OLTA(env, max_calls=limit, seed=seed), seed).total_reward for seed in range(5)]
+    assert np.median(returns) == 200
 
 
 @pytest.mark.parametrize("batched", [False, True])

@@ -64,8 +64,13 @@ def test_the_choice_follows_the_calls_which_count(model, planner):
 )
 def test_a_setting_of_the_tree_search_keeps_it(given):
     assert OLTA(Walk(), actions=3, **given).settings.planner == "oluct"
-    if "paired" not in given:
-        assert OLTA(gym.make("Pendulum-v1"), **given).settings.planner == "holop"
+    if "budget" in given:
+        with pytest.warns(UserWarning, match="holop.*max_calls"):
+            assert OLTA(gym.make("Pendulum-v1"), **given).settings.planner == "holop"
+    elif "paired" not in given:
+        assert OLTA(gym.make("Pendulum-v1"), **given).settings.planner == (
+            "cem" if "rollout_policy" in given else "holop"
+        )
     assert OLTA(wrappers.TransformReward(make("PTSPDiscrete"), abs), seed=0).settings.planner == "oluct"
 
 

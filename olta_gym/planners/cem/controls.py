@@ -107,7 +107,7 @@ class Evaluator:
         return self._judge(runs, self.as_offsets(played[: len(runs.steps)]), keep) if len(runs.steps) else None
 
     def _judge(self, runs: Runs, actions: np.ndarray, keep: int) -> Outcomes:
-        length, is_bad, rewards = runs.rewards.shape[1], np.isneginf(runs.rewards).any(axis=1), runs.rewards
+        length, is_bad, rewards = runs.rewards.shape[1], np.asarray(np.isneginf(runs.rewards).any(axis=1)), runs.rewards
         fails, features = self._failures(runs), self._features(runs, is_bad) if keep == ALL_STATES else None
         if features is not None and self.only_survival_pays:
             rewards = rewards - UNREST * (abs(self.most_reward) or 1.0) * self._unrest(features)
@@ -149,7 +149,7 @@ class Evaluator:
         return max(self.usual_reward or 0.0, 0.0) * np.sum(self._discount ** np.arange(steps))
 
     def _features(self, runs: Runs, is_bad: np.ndarray) -> np.ndarray:
-        (count, length), width = runs.rewards.shape, len(self.start)
+        length, width = runs.rewards.shape[1], len(self.start)
         steps = runs.steps - is_bad
         seen = self.stepper.features(take(runs.states, np.flatnonzero(np.arange(length) < steps[:, None])))[:, :width]
         table = np.tile(self.start, (1 + len(seen), 1))
@@ -173,7 +173,7 @@ class Evaluator:
     def as_offsets(self, played: np.ndarray) -> np.ndarray:
         if self.is_box:
             return (played - self._middle) / np.where(self._reach > 0, self._reach, 1.0)
-        return np.eye(self.axes)[played] - 0.5
+        return np.eye(self.axes)[played] / 2 - 0.25
 
     def as_actions(self, offsets: np.ndarray) -> list[Action]:
         actions = self._as_played(offsets).tolist()

@@ -138,6 +138,7 @@ class CEMPlanner(CoursePlanner, Anytime):
             idle = np.where(np.arange(steps)[:, None] < known, search.actions, 0.0)
             search.rivals += [repeated(search.actions[:known], steps), Control(idle)]
         self._runs = self._budget / (steps if self._has_a_budget or self.settings.horizon else HORIZON)
+        self._runs = max(self._runs, self._budget / steps * self._is_first)
         if self._is_first and not self._has_a_budget:
             self._runs *= EXTRA_EFFORT / 2
         elif self.settings.thrift is not None and not (self._is_first or search.fails):
@@ -239,10 +240,10 @@ class CEMPlanner(CoursePlanner, Anytime):
 
     def _complain(self, runs: Runs) -> None:
         evaluator, first, last = self._evaluator, runs.rewards[0, 0], runs.rewards[0, runs.steps[0] - 1]
-        if evaluator.most_reward == -math.inf and last == -math.inf and self._is_finished:
+        if evaluator.most_reward == -math.inf and last == -math.inf and evaluator.count > 1:
             raise ValueError(
-                "every simulated run was bad from its first step: the model's reward must be a finite number for some "
-                "action, and it overflowed or was NaN or -inf for all that were tried"
+                "every simulated run was bad from its first step: the model's state and reward must be finite for "
+                "some action, and they overflowed or were NaN or -inf for all that were tried"
             )
         text = None
         if last == -math.inf and self._is_finished:

@@ -47,7 +47,8 @@ class Refiner:
         """Each is jolted quickly and slowly. `actions` are those that the plan plays."""
         count, plan = max(min(self._missing, room), 0), plan if self._steers else Control(actions)
         slow = curves(np.full(count, 4.0), actions.shape, self._rng)
-        jolts = self._radius * (self._rng.standard_normal(slow.shape) + slow) / 1.3
+        radius = self._radius if self._evaluator.is_box else _WIDEST  # a small jolt changes no choice
+        jolts = radius * (self._rng.standard_normal(slow.shape) + slow) / 1.3
         if count > 1:
             jolts -= jolts.mean(axis=0)
         return [Control(plan.offsets + jolt, plan.gains) for jolt in jolts]

@@ -10,10 +10,11 @@ from olta_gym.planners.cem.refining import Refiner
 from olta_gym.planners.cem.sampling import Changes, Generations
 
 _FEWEST_FOR_GENERATIONS = 24  # runs
+_ROUNDS_FOR_A_REGULATOR = 60  # before generations, which would survive by thrashing about
 
 
 class Search:
-    """It keeps the best plan of an episode. Its rounds refine that by its slopes for as long as that pays, and then sample.
+    """It keeps an episode's best plan. Its rounds refine that by its slopes for as long as that pays, and then sample.
 
     The first samples are wide generations, unless those have stopped paying; later ones are changes of the plan. A
     batched model's time goes by its rounds, so there each has all three.
@@ -94,7 +95,8 @@ class Search:
 
     def _switch(self, to_refining: bool) -> None:
         self._is_refining = to_refining and self.refiner.is_affordable(self.steps)
-        if self._runs_for_generations and not self._is_refining:
+        may_find_a_regulator = not self._rounds or (self.fails and self._rounds < _ROUNDS_FOR_A_REGULATOR)
+        if self._runs_for_generations and not self._is_refining and (self._is_batched or not may_find_a_regulator):
             self._generations = Generations(self.actions, self._runs_for_generations, self._rng)
             self._runs_for_generations = 0.0
 
@@ -146,7 +148,13 @@ class Search:
             self.refiner.learn(found.only(probed), self.fails)
             self._slopes_pay = False
         if not (self.refiner.is_busy or self._generations):
-            self._switch(to_refining=self._slopes_pay if self._is_refining else gain <= NOTABLE or bool(groups[3]))
+            self._switch(
+                to_refining=self._slopes_pay if self._is_refining else self._wants_slopes(gain, bool(groups[3]))
+            )
+
+    def _wants_slopes(self, gain: float, has_bred: bool) -> bool:
+        """After a round of samples."""
+        return self.fails or has_bred or (gain <= NOTABLE and not self._runs_for_generations)
 
     def _population(self, room: int) -> list[list[Control]]:
         """The plan, what the slopes proposed, the rivals, a generation, changes, and probes."""
@@ -185,7 +193,7 @@ class Search:
         return gains / np.maximum(abs(gains), self.stake or np.finfo(float).tiny)
 
     def _contest(self, controls: list[Control], found: Outcomes, gains: np.ndarray) -> tuple[int, float]:
-        """Adopt the best, if it beats the plan by more than luck or on a rematch. Returns its row or -1, and its gain."""
+        """Adopt the best if it beats the plan by more than luck, or on a rematch: its row or -1, and its gain."""
         best = int(found.values[: len(gains)].argmax()) if len(gains) else 0
         if not len(gains) or gains[best] <= 0:
             return -1, 0.0

@@ -119,9 +119,9 @@ def _typical(deviations: np.ndarray, counts: np.ndarray) -> float:
 
 
 def _fit(inputs: np.ndarray, outputs: np.ndarray, is_real: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """[step, output, input]: the slopes; and [step, input, input]: the curvature of the cost, which is the last output with its sign turned.
+    """[step, output, input]: the slopes; and [step, input, input]: the curvature of the cost.
 
-    A step borrows from its neighbours as far as it has too few runs of its own.
+    The last output is the reward. A step borrows from its neighbours as far as it has too few runs of its own.
     """
     runs, steps, size = inputs.shape
     weights = is_real / (1 + np.square(inputs).mean(axis=2))  # the fit must hold near the plan
