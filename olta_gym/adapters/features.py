@@ -12,6 +12,7 @@ from gymnasium import spaces
 
 from olta_gym import checks
 
+MOST_NAMES = 256
 _MAX_ONE_HOT = 4096
 _MAX_DEPTH = 6
 _MAX_KEY_DEPTH = 12
@@ -51,6 +52,18 @@ def flatten(value: Any, space: spaces.Space | None = None, lenient: bool = False
     raise TypeError(
         f"cannot turn a {type(value).__name__} into numbers for the criterion; give features=lambda obs: [...]"
     )
+
+
+def names_of(value: object, name: str, depth: int = 0) -> list[str]:
+    """One for each number of `flatten(value, lenient=True)`. A `Dict`'s keys take the place of `name`."""
+    if isinstance(value, Mapping) and depth < _MAX_DEPTH:
+        parts = [(value[key], f"{name}.{key}" if depth else str(key)) for key in sorted(value, key=str)]
+    elif isinstance(value, tuple) and depth < _MAX_DEPTH:
+        parts = [(item, f"{name}[{at}]") for at, item in enumerate(value)]
+    else:
+        count = len(flatten(value, lenient=True, depth=depth))
+        return [name] if count == 1 else [f"{name}[{at}]" for at in range(min(count, MOST_NAMES))]
+    return [one for item, label in parts for one in names_of(item, label, depth + 1)][:MOST_NAMES]
 
 
 def folded(features: np.ndarray, most: int) -> np.ndarray:

@@ -12,6 +12,10 @@ NEVER_RESET = "the env was never reset; call obs, info = env.reset() before agen
 ANOTHER_ENV = (
     "obs has changed and the agent's env has not; it takes the state from that env, so make it on the one you step"
 )
+COPIED_ALONE = (
+    "this agent was pickled or copied, and takes the state from its own copy of the env, which nobody steps. Pickle or "
+    "copy the two together, as (env, agent), and step that env; or make a new agent on the env that you step"
+)
 NO_ACTION = "the action mask allows no action in this state"
 
 #: The state, or what the sensor read; the actions that `info` allows, as bits or -1 for all; and the env's steps
@@ -33,11 +37,20 @@ class Link:
     steps_left = -1
     #: Whether a decision may raise `LateWrite`.
     needs_audits = False
+    #: Whether it came out of a pickle or a deep copy, and so may have an env that nobody else holds.
+    is_a_copy = False
 
     def __init__(self, world: World) -> None:
         self.world = world
         self.noise = world.make_rng()  # what the simulations draw from
         self._parse: Any = world.sensor.read if world.sensor else world.parse
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(state, is_a_copy=True)
+
+    def refusal(self, words: str) -> ValueError:
+        """For an env that is not in step with the observations."""
+        return ValueError(f"{words}. It may be that {COPIED_ALONE}" if self.is_a_copy else words)
 
     def read(self, obs: Any, info: Any, played: Any) -> Reading:
         """Start a decision. `played` is the action since the last one, or None. Bad input changes nothing."""
@@ -85,12 +98,12 @@ class NativeLink(Link):
     def _read_env(self, obs: Any) -> Any:
         checks.refuse_reset_pair(obs)
         if not self._env.episodes:
-            raise ValueError(NEVER_RESET)
+            raise self.refusal(NEVER_RESET)
         place = self._env.episodes, self._env.steps, self._env.simulator.raw_state
         before, self._seen = self._seen, (place, flatten(obs, lenient=True))
         if before and before[0] == place and not equal(before[1], self._seen[1]):
             self._seen = before
-            raise ValueError(ANOTHER_ENV)
+            raise self.refusal(ANOTHER_ENV)
         return self._env.simulator.raw_state
 
     def read(self, obs: Any, info: Any, played: Any) -> Reading:

@@ -1,7 +1,8 @@
 """What all agents do: a planner, and for OLTA a criterion, behind `act(obs)`."""
 
+import functools
 import inspect
-import warnings
+import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
@@ -14,9 +15,10 @@ from olta_gym.adapters.link import Link
 from olta_gym.adapters.vector.sub_envs import is_vector_env, unbatch
 from olta_gym.agents import belief
 from olta_gym.agents.batch import Batch, Member
-from olta_gym.agents.criteria import ALWAYS, NO_SUBTREE, Criterion, Verdict
+from olta_gym.agents.criteria import ALWAYS, NO_SUBTREE, Auto, Criterion, Verdict
 from olta_gym.agents.resolving import default_planner, resolve, undecided
 from olta_gym.agents.view import Decision, Stats, TreeView, best_plan
+from olta_gym.blame import warn
 from olta_gym.cluster import Client, ClusterPool, is_client
 from olta_gym.compiled import jit
 from olta_gym.compiled.kernel import clock
@@ -30,6 +32,7 @@ from olta_gym.planners.settings import Hook, Predictor, Settings
 from olta_gym.planners.simulation import Simulation
 from olta_gym.policy.policy import Policy as LearnedPolicy
 from olta_gym.processes import Pool
+from olta_gym.progress import status, status_line
 
 _KEEP, _IMPROVE = Remedy.NONE, Remedy.IMPROVE  # an enum is slow to look up
 _SPOT_CHECK = 10  # decisions on one plan, after which a model that may have changed is asked again
@@ -84,6 +87,7 @@ class Agent(_Factory):
         widening: tuple[float, float] | None = None,
         workers: int | Client | None = None,
         threads: int | None = None,
+        progress: bool = False,
         seed: int | None = None,
     ) -> None:
         self._set_up(env, self._planner_name, None, given_settings(locals()))
@@ -91,6 +95,7 @@ class Agent(_Factory):
     def _set_up(self, env: object, planner: Any, criterion: Criterion | None, given: dict[str, Any]) -> None:
         if "threads" in given:
             raise TypeError("threads is a setting of an agent on a vector env")
+        self._shows_progress = checks.flag("progress", given.pop("progress", False))
         if "see_step_limit" in given:
             checks.flag("see_step_limit", given["see_step_limit"])
         hooks = [given.get(name) for name in ("rollout_policy", "leaf_value", "features")]
@@ -99,6 +104,7 @@ class Agent(_Factory):
         needs_obs = self._hooked or planner == "rollout"  # whose policy the user may call
         self._link = connect(env, given.get("actions"), needs_obs, given.get("see_step_limit"))
         world, self._account = self._link.world, Account()
+        self._account.tells_of_a_wait = not given.keys() & {"max_calls", "time_limit"}
         self._criterion = criterion.with_thresholds(world.thresholds) if criterion else None
         self._given, pool = given, _pool_for(given.get("workers"))
         if isinstance(pool, ClusterPool):  # the settings hold no connection
@@ -116,12 +122,14 @@ class Agent(_Factory):
             self._simulation = Simulation(world, self._link.noise, settings, pool)
             self._planner = self._made(entry, settings)
         self._belief = belief.Belief(self._simulation, self._account, settings, prior) if world.sensor else None
-        self._decisions = self._replans = self._free_decisions = 0
+        self._decisions = self._replans = self._free_decisions = self._earlier_episodes_steps = 0
         self._seconds = 0.0
         self._has_warned = False
         self._start_anew(settings.seed)
         if self._simulation.pool:
             self._simulation.pool.start()
+        if settings.time_limit and not self._simulation.compiled and planner in (None, "graph", "beam", "cem"):
+            _load_compiled_code(planner, not world.actions.count)
 
     def _make_planner(self, name: str) -> Planner:
         entry = find_planner(name, self._link.world, is_chosen=True)
@@ -131,10 +139,7 @@ class Agent(_Factory):
         if ((settings.workers or 1) > 1 or self._simulation.pool) and entry.traits.is_tree_search:
             self.close()
             self._simulation.pool = None
-            warnings.warn(
-                f"{entry.name} cannot use workers, as the simulations of a tree search wait for each other",
-                stacklevel=4,
-            )
+            warn(f"{entry.name} cannot use workers, as the simulations of a tree search wait for each other")
         return entry.make(settings, self._simulation, self._account)
 
     def close(self) -> None:
@@ -170,6 +175,8 @@ class Agent(_Factory):
         `info` is for envs that give their action mask only there. `last_action` is the action that the loop
         played, if it was not the one advised.
         """
+        if self._shows_progress:
+            return self._act_in_sight(obs, info, last_action)
         started, calls, link = clock(), self._account.calls, self._link
         played = self._action if last_action is None else link.world.actions.from_user(last_action, "last_action")
         state, mask, steps = link.read(obs, info, played)
@@ -179,11 +186,13 @@ class Agent(_Factory):
         planner, world = self._planner, link.world
         if planner.watches_the_account:  # the first decision's time limit leaves out the trial of the twin
             self._account.open(planner.settings, started if self._decisions else clock())
+        else:
+            self._account.started = started
         try:
             if self._belief:
                 state = self._belief.follow(state, played, steps if last_plan else -1)
             if steps != 1 or last_plan is None:
-                last_plan = None
+                last_plan, self._earlier_episodes_steps = None, self._decisions
                 planner.start_episode()
             allowed = mask & world.dynamics.mask(state) or mask & world.actions.everything
             now = Situation(state, allowed, link.steps_left, self._now.depth + 1 if last_plan else 0)
@@ -201,6 +210,20 @@ class Agent(_Factory):
         self._free_decisions += not self._cost
         self._seconds += clock() - started
         return link.to_user(action)
+
+    def _act_in_sight(self, obs: object, info: Mapping[str, Any] | None, last_action: object) -> object:
+        calls, started = self._account.calls, time.perf_counter()
+
+        def words() -> str:
+            step = self._decisions - self._earlier_episodes_steps + 1
+            return status(step, self._account.calls - calls, time.perf_counter() - started)
+
+        self._shows_progress = False
+        try:
+            with status_line(words):
+                return Agent.act(self, obs, info, last_action=last_action)
+        finally:
+            self._shows_progress = True
 
     def _decide_soundly(self, last_plan: Plan | None, played: Action, now: Situation) -> Plan:
         """Again, whenever simulations turn out to have changed what they all shared."""
@@ -254,9 +277,7 @@ class Agent(_Factory):
             least = max(allowed, 2) * (1 if settings.planner in ("graph", "beam", "rollout") else 2)
             pace = self._account.pace
             seconds = f", or about {least / pace:.2g} s," if settings.time_limit and pace else ""
-            warnings.warn(
-                f"within {named} the agent {outcome}; it takes {least} calls{seconds} to try each", stacklevel=4
-            )
+            warn(f"within {named} the agent {outcome}; it takes {least} calls{seconds} to try each")
 
     def _any_action(self, now: Situation) -> Action:
         """For when there was no room for one simulation."""
@@ -347,6 +368,20 @@ class Insides(NamedTuple):
 
 def insides(agent: Agent) -> Insides:
     return Insides(agent._link, agent._planner, agent._plan, agent._now.state if agent._plan else None)
+
+
+@functools.cache
+def _load_compiled_code(planner: str | None, is_box: bool) -> None:
+    """By two decisions on a toy. Loading would otherwise take many times a short `time_limit`."""
+
+    def step(place: np.ndarray, push: np.ndarray | int, rng: object) -> tuple[np.ndarray, float, bool]:
+        return place + push, -abs(place[0]), False
+
+    toy = object.__new__(Agent)
+    actions = gym.spaces.Box(-1, 1) if is_box else [-1, 0, 1]
+    toy._set_up(step, planner, Auto(), {"actions": actions, "max_calls": 1000, "seed": 0})
+    for place in (3.0, 2.5):
+        toy.act(np.array([place]))
 
 
 def _pool_for(workers: object) -> Pool | ClusterPool | None:

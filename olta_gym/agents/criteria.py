@@ -42,9 +42,10 @@ class Verdict(NamedTuple):
     threshold: float | None = None
     at_least: bool = False
     judge: str = ""
+    is_worded: bool = False  # see `Doubt`
 
     def grounds(self) -> str:
-        if self.statistic is None or self.threshold is None:
+        if self.statistic is None or self.threshold is None or self.is_worded:
             return self.subject
         passes = _passes(self.statistic, self.threshold, self.at_least)
         if self.at_least:
@@ -56,11 +57,11 @@ class Verdict(NamedTuple):
         return f"{self.subject} is {shown}, {side} {self.threshold:g}{' needed' if self.at_least else ''}"
 
     def reason(self) -> str:
-        sentence = f"{_DEEDS[self.remedy]}, as {self.grounds()}."
-        return f"{self.judge}: {sentence}" if self.judge else sentence.capitalize()
+        sentence = f"{_DEEDS[self.remedy]}, because {self.grounds()}."
+        return f"{self.judge}: {sentence}" if self.judge else sentence[0].upper() + sentence[1:]
 
 
-_DEEDS = {Remedy.NONE: "kept the plan", Remedy.IMPROVE: "worked on the plan", Remedy.REPLAN: "planned anew"}
+_DEEDS = {Remedy.NONE: "kept the plan", Remedy.IMPROVE: "searched further", Remedy.REPLAN: "planned anew"}
 ALWAYS = Verdict(Remedy.REPLAN, "this agent does so at every step")
 NO_SUBTREE = Verdict(Remedy.REPLAN, "no earlier plan covers this state")
 _PLAIN = Verdict(Remedy.NONE, "this criterion always does", judge="plain")
@@ -232,7 +233,7 @@ class Auto(Criterion):
 
     def judge(self, plan: Plan, now: Situation, planner: Planner) -> Verdict:
         doubt = planner.doubt(plan, now)
-        return Verdict(doubt.remedy, doubt.subject, doubt.size, doubt.limit, judge=self.name)
+        return Verdict(doubt.remedy, doubt.subject, doubt.size, doubt.limit, is_worded=doubt.is_worded)
 
     def __repr__(self) -> str:
         return "auto" if self.thrift == 0.5 else f"auto:{self.thrift:g}"

@@ -23,7 +23,7 @@ _SEARCHING, _MEASURING = 2.5, 0.3  # seconds
 _STEPS = 8  # of a run that is sampled again
 _SLOW = 60.0  # seconds, for a first decision
 #: For each planner, about how many of its budgets a first decision takes, if it does not stop early.
-_FIRST_SEARCH = {"cem": 8.0, "rollout": 0.08}
+_FIRST_SEARCH = {"cem": 4.0, "rollout": 0.08}
 
 
 @dataclasses.dataclass

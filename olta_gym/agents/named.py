@@ -10,7 +10,7 @@ import numpy as np
 from olta_gym import checks
 from olta_gym.agents.agent import Agent, given_settings
 from olta_gym.agents.batch import Batch
-from olta_gym.agents.criteria import CriterionLike, make_criterion
+from olta_gym.agents.criteria import BY_NAME, CriterionLike, make_criterion
 from olta_gym.cluster import Client
 from olta_gym.planners.settings import Hook, Predictor
 from olta_gym.planners.users import PlanningFunction
@@ -42,6 +42,7 @@ _KEYWORDS = """
     workers: The number of processes that simulate, or a Dask `Client`; not for a tree search. The decisions are those
         of one process.
     threads: For a vector env, the threads on which compiled searches run.
+    progress: Whether a long decision shows its step, its model calls and its time, in a terminal or a notebook.
     seed: Of the agent's own random stream.
     """
 
@@ -126,12 +127,23 @@ class OLTA(Agent):
         widening: tuple[float, float] | None = None,
         workers: int | Client | None = None,
         threads: int | None = None,
+        progress: bool = False,
         seed: int | None = None,
     ) -> None:
         given = given_settings(locals())
         if isinstance(planner, type) and issubclass(planner, Agent):  # an agent's class stands for its planner
             planner = planner._planner_name
+        _refuse_a_swap(criterion, planner)
         self._set_up(env, planner, make_criterion(criterion), given)
+
+
+def _refuse_a_swap(criterion: object, planner: object) -> None:
+    if isinstance(criterion, str) and (name := criterion.strip().lower()) in PLAIN_AGENTS:
+        raise ValueError(f'{name} is a planner, and the second argument is the criterion; write planner="{name}"')
+    if isinstance(criterion, type) and issubclass(criterion, Agent):
+        raise TypeError(f"the second argument is the criterion; write planner={criterion.__name__}")
+    if isinstance(planner, str) and planner.partition(":")[0] in BY_NAME:
+        raise ValueError(f'{planner} is a criterion, and not a planner; write criterion="{planner}"')
 
 
 class _Fixed:

@@ -1,12 +1,12 @@
 """From the keywords that a user gave to the settings in force."""
 
 import dataclasses
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 from olta_gym import checks
 from olta_gym.agents.criteria import Criterion
+from olta_gym.blame import warn
 from olta_gym.model import World
 from olta_gym.planners.account import UNLIMITED
 from olta_gym.planners.catalog import Entry
@@ -112,10 +112,9 @@ def default_planner(given: Mapping[str, Any], criterion: Criterion | None, world
         return tree_search
     switches = given.keys() & _OF_TREES - (set() if world.actions.count else {"rollout_policy"})
     if switches and not (switches - {"budget"}) and not world.actions.count:
-        warnings.warn(
+        warn(
             "budget counts the iterations of a tree search, so the planner is holop, which plays much worse than the "
-            "default one. To limit the model calls of a decision, give max_calls; or name the planner that you want",
-            stacklevel=4,
+            "default one. To limit the model calls of a decision, give max_calls; or name the planner that you want"
         )
     return tree_search if switches else None
 

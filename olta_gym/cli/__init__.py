@@ -74,9 +74,24 @@ def _run(args: Sequence[str] | None) -> int:
     return status or 0
 
 
+def _as_a_setting(error: Exception) -> str | None:
+    """Where an unknown flag is a keyword of the agent or of an env, and the command takes those."""
+    from olta_gym.experiments.episodes import AGENT_KEYWORDS
+
+    if type(error).__name__ != "NoSuchOption" or not (context := vars(error).get("ctx")):
+        return None
+    flag, flags = vars(error)["option_name"], {one for option in context.command.params for one in option.opts}
+    name = flag.lstrip("-").replace("-", "_")
+    if name in AGENT_KEYWORDS and "-a" in flags:
+        return f"there is no option {flag}; give a setting of the agent as -a {name}=VALUE"
+    if "-e" in flags and (name == "max_episode_steps" or not vars(error).get("possibilities")):
+        return f"there is no option {flag}; if it is a keyword of the env, write -e {name}=VALUE"
+    return None
+
+
 def _explained(error: Exception) -> str | None:
     if hasattr(error, "format_message"):  # Typer's complaints about the arguments
-        return error.format_message()
+        return _as_a_setting(error) or error.format_message()
     if isinstance(error, MemoryError):
         return f"out of memory: {error}".rstrip(": ")
     if place_in_users_code(error):

@@ -73,7 +73,8 @@ def run(
         print(f"{cell}: means of {episodes:,} episodes, with 95% intervals" if episodes > 1 else f"{cell}: one episode")
         rows: list[tuple[str, object]] = [(name.replace("_", " "), one) for name, one in means.items()]
         rows.insert(3, ("free decisions", f"{shares['free_rate']:.1%}"))
-        rows.append(("truncated", f"{shares['truncated']:.1%}"))
+        if sum(truncated):
+            rows.append(("ran to the step limit", f"{sum(truncated):,} of {episodes:,}"))
         print_table([(f"  {name}", value) for name, value in rows], left=2)
 
 

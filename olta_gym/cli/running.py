@@ -2,15 +2,16 @@
 
 import contextlib
 import os
+import time
 from collections.abc import Sequence
 from pathlib import Path
 
 import gymnasium as gym
 
 from olta_gym import checks
-from olta_gym.experiments.episodes import Episode, close_both, play, warn_if_endless
-from olta_gym.experiments.progress import progress_bar
+from olta_gym.experiments.episodes import Episode, close_both, play
 from olta_gym.experiments.study import Cell
+from olta_gym.progress import progress_bar, status
 
 
 def play_cell(
@@ -24,7 +25,6 @@ def play_cell(
         env = _make_env(cell, render, is_recorded=record is not None)
         agent = cell.make_agent(env, 0)
         stack.callback(close_both, env, agent)
-        warn_if_endless(env, cell.env)
         if render:
             from olta_gym.replay.window import Closed, Window
 
@@ -34,8 +34,17 @@ def play_cell(
             from olta_gym.replay.recorder import Recorder
 
             env = stack.enter_context(Recorder(env, agent, record, name="random" if cell.agent == "random" else None))
-        advance = stack.enter_context(progress_bar(f"{cell.agent} on {cell.env}", len(numbers)))
+        before, started = agent.stats, time.perf_counter()
+
+        def detail() -> str:
+            """Of the episode under way."""
+            stats = agent.stats
+            steps, calls = stats.decisions - before.decisions, stats.model_calls - before.model_calls
+            return status(steps + 1, calls, time.perf_counter() - started)
+
+        advance = stack.enter_context(progress_bar(cell.env, len(numbers), detail=detail))
         for number in numbers:
+            before, started = agent.stats, time.perf_counter()
             agent.reset(cell.seed(seed, number))
             results.append(play(env, agent, cell.seed(seed, number)))
             advance(1)

@@ -2,11 +2,11 @@
 
 import functools
 import math
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from olta_gym.blame import warn
 from olta_gym.compiled.jit import compiled_methods, inline, natural
 from olta_gym.compiled.kernel import Kernel
 from olta_gym.envs import ship
@@ -133,9 +133,7 @@ def _warn_if_too_narrow(blocked: np.ndarray, spots: list[tuple[int, int]], layou
     start[spots[0]] = True
     distances = grid_lattice(blocked, _SPACING).distances(start)
     if cut_off := [cell for spot, cell in zip(spots[1:], layout.waypoints, strict=True) if distances[spot] > _FAR]:
-        warnings.warn(
-            f"the ship is 9 cells wide, and may not fit on the way to the waypoint {cut_off[0]}", stacklevel=2
-        )
+        warn(f"the ship is 9 cells wide, and may not fit on the way to the waypoint {cut_off[0]}")
 
 
 def _tolls(layout: GridMap, shape: tuple[int, ...]) -> np.ndarray:

@@ -1,9 +1,12 @@
 """Envs and agents by name, and the playing of one episode."""
 
+import contextlib
 import copy
 import inspect
-import warnings
+import re
+import time
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import gymnasium as gym
@@ -18,12 +21,16 @@ from olta_gym.agents.agent import Agent, insides
 from olta_gym.agents.criteria import BY_NAME
 from olta_gym.agents.named import OLTA, PLAIN_AGENTS
 from olta_gym.agents.view import Stats
+from olta_gym.blame import warn
 from olta_gym.compiled.rng import PythonRandom, derive_seed, random_bit, seed_for
 from olta_gym.finite_spaces import size_of
+from olta_gym.planners.settings import UNDECIDED
 from olta_gym.registration import ENVS
 
 AGENT_NAMES = [*PLAIN_AGENTS, "olta", *(f"olta-{name}" for name in BY_NAME), "random"]
 OLTA_ONLY = {"planner", "max_reuse"}
+AGENT_KEYWORDS = inspect.signature(OLTA.__init__).parameters.keys() - {"self", "env", "seed"}
+_LONG_EPISODE, _LONG_WAIT = 10_000, 30.0  # steps; and seconds, for a tenth of them
 
 
 class Episode(NamedTuple):
@@ -55,10 +62,32 @@ def find_env(name: str) -> gym.envs.registration.EnvSpec:
     if is_our_name(name):
         return gym.spec(f"olta_gym/{_shortened(name)}-v0")
     if name not in gym.registry:
-        others = [one for one in gym.registry if not one.startswith("olta_gym/")]
-        hint = checks.nearest(name, [*ENVS, *others])
-        raise ValueError(f"unknown env {name!r}{hint}; the choices are {', '.join(ENVS)} and any registered id")
+        raise ValueError(_unknown_env(name, module))
     return gym.spec(name)
+
+
+def _unknown_env(name: str, module: str) -> str:
+    own = _ids_in_this_folder()
+    meant = [f"{file}:{one}" for one, file in own.items() if name in (one, one.rpartition("-v")[0], file, f"{file}.py")]
+    if meant and not module:
+        return f"unknown env {name!r}; an env of your own is named after the module that registers it: write {meant[0]}"
+    others = [one for one in gym.registry if not one.startswith("olta_gym/")]
+    hint = "" if name.endswith(".py") else checks.nearest(name, [*ENVS, *others])
+    advice = f"{module} must call gymnasium.register with that id" if module else "for your own, write MODULE:ID"
+    return (
+        f"unknown env {name!r}{hint}; the choices are {', '.join(ENVS)} and any registered id; {advice}, as in "
+        "myenv:Shop-v0"
+    )
+
+
+def _ids_in_this_folder() -> dict[str, str]:
+    """Those that its Python files seem to register, each with its module. Nothing is run."""
+    found: dict[str, str] = {}
+    for path in sorted(Path().glob("*.py"))[:200]:
+        with contextlib.suppress(OSError), path.open(errors="replace") as file:
+            ids = re.findall(r"""register\(\s*(?:id\s*=\s*)?["']([\w./-]+)["']""", file.read(2**20))
+            found |= dict.fromkeys(ids, path.stem)
+    return found
 
 
 def short_name(spec: gym.envs.registration.EnvSpec) -> str:
@@ -95,29 +124,36 @@ def make_env(spec: gym.envs.registration.EnvSpec, settings: Mapping[str, Any]) -
     for name, value in settings.items():
         if name == "max_episode_steps":
             checks.whole(name, value, 1)
-        elif known:
+        elif known and name not in AGENT_KEYWORDS:
             checks.choice(f"{spec.name} keyword", name, [*known, "max_episode_steps"])
     try:
         return gym.make(spec, **settings, disable_env_checker=True)
     except TypeError as error:
-        raise TypeError(str(error).partition(" was raised from the environment creator")[0]) from error
+        words = str(error).partition(" was raised from the environment creator")[0]
+        for name in (name for name in AGENT_KEYWORDS & settings.keys() if repr(name) in words):
+            words = f"{name} is a setting of the agent, and not of the env; write -a {name}={settings[name]}"
+        raise TypeError(words) from error
     except (LookupError, AssertionError) as error:
         raise ValueError(f"{spec.id} cannot be made with {dict(settings)}: {error!r}") from error
 
 
-def warn_if_endless(env: gym.Env, name: str) -> None:
-    """Some packages' envs count their own steps."""
+def _warn_if_endless(env: gym.Env, agent: object) -> None:
+    """Of a long episode. Some envs count their own steps."""
     has_its_own = "max_steps" in vars(env.unwrapped) or type(env.unwrapped).__module__.startswith("ale_py")
+    has_its_own |= isinstance(agent, Agent) and insides(agent).link.steps_left > 0
     if not has_its_own and not any(isinstance(layer, gym.wrappers.TimeLimit) for layer in layers_of(env)):
-        warnings.warn(
-            f"{name} has no step limit, so an episode may never end; give one with -e max_episode_steps=N", stacklevel=2
-        )
+        name = env.spec.id if env.spec else type(env.unwrapped).__name__
+        warn(f"an episode of {name} goes on and on, and it has no step limit; give one with -e max_episode_steps=N")
 
 
 def make_agent(name: str, env: gym.Env, settings: Mapping[str, Any]) -> Any:
     """From a name such as "oluct", "oluct:50" (its budget), "olta" or "olta-sdsd:1.5"."""
     base, _, number = name.partition("&")[0].strip().partition(":")
+    if (planner := base.removeprefix("olta-")) != base and planner in PLAIN_AGENTS:
+        raise ValueError(f"{planner} is a planner, and not a criterion; write --agent olta --planner {planner}")
     checks.choice("agent", base, AGENT_NAMES)
+    for keyword in (settings.keys() - AGENT_KEYWORDS) & {"max_episode_steps", *_keywords_of(env)}:
+        raise ValueError(f"{keyword} is a setting of the env, and not of the agent; write -e {keyword}=...")
     if "seed" in settings:
         raise ValueError("seed is not an agent setting here, since each episode has its own; use --seed")
     if base == "random":
@@ -138,6 +174,10 @@ def make_agent(name: str, env: gym.Env, settings: Mapping[str, Any]) -> Any:
     for keyword in OLTA_ONLY & settings.keys():
         raise ValueError(f"{keyword} is a setting of the olta agents, and the agent is {name}")
     return PLAIN_AGENTS[base](env, **settings)
+
+
+def _keywords_of(env: gym.Env) -> set[str]:
+    return set(inspect.signature(type(env.unwrapped).__init__).parameters) - {"self", "seed"}
 
 
 class RandomAgent:
@@ -167,13 +207,16 @@ class RandomAgent:
         return self._actions.to_user(random_bit(allowed, self._rng))
 
 
-def plays_as_in_first_release(agent: object) -> bool:
-    """Whether it gives the episodes that it gave in 0.1.0, from the same seeds."""
+def plays_as_in(version: str, agent: object) -> bool:
+    """Whether it gives the episodes that it gave in that release, from the same seeds."""
+    if version not in ("0.1.0", "0.2.0"):
+        return False
     if not isinstance(agent, Agent):
         return not isinstance(agent, RandomAgent)
     link, planner, *_ = insides(agent)
     is_timed_in_python = agent.settings.time_limit and not planner.simulation.compiled
-    return isinstance(link, NativeLink) and agent.settings.planner != "uct" and not is_timed_in_python
+    has_changed = agent.settings.planner in ("uct", "graph", "beam", "cem", UNDECIDED) or is_timed_in_python
+    return isinstance(link, NativeLink) and not has_changed
 
 
 def episode_seed(study_seed: int, env_key: str, episode: int) -> int:
@@ -190,10 +233,12 @@ def play(env: gym.Env, agent: Any, seed: int) -> Episode:
         wants_info = not insides(agent).link.world.quick
     else:
         wants_info = len(inspect.signature(agent.act).parameters) >= 2
-    steps, total, ended = 0, 0.0, False
+    steps, total, ended, started = 0, 0.0, False, time.perf_counter()
     while not ended:
         obs, reward, terminated, truncated, info = env.step(agent.act(obs, info) if wants_info else agent.act(obs))
         steps, total, ended = steps + 1, total + float(reward), terminated or truncated
+        if steps == _LONG_EPISODE or (steps == _LONG_EPISODE // 10 and time.perf_counter() - started > _LONG_WAIT):
+            _warn_if_endless(env, agent)
     after = getattr(agent, "stats", None) or Stats()
     calls, replans = after.model_calls - before.model_calls, after.replans - before.replans
     free = after.free_decisions - before.free_decisions

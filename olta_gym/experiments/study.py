@@ -203,8 +203,6 @@ def check_cells(cells: list[Cell]) -> None:
     for cell in cells:
         if cell.key[:2] not in envs:
             envs = {cell.key[:2]: cell.make_env()}
-            if not callable(cell.env_source):
-                episodes.warn_if_endless(envs[cell.key[:2]], cell.env)
         with processes.sharing_cores(1):  # an agent that is only made needs no workers
             agent = cell.make_agent(envs[cell.key[:2]], 0)
         if not hasattr(agent, "act"):

@@ -107,7 +107,7 @@ def _reference(cell: StoredCell, cells: Iterable[StoredCell]) -> StoredCell | No
 def as_table(group: Group) -> list[list[str]]:
     """Headings and rows, without the columns that would be empty. A cut episode biases a loss, and not a return."""
     one_reference = len({result.reference for result in group.results} - {None}) == 1
-    rows = [["q", "agent", "episodes", group.score_name, f"÷ {group.reference}", "truncated", "model calls"]]
+    rows = [["q", "agent", "episodes", group.score_name, f"÷ {group.reference}", "at the step limit", "model calls"]]
     rows[0] += [f"÷ {group.reference}", "free decisions", "reference", "ms"]
     for result in sorted(group.results, key=lambda result: result.misstep or 0):
         cells = [

@@ -12,11 +12,11 @@ import olta_gym
 from olta_gym import checks, files
 from olta_gym.envs.optimum import least_expected_steps
 from olta_gym.experiments import workers
-from olta_gym.experiments.episodes import plays_as_in_first_release
-from olta_gym.experiments.progress import progress_bar
+from olta_gym.experiments.episodes import plays_as_in
 from olta_gym.experiments.store import Store
 from olta_gym.experiments.study import Cell, check_cells, make_cells
 from olta_gym.processes import WorkerDied, usable_cores
+from olta_gym.progress import progress_bar
 
 _TASK_SECONDS = 0.2  # about the most finished work that a kill can cost, for each worker
 _ATTEMPTS = 3
@@ -98,7 +98,7 @@ def _refuse_to_mix(store: Store, cell: Cell) -> None:
     if version == olta_gym.__version__ or store.finished(number, cell.episodes) == cell.episodes:
         return
     with cell.make_env() as env:
-        if version == "0.1.0" and plays_as_in_first_release(cell.make_agent(env, 0)):
+        if plays_as_in(version, cell.make_agent(env, 0)):
             return
     raise ValueError(
         f"{store.folder} has episodes of {cell} from olta-gym {version}, and in {olta_gym.__version__} that agent "

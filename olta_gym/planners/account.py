@@ -4,10 +4,12 @@ import contextlib
 import math
 from collections.abc import Iterator
 
+from olta_gym.blame import warn
 from olta_gym.compiled.kernel import clock
 from olta_gym.planners.settings import Settings
 
 UNLIMITED = 2**62
+PATIENCE = 5.0  # seconds of one decision, after which the user is told why it takes so long
 
 
 class Account:
@@ -19,6 +21,8 @@ class Account:
         self.started, self.deadline = 0.0, math.inf
         #: The seconds after which a decision is stopped, which no planner reckons with.
         self.longest = math.inf
+        #: Whether the user has yet to hear of a slow decision, and has set no limit.
+        self.tells_of_a_wait = False
         self._calls_before = 0
         self._last = 0, 0.0  # calls, and their seconds
 
@@ -29,6 +33,15 @@ class Account:
         self.started, self._calls_before = started, self.calls
         self.call_limit = self.calls + max_calls if max_calls else UNLIMITED
         self.deadline = started + min(time_limit or math.inf, self.longest)
+
+    def tell_of_a_wait(self) -> None:
+        """A search calls it now and then."""
+        if self.tells_of_a_wait and clock() - self.started > PATIENCE:
+            self.tells_of_a_wait = False
+            warn(
+                f"this decision has taken {PATIENCE:g} s so far. To bound each one, give time_limit or max_calls; to "
+                "watch them, give progress=True"
+            )
 
     def renew(self) -> None:
         """The decision's simulations so far were void, so its limit on calls starts again."""

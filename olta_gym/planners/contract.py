@@ -71,12 +71,13 @@ class Remedy(enum.Enum):
 
 
 class Doubt(NamedTuple):
-    """`subject` says what is measured, or if nothing is, all that there is to say."""
+    """`subject` says what is measured. If nothing is, or with `is_worded`, it is the whole of the reason."""
 
     remedy: Remedy
     subject: str
     size: float | None = None
     limit: float | None = None
+    is_worded: bool = False
 
 
 class Sketch(NamedTuple):
@@ -86,6 +87,8 @@ class Sketch(NamedTuple):
     x_label: str
     y_label: str
     lines: list[np.ndarray]
+    #: Where the search checked a policy's action: whether that held.
+    holds: bool | None = None
 
 
 class Traits(NamedTuple):

@@ -36,8 +36,10 @@ class CoursePlanner(Planner):
             return shortage
         if objection := obstacle(plan, now):
             return Doubt(Remedy.REPLAN, objection)
-        remedy = Remedy.NONE if self._is_on_course() else Remedy.IMPROVE
-        return Doubt(remedy, "the real state's distance from the predicted one", self._drift, _DRIFT / self._care**2)
+        measures = self._drift, _DRIFT / self._care**2
+        if self._is_on_course():
+            return Doubt(Remedy.NONE, "the real state is the one that it predicted", *measures, True)
+        return Doubt(Remedy.IMPROVE, "the real state has drifted from the predicted one", *measures, True)
 
     def _is_on_course(self) -> bool:
         return self._drift <= _DRIFT / self._care**2
@@ -87,5 +89,5 @@ class CoursePlanner(Planner):
 
 
 CUT_SHORT = Doubt(Remedy.IMPROVE, "a limit cut the last search short")
-RUNS_SHORT = Doubt(Remedy.IMPROVE, "the plan must be extended")
+RUNS_SHORT = Doubt(Remedy.IMPROVE, "little of the plan is left")
 RUNNING_OUT = Doubt(Remedy.REPLAN, "the old plan is running out")

@@ -94,6 +94,7 @@ class Search:
         model = self._problem.model
         action = checks.whole("a planner's action", action, 0, model.choices() - 1)
         self._account.calls += 1
+        self._account.tell_of_a_wait()
         state, reward, terminated = model.step(state, action, self._problem.noise)
         return model.keep(state), reward, bool(terminated)
 
@@ -101,6 +102,7 @@ class Search:
         """The return of a rollout of `horizon` steps, with the leaf value at its end."""
         value, calls = self._problem.evaluate(state)
         self._account.calls += calls
+        self._account.tell_of_a_wait()
         return value
 
 

@@ -1,6 +1,5 @@
 """The whole picture: recordings side by side, each with its panel, over their timelines and a legend."""
 
-import math
 from collections.abc import Sequence, Set
 from typing import Any
 
@@ -14,7 +13,7 @@ from olta_gym.replay.plots import figure
 from olta_gym.replay.recording import Episode, RecordingFile
 
 MAX_RECORDINGS = 6
-_LANE = 24  # the height of a recording's timeline, in units
+_LANE, _BARS = 44, 26  # the height of a recording's timeline, and of its tallest bar, in units
 
 
 def _totals(episode: Episode) -> str:
@@ -38,7 +37,7 @@ class Board:
         self._recordings, self._still = recordings, still
         self._episodes = [recording.episodes[episode] for recording in recordings]
         self.length = max(len(one.steps) for one in self._episodes)
-        self._tops_up = any(step.reused and step.model_calls for one in self._episodes for step in one.steps)
+        self._verdicts = {stage.verdict(step)[0] for one in self._episodes for step in one.steps}
         self.unit = unit = max(min(size[0] / max(400 * count, 640), size[1] / 640), 0.7)
         self._area = area = pygame.Rect(0, 0, *size).inflate(-24 * unit, -12 * unit)
         timelines = 0 if still else (_LANE * count + 26) * unit
@@ -78,7 +77,7 @@ class Board:
                 draw.INK, (self.x_of(now) - unit, line.top - 3 * unit, max(2 * unit, 2), line.height + 4 * unit)
             )
             below, half = line.bottom + 4 * unit, line.width / 2 - 4 * unit
-            words = f"step {now:,} of {self.length:,}  ·  bars: model calls, up to {self._tallest:,} (log scale)"
+            words = f"step {now:,} of {self.length:,}  ·  bars: model calls, up to {self._tallest:,}"
             draw.text(surface, words, 12 * unit, width=half if status else line.width, topleft=(line.left, below))
             draw.text(surface, status, 12 * unit, draw.MUTED, width=half, topright=(line.right, below))
 
@@ -119,22 +118,37 @@ class Board:
                 bottomleft=(title.right + 10 * unit, title.bottom - unit),
             )
             if not self._still:
-                self._draw_lane(surface, episode, self.timeline.top + _LANE * (row + 1) * unit - 2 * unit)
+                self._draw_lane(
+                    surface, recording.agent, episode, self.timeline.top + _LANE * (row + 1) * unit - 2 * unit
+                )
         return surface
 
-    def _draw_lane(self, surface: pygame.Surface, episode: Episode, floor: float) -> None:
-        """A free decision is a low bar, and those that searched are drawn over it."""
-        edges, tallest = self.x_of(np.arange(len(episode.steps) + 1)).round(), math.log1p(max(self._tallest, 1))
+    def _draw_lane(self, surface: pygame.Surface, name: str, episode: Episode, floor: float) -> None:
+        """The bars' area is the cost. A free decision is a line on the floor, and a check has its mark above."""
+        edges, unit = self.x_of(np.arange(len(episode.steps) + 1)).round(), self.unit
+        words = f"{name}: {_totals(episode)}"
+        draw.text(
+            surface,
+            words,
+            11 * unit,
+            draw.MUTED,
+            width=self.timeline.width,
+            topright=(self.timeline.right, floor - (_LANE - 3) * unit),
+        )
         for at, step in sorted(enumerate(episode.steps), key=lambda pair: pair[1].model_calls):
-            height = round((4 + (_LANE - 6) * math.log1p(step.model_calls) / tallest) * self.unit)
-            width = max(edges[at + 1] - edges[at], 2 if step.model_calls else 1)
-            surface.fill(stage.verdict(step)[1], (edges[at], round(floor) - height, width, height))
+            height = round((4 + (_BARS - 4) * step.model_calls / self._tallest if step.model_calls else 1.5) * unit)
+            width, (word, colour) = max(edges[at + 1] - edges[at], 2 if step.model_calls else 1), stage.verdict(step)
+            surface.fill(colour, (edges[at], round(floor) - height, width, height))
+            if word.startswith("check"):
+                stage.mark(surface, word, np.array([edges[at] + width / 2, floor - height - 6 * unit]), 0.8 * unit)
 
     def _draw_legend(self, surface: pygame.Surface, overlays: Set[str]) -> None:
         worlds = [recording.world for recording in self._recordings if recording.world]
         entries: list[tuple[str, str, Any]] = [("new search", "line", stage.REPLANNED), ("free", "line", stage.REUSED)]
-        if self._tops_up:
+        if "plan mended" in self._verdicts:
             entries.insert(1, ("plan mended", "line", stage.TOPPED_UP))
+        if not self._still:
+            entries += [(word, "mark", None) for word in ("check passed", "check failed") if word in self._verdicts]
         if worlds:
             entries += [("misstep", "mark", None)]
             if any(world.map for world in worlds):

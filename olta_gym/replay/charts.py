@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from olta_gym.adapters.features import flatten
+from olta_gym.adapters.features import flatten, names_of
 from olta_gym.envs.drawing import paint as draw
 from olta_gym.envs.drawing.paint import pygame
 from olta_gym.replay.plots import Frame, figure, span
@@ -44,14 +44,14 @@ def _curves(episode: Episode, most: int, with_calls: bool) -> list[_Curve]:
         _table([*(one.state for one in steps), episode.final_state]),
     )
     for kind, table, room in [("action", actions, min(max(most - 3, 1), _MOST_ACTIONS)), ("obs", states, most)]:
-        count = table.shape[1]
+        count, first = table.shape[1], steps[0].played
+        names = episode.names if kind == "obs" else names_of({kind: first}, kind) if isinstance(first, dict) else ()
         shown = np.sort(
             np.argsort((table == table[0]).all(axis=0), kind="stable")[: max(min(room, most - len(curves)), 1)]
         )
         for column in shown.tolist():
-            label = (f"{kind}[{column}]" if count > 1 else kind) + (
-                f", of {count} numbers" if count > len(shown) else ""
-            )
+            label = names[column] if column < len(names) else f"{kind}[{column}]" if count > 1 else kind
+            label += f", of {count} numbers" if count > len(shown) else ""
             curves.append(_Curve(kind, column, label, table[:, column]))
     return curves
 

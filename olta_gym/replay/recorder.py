@@ -4,7 +4,6 @@ import contextlib
 import io
 import json
 import os
-import warnings
 import weakref
 import zipfile
 from collections.abc import Iterator, Sequence
@@ -17,10 +16,11 @@ from PIL import Image
 
 import olta_gym
 from olta_gym import checks, files
-from olta_gym.adapters.features import flatten
+from olta_gym.adapters.features import MOST_NAMES, flatten, names_of
 from olta_gym.adapters.twin.wrappers import layers_of
 from olta_gym.agents.agent import Agent, insides
 from olta_gym.agents.batch import Batch
+from olta_gym.blame import warn
 from olta_gym.envs.base import WorldEnv
 from olta_gym.envs.maps.layouts import GridMap
 from olta_gym.planners.contract import Plan
@@ -28,9 +28,12 @@ from olta_gym.planners.settings import Settings
 from olta_gym.registration import ENVS
 from olta_gym.replay import recording
 
-_MAX_PREDICTED, _MAX_BELIEF, _MAX_BRANCHES, _MAX_PLAN, _MAX_NUMBERS = 40, 60, 40, 60, 256
+_MAX_PREDICTED, _MAX_BELIEF, _MAX_BRANCHES, _MAX_PLAN = 40, 60, 40, 60
 _FORECAST_STEPS, _FORECAST_NUMBERS = 30, 12
 _STORED_SETTINGS = ("budget", "discount", "exploration", "horizon", "max_calls", "normalize", "paired", "time_limit")
+#: Each with the nearest kind that a replay can be exported to.
+_PICTURES = {".gif": ".gif"} | dict.fromkeys([".png", ".jpg", ".jpeg", ".svg"], ".png")
+_PICTURES |= dict.fromkeys([".mp4", ".mov", ".avi", ".webm", ".mkv"], ".mp4")
 _NO_DECISION: dict[str, Any] = {
     "advised": None,
     "reused": False,
@@ -52,12 +55,17 @@ class Recorder(gym.Wrapper):
 
     def __init__(self, env: gym.Env, agent: Any, path: str | os.PathLike[str], *, name: str | None = None) -> None:
         super().__init__(env)
+        if (suffix := Path(path).suffix.lower()) in _PICTURES:
+            stem, export = Path(path).with_suffix(".olta"), Path(path).with_suffix(_PICTURES[suffix])
+            raise ValueError(
+                f"a recording is no {suffix} file; record to {stem}, and then run olta replay {stem} --export {export}"
+            )
         if isinstance(agent, Batch) or not callable(getattr(agent, "act", None)):
             raise TypeError(f"agent must have an act method, and play a single env; got a {type(agent).__name__}")
         self._agent: Any = agent if isinstance(agent, Agent) else None
         self._ours: Any = env.unwrapped if isinstance(env.unwrapped, WorldEnv) else None
         if not self._ours and env.render_mode != "rgb_array" and "rgb_array" in env.metadata.get("render_modes", ()):
-            warnings.warn('the replay will show no picture: make the env with render_mode="rgb_array"', stacklevel=2)
+            warn('the replay will show no picture: make the env with render_mode="rgb_array"')
         self._file = _File(Path(path), _header(env, self._ours, agent, name))
         self._finish = weakref.finalize(self, self._file.close)  # for a loop that never closes its env
         if self._agent:
@@ -71,6 +79,7 @@ class Recorder(gym.Wrapper):
     def _begin(self, obs: Any, seed: int | None) -> None:
         self._file.end_episode()
         self._file.episode = {"steps": [], "seed": seed, "terminated": False, "truncated": False}
+        self._file.episode["names"] = [] if self._ours else names_of(obs, "obs")
         self._look(obs)
 
     def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
@@ -126,6 +135,7 @@ class Recorder(gym.Wrapper):
         if decision.model_calls and (sketch := planner.sketch()):
             lines = [np.nan_to_num(line.astype(float)).clip(-1e11, 1e11).round(4).tolist() for line in sketch.lines]
             thinking["sketch"] = [*sketch[:3], lines]
+            thinking["check"] = sketch.holds
         if not self._ours:
             ahead = [self._typical(node, _FORECAST_NUMBERS) for node in _along(following, _FORECAST_STEPS)]
             return thinking | {"predicted": predicted, "forecast": _of_one_length(ahead)}
@@ -245,7 +255,7 @@ def _title(agent: object, used: Settings) -> str:
 
 
 def _numbers(obs: Any) -> list[float]:
-    return flatten(obs, lenient=True)[:_MAX_NUMBERS].tolist()
+    return flatten(obs, lenient=True)[:MOST_NAMES].tolist()
 
 
 def _plain(value: Any) -> Any:

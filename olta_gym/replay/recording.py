@@ -55,7 +55,8 @@ class Step:
     branches: np.ndarray  # rows of parent row (-1 for the root), depth, share of the visits, position
     belief: np.ndarray  # a sample of the particles, where the state is hidden
     forecast: np.ndarray  # on other people's envs, the first numbers of the observation after each action of the plan
-    sketch: Sketch | None  # of the search that this decision made, by graph, beam or cem
+    sketch: Sketch | None  # of the search that this decision made, by graph, beam, cem or rollout
+    check: bool | None = None  # whether the policy's action held, if rollout checked it
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,6 +68,7 @@ class Episode:
     terminated: bool
     truncated: bool
     seed: int | None
+    names: tuple[str, ...] = ()  # of the numbers of a state, on other people's envs
 
 
 class RecordingFile:
@@ -111,7 +113,8 @@ class RecordingFile:
             steps = [_step(step, self.world) for step in raw["steps"]]
             final = _states([raw["final_state"]], self.world and self.world.observation_size)[0]
             checks.whole("steps", len(steps), 1)
-            return Episode(steps, final, bool(raw["terminated"]), bool(raw["truncated"]), raw["seed"])
+            names = tuple(map(str, raw.get("names", ())))
+            return Episode(steps, final, bool(raw["terminated"]), bool(raw["truncated"]), raw["seed"], names)
 
     def frame(self, episode: int, step: int) -> np.ndarray | None:
         """What another env than ours rendered before that step, as [row, column, RGB]."""
@@ -182,6 +185,7 @@ def _step(raw: dict[str, Any], world: Any) -> Step:
         belief=_states(raw["belief"], place),
         forecast=_states(raw.get("forecast", []), None),
         sketch=_sketch(*raw["sketch"]) if raw.get("sketch") else None,
+        check=None if raw.get("check") is None else bool(raw["check"]),
     )
 
 

@@ -10,7 +10,7 @@ from olta_gym.envs.drawing.paint import pygame
 from olta_gym.envs.drawing.scenes import make_scene
 from olta_gym.replay.recording import Episode, RecordingFile, Step
 
-REPLANNED, TOPPED_UP, REUSED = draw.ORANGE, draw.SKY, draw.BLUE
+REPLANNED, TOPPED_UP, REFUTED, REUSED = draw.ORANGE, draw.SKY, draw.RED, draw.BLUE
 PLAN, CLOUD, BELIEF = draw.INK, draw.PURPLE, draw.RED
 BRANCH = draw.blend(draw.WALL, draw.PAPER, 0.5)
 OVERLAYS = ("plan", "cloud", "tree", "belief")
@@ -19,6 +19,8 @@ OVERLAYS = ("plan", "cloud", "tree", "belief")
 def verdict(step: Step) -> tuple[str, draw.Colour]:
     if not step.model_calls:
         return "free", REUSED
+    if step.reused and step.check is not None:
+        return ("check passed", TOPPED_UP) if step.check else ("check failed", REFUTED)
     return ("plan mended", TOPPED_UP) if step.reused else ("new search", REPLANNED)
 
 
@@ -31,8 +33,10 @@ def last_sketches(episode: Episode) -> list[int | None]:
 
 
 def mark(surface: pygame.Surface, kind: str, centre: Any, unit: float) -> None:
-    """A "misstep" is a small diamond and a "crash" a cross, so that neither rests on its colour."""
-    if kind == "misstep":
+    """A "misstep" is a small diamond, "check passed" a tick, and a failure a cross, so that none rests on colour."""
+    if kind == "check passed":
+        draw.line(surface, draw.GREEN, centre + np.array([(-1, 0), (-0.3, 0.8), (1, -1)]) * 4 * unit, 2 * unit)
+    elif kind == "misstep":
         draw.polygon(surface, draw.PAPER, centre + np.array([(0, -1), (1, 0), (0, 1), (-1, 0)]) * 3.5 * unit, draw.INK)
     else:
         for slope in (1, -1):

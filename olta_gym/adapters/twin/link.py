@@ -1,6 +1,5 @@
 """The link to any Gymnasium env: it keeps a private twin in the live state, and checks that it can."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,7 +11,7 @@ from olta_gym.actions import make_actions
 from olta_gym.adapters.engines.registry import rules_of
 from olta_gym.adapters.engines.snapshot import Follow, Snapshot
 from olta_gym.adapters.features import describe_difference, equal
-from olta_gym.adapters.link import ANOTHER_ENV, NEVER_RESET, NO_ACTION, Link, Reading, checked_info
+from olta_gym.adapters.link import ANOTHER_ENV, COPIED_ALONE, NEVER_RESET, NO_ACTION, Link, Reading, checked_info
 from olta_gym.adapters.model.plain import private_copy
 from olta_gym.adapters.twin import wrappers
 from olta_gym.adapters.twin.checks.foresight import foreseen
@@ -26,6 +25,7 @@ from olta_gym.adapters.twin.snapshots import find_snapshot, is_ours, offered_sna
 from olta_gym.adapters.twin.time_limit import UNLIMITED, TimeLimits, least
 from olta_gym.adapters.twin.twin import Twin
 from olta_gym.adapters.twin.world import Moment, OurTwinDynamics, TwinDynamics, TwinWorld
+from olta_gym.blame import warn
 from olta_gym.compiled.rng import PythonRandom
 from olta_gym.model import Action, LateWrite
 
@@ -61,6 +61,7 @@ class TwinLink(Link):
         self.world.sees_step_limit = see_step_limit
         self._dynamics: TwinDynamics = self.world.dynamics
         self._watched: Moment | None = None  # the state from which a step is to be replayed
+        self._sentry: tuple[Replay, object] | None = None  # of a copy: its env at its first decision, and the obs
         self._step_of_episode = self._mismatches = 0
         self._countdown = UNLIMITED
         self._verified = False
@@ -68,7 +69,7 @@ class TwinLink(Link):
         #: The attributes that a reset draws and no observation shows.
         self.foreseen: list[str] = []
         if secret := secret_of(self._inner):
-            warnings.warn(f"plans on {type(self._inner).__name__} see {secret}", stacklevel=5)
+            warn(f"plans on {type(self._inner).__name__} see {secret}")
 
     def _make_twins(self, snapshot: Snapshot | None) -> None:
         self._snapshot = snapshot
@@ -108,11 +109,13 @@ class TwinLink(Link):
     def read(self, obs: object, info: object, played: Action) -> Reading:
         checks.refuse_reset_pair(obs, self._env.observation_space)
         if any(not keeper.has_reset for keeper in self._order_keepers):
-            raise ValueError(NEVER_RESET)
+            raise self.refusal(NEVER_RESET)
         obs = self._check(obs)
         if self._clock.about_to_reset:
             self._watched, self.steps_left = None, 0
             return Moment(obs, None, self.world.actions.everything, 0), -1, -1
+        if self.is_a_copy:
+            self._refuse_if_stale(obs)
         self._present = present = Moment(obs, None, self._mask(obs, info), UNLIMITED)
         if self._dynamics.masks.repairs and info is not None:
             present.info = {KEY: private_copy(checked_info(info).get(KEY))}
@@ -132,7 +135,7 @@ class TwinLink(Link):
         if not self._verified:
             self._verify(present)
         if info is None and self._needs_info():
-            warnings.warn("this env gives its action mask in info; call agent.act(obs, info)", stacklevel=3)
+            warn("this env gives its action mask in info; call agent.act(obs, info)")
         if self._watched and played is not None and steps in (0, 1) and not (has_changed and steps):
             self._compare(self._watched, played, obs, steps)
         self._step_of_episode = self._step_of_episode + 1 if goes_on else 0
@@ -142,6 +145,21 @@ class TwinLink(Link):
             self._watched = present
         self.steps_left = least([self._clock.steps_left(), self._countdown])
         return present, -1, -1 if has_changed else steps
+
+    def _refuse_if_stale(self, obs: object) -> None:
+        """A copy's env must move when the observations do. Once it has, it is in the user's hands."""
+        if self._clock.stands_still and not equal(obs, self._present.obs):
+            raise ValueError(COPIED_ALONE)
+        if self._sentry is None:
+            self._sentry = Replay(self._env, self._kept, self._snapshot, self.twin.written), obs
+            self._sentry[0].watch()
+        elif not equal(obs, self._sentry[1]):
+            if not self._clock.has_moved and self._sentry[0].env_stood_still():
+                raise ValueError(COPIED_ALONE)
+            self.is_a_copy, self._sentry = False, None
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**vars(self), "_sentry": None}
 
     def _offer_holds(self, present: Moment) -> bool:
         """Whether the env's own `get_state` and `set_state` pass the checks."""
@@ -211,9 +229,9 @@ class TwinLink(Link):
         try:
             inner = self._observe(self._inner)
         except (AttributeError, AssertionError, TypeError):
-            raise ValueError(NEVER_RESET) from None
+            raise self.refusal(NEVER_RESET) from None
         if self._obs_is_inner and describe_difference(obs, inner, 1e-4):
-            raise ValueError(
+            raise self.refusal(
                 f"obs is {checks.brief(obs)}, but the agent's env shows {checks.brief(inner)}; the agent takes "
                 "the state from that env, so make it on the one that you step, wrappers included"
             )
@@ -228,20 +246,19 @@ class TwinLink(Link):
             return
         difference = replay.difference(self._last_action, obs) if steps else None
         if not steps or (not self._clock and replay.env_stood_still()):
-            warnings.warn(ANOTHER_ENV, stacklevel=4)
+            warn(ANOTHER_ENV)
             return
         self._mismatches = self._mismatches + 1 if difference else 0
         if self._mismatches > (1 if replay.twin.tolerance else 0):  # an inexact engine may miss a contact once
             self._replay = None
             lent = self.twin.attributes.inventory.lent if self.twin.attributes else []
-            warnings.warn(
+            warn(
                 f"the agent's twin of {type(self._inner).__name__} does not do what the env did: {difference}. If "
                 "the loop played another action than the one advised, pass it as act(obs, last_action=...), and "
                 "after a reset call agent.reset(). Otherwise the plans are wrong, as the twin lacks some of the "
                 "env's state"
                 + "".join(f", such as what a reset put into {name!r}" for name in lent[:1])
-                + ": save it in olta_gym.register_snapshot",
-                stacklevel=4,
+                + ": save it in olta_gym.register_snapshot"
             )
 
     def _verify(self, present: Moment) -> None:
@@ -250,14 +267,14 @@ class TwinLink(Link):
             bool(self._snapshot and self._snapshot.follow is Follow.RESTORE),
         )
         for message in log_warnings(attributes.lives, attributes.inventory, is_registered) if attributes else ():
-            warnings.warn(message, stacklevel=4)
+            warn(message)
         logs = global_logs(attributes.inventory) if attributes else {}
         try:
             runs_agree = self._try(present)
         except AttributeError as error:
             if self._order_keepers or vars(self._inner).get("_np_random") is not None:
                 raise
-            raise ValueError(f"{NEVER_RESET} (a step raised: {error})") from error
+            raise self.refusal(f"{NEVER_RESET} (a step raised: {error})") from error
         finally:
             self.start_again()
         if not runs_agree:
@@ -269,10 +286,9 @@ class TwinLink(Link):
             )
         for name, contents in global_logs(attributes.inventory).items() if attributes else ():
             if contents != logs.get(name, contents):
-                warnings.warn(
+                warn(
                     f"simulated steps add to the global {name} too, as no step reads it. To keep them out, make it an "
-                    "attribute of the env or of its wrapper",
-                    stacklevel=4,
+                    "attribute of the env or of its wrapper"
                 )
         self.world.is_exact = not self.twin.tolerance
         self.world.has_keys = all(engine.has_keys for engine in self.twin.engines.all)
@@ -280,11 +296,10 @@ class TwinLink(Link):
         is_users = self._snapshot is not None and not self._snapshot.needs_copying
         self.foreseen = [] if is_users else foreseen(self._env, self._kept, self.twin)
         if self.foreseen and not secret_of(self._inner):
-            warnings.warn(
+            warn(
                 f"plans on {type(self._inner).__name__} see {', '.join(self.foreseen[:5])}, which reset draws and no "
                 "observation shows. If the agent should not know that, draw it in step, or draw it again in the "
-                "restore of olta_gym.register_snapshot",
-                stacklevel=4,
+                "restore of olta_gym.register_snapshot"
             )
         self._verified = True
 

@@ -39,6 +39,16 @@ class TimeLimits:
         return self._elapsed - earlier if self._outer else min(self._elapsed - earlier, 1)
 
     @property
+    def has_moved(self) -> bool:
+        """For certain, since `steps_since` was asked."""
+        return bool(self._limits) and self._limits[-1]._elapsed_steps != self._elapsed
+
+    @property
+    def stands_still(self) -> bool:
+        """Likewise."""
+        return self._elapsed > 0 and not self.has_moved
+
+    @property
     def about_to_reset(self) -> bool:
         """Whether the next step ignores its action."""
         return any(layer.autoreset for layer in self._autoresets)

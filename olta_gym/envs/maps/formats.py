@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 
 from olta_gym import checks, files
+from olta_gym.envs.maps.ambiguity import FREE, WALLS, Line, check_lines
 from olta_gym.envs.maps.layouts import MAX_SIDE, TOML_VERSION, GridMap, MapError, ShapeMap
 from olta_gym.envs.maps.waypoints import MAX_WAYPOINTS
 
 _MAX_TOML_CHARACTERS = 2 * 2**20
 _MAX_OTHER_LINES = 2000  # of the header and of comments
-_WALLS, _FREE = "@TEOW#", ".GSC"
-_COMMENT = re.compile(rf"\s*#.*[^{_WALLS}{_FREE}\s]")
+_COMMENT = re.compile(rf"\s*#.*[^{WALLS}{FREE}\s]")
 _HEADER_LINE = re.compile(r"\s*(type\s+\S+|(height|width)\b.*|map)\s*$", re.I)
 _SHAPE_KEYS = ["size", "start", "waypoints", "rectangles", "circles", "waypoint_radius", "heading"]
 
@@ -66,9 +66,11 @@ def _parse_shapes(text: str, path: Path, start: Any, waypoints: Any) -> ShapeMap
 
 
 def _parse_grid(text: str, path: Path, start: Any, waypoints: Any) -> GridMap:
-    lines = _numbered_lines(text)
+    lines, prose = _numbered_lines(text)
     header, first = _read_header(lines, path)
     numbers, rows = [number for number, _ in lines[first:]], _as_typed([line for _, line in lines[first:]])
+    if "height" not in header or header["height"][0] != len(rows):
+        check_lines(lines[first:], [one for one in prose if not first or one[0] > lines[first - 1][0]], path)
     _check_rows(rows, header, path, numbers)
     marks = np.frombuffer("".join(rows).encode(), np.uint8).reshape(len(rows), -1)
 
@@ -85,7 +87,7 @@ def _parse_grid(text: str, path: Path, start: Any, waypoints: Any) -> GridMap:
     marked = cells("C", MAX_WAYPOINTS + 1)
     if waypoints is None and len(marked) > MAX_WAYPOINTS:
         raise ValueError(f"{line_of(marked[-1])}: a map has at most {MAX_WAYPOINTS} waypoints")
-    walls = np.isin(marks, list(_WALLS.encode()))[::-1].T
+    walls = np.isin(marks, list(WALLS.encode()))[::-1].T
     try:
         return GridMap(
             walls,
@@ -97,21 +99,22 @@ def _parse_grid(text: str, path: Path, start: Any, waypoints: Any) -> GridMap:
         raise ValueError(f"{line_of(error.cell) if error.cell else path}: {error}") from None
 
 
-def _numbered_lines(text: str) -> list[tuple[int, str]]:
-    """Without comments, a title, and blank lines before and after."""
+def _numbered_lines(text: str) -> tuple[list[Line], list[Line]]:
+    """Those of the header and the grid; and the comments and the title."""
     skipped = text.count("\n", 0, len(text) - len(text.lstrip()))
     pieces = text.rstrip().split("\n", skipped)[-1].split("\n", MAX_SIDE + _MAX_OTHER_LINES)
     lines = [(number, line) for number, line in enumerate(pieces, skipped + 1) if not _COMMENT.match(line)]
     first = next((at for at, (_, line) in enumerate(lines) if line.strip() and not _is_title(line)), 0)
     last = next((at for at in range(len(lines), 0, -1) if lines[at - 1][1].strip()), 0)
-    return lines[first:last]
+    kept = {number for number, _ in lines[first:last]}
+    return lines[first:last], [one for one in enumerate(pieces, skipped + 1) if one[1].strip() and one[0] not in kept]
 
 
 def _is_title(line: str) -> bool:
     """A row with a slip in it, or a misspelt line of the header, must not pass for one."""
     if _HEADER_LINE.match(line) or (re.fullmatch(r"\s*[a-z]+\s+[0-9]+\s*", line, re.I) and _is_near_a_key(line)):
         return False
-    others = re.sub(f"[{_WALLS}{_FREE}\\s]", "", line)
+    others = re.sub(f"[{WALLS}{FREE}\\s]", "", line)
     return len(set(others.lower())) >= 3 and 2 * len(others) > len("".join(line.split()))
 
 
@@ -129,7 +132,7 @@ def _as_typed(rows: list[str]) -> list[str]:
     return [row[indent:].replace(" ", ".") for row in rows]
 
 
-def _read_header(lines: list[tuple[int, str]], path: Path) -> tuple[dict[str, tuple[int, str]], int]:
+def _read_header(lines: list[Line], path: Path) -> tuple[dict[str, tuple[int, str]], int]:
     """The header's sizes with the places that state them, and the index of the grid's first row."""
     sizes: dict[str, tuple[int, str]] = {}
     if not lines or not re.match(r"\s*([a-z]{2,}\s+\w|map\s*$)", lines[0][1], re.I):
@@ -159,10 +162,11 @@ def _check_rows(rows: list[str], header: dict[str, tuple[int, str]], path: Path,
     stated = header.get("width", (0,))[0]
     width = stated if any(len(row) == stated for row in rows) and stated else len(rows[0])
     for line, row in zip(numbers, rows, strict=True):
-        if strange := re.search(f"[^{_WALLS}{_FREE}]", row):
+        if strange := re.search(f"[^{WALLS}{FREE}]", row):
             raise ValueError(
                 f"{path}, line {line}: unknown character {strange[0]!r} in column {strange.start() + 1}; "
-                f"walls are {' '.join(_WALLS)}, free cells . and G, the start S and waypoints C"
+                f"walls are {' '.join(WALLS)}, free cells . and G, the start S and waypoints C"
+                + (", all in capitals" if strange[0].upper() in WALLS + FREE else "")
             )
         if len(row) != width:
             raise ValueError(f"{path}, line {line}: ragged rows: this one has {len(row)} cells, not {width}")

@@ -97,8 +97,9 @@ class CEMPlanner(CoursePlanner, Anytime):
         slack = SLACK / self._care
         if self._loss == math.inf:
             return Doubt(Remedy.IMPROVE, "the real state is not the predicted one")
-        remedy = Remedy.NONE if self._loss <= slack else Remedy.IMPROVE
-        return Doubt(remedy, "the share of its worth that the plan may lose from here", self._loss, slack)
+        if self._loss <= slack:
+            return Doubt(Remedy.NONE, "it loses next to nothing from the real state", self._loss, slack, True)
+        return Doubt(Remedy.IMPROVE, "the plan may lose much from the real state", self._loss, slack, True)
 
     def _runs_short(self, plan: CourseNode) -> bool:
         steps = max(self.search.steps, min(self.horizon.steps, self._longest))

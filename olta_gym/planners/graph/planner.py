@@ -129,8 +129,8 @@ class GraphPlanner(Anytime):
         if not self._is_settled:
             return Doubt(Remedy.IMPROVE, "the last search was cut short")
         if self._safe_steps < 0:
-            return Doubt(Remedy.IMPROVE, "it nears states that are unexplored")
-        return Doubt(Remedy.NONE, "the graph knows this state")
+            return Doubt(Remedy.IMPROVE, "the plan nears unexplored states")
+        return Doubt(Remedy.NONE, "earlier searches have covered this state")
 
     def resume(self, plan: GraphNode, now: Situation) -> None:
         if self._graph.left[plan.node] <= 1 or self._graph.room < self._graph.choices:

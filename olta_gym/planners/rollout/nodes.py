@@ -41,7 +41,7 @@ class RolloutNode:
         return self
 
 
-def sketch_of(comparison: Comparison) -> Sketch | None:
+def sketch_of(comparison: Comparison, is_a_check: bool) -> Sketch | None:
     """Each candidate's mean lead over the policy's action, as its samples came in."""
     if not len(policys := comparison.returns[0]):
         return None
@@ -50,7 +50,8 @@ def sketch_of(comparison: Comparison) -> Sketch | None:
     for arm in sorted(range(len(comparison.returns)), key=lambda arm: arm == best):
         counts = np.arange(1, len(returns := comparison.returns[arm]) + 1)
         lines.append(np.column_stack([[0, *counts], [0, *(np.cumsum(returns - policys[: len(counts)]) / counts)]]))
-    finding = (
-        f"another action is better by {gain:.3g}" if comparison.refutes_the_policy else "the policy's action holds"
-    )
-    return Sketch(f"check: {finding}", "paired rollouts", "lead over the policy's action", lines)
+    if not is_a_check:
+        return Sketch("rollout: actions on the same noise", "paired rollouts", "lead over the first action", lines)
+    holds = not comparison.refutes_the_policy
+    finding = "the policy's action holds" if holds else f"another action is better by {gain:.3g}"
+    return Sketch(f"check: {finding}", "paired rollouts", "lead over the policy's action", lines, holds)

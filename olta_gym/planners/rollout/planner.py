@@ -123,10 +123,13 @@ class RolloutPlanner(Anytime):
         learner = self._advisor.learner
         assert learner
         if (strangeness := learner.encoding.strangeness(self._root.seen[0])) > _STRANGE:
-            return Doubt(Remedy.IMPROVE, "the state's distance from those that the policy knows", strangeness, _STRANGE)
+            return Doubt(
+                Remedy.IMPROVE, "this state is unlike those that the policy knows", strangeness, _STRANGE, True
+            )
         most = round(self._interval / self._care) - 1
-        remedy = Remedy.IMPROVE if self._since_check > most else Remedy.NONE
-        return Doubt(remedy, "the number of steps since the policy was checked", self._since_check, most)
+        if self._since_check > most:
+            return Doubt(Remedy.IMPROVE, "a check of the policy is due", self._since_check, most, True)
+        return Doubt(Remedy.NONE, "the policy was checked a few steps ago", self._since_check, most, True)
 
     def resume(self, plan: RolloutNode, now: Situation) -> None:
         self.start(now)
@@ -284,4 +287,4 @@ class RolloutPlanner(Anytime):
         self._interval = max(self._interval / 2, _SOONEST) if is_refuted else min(self._interval * 1.5, _LATEST)
 
     def sketch(self) -> Sketch | None:
-        return sketch_of(self._comparison) if self._comparison else None
+        return sketch_of(self._comparison, self._advisor.has_learned) if self._comparison else None

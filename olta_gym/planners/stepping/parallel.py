@@ -3,13 +3,13 @@
 import functools
 import itertools
 import math
-import warnings
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from olta_gym.adapters.transfer import Courier, pack, unpack
+from olta_gym.blame import warn
 from olta_gym.compiled.kernel import clock, clock_stopped
 from olta_gym.planners.account import Account
 from olta_gym.planners.settings import Settings
@@ -65,10 +65,7 @@ class Parallel:
             replies = self._share_out(job, deadline)
         if not self._is_alone and any(reply.has_drawn for reply in replies):
             self._is_alone = True
-            warnings.warn(
-                "workers are not used: a batched model that draws noise gives other results when its batch is split",
-                stacklevel=2,
-            )
+            warn("workers are not used: a batched model that draws noise gives other results when its batch is split")
             if len(replies) > 1:
                 return self._local.run(job, deadline)
         calls = sum(reply.calls for reply in replies)

@@ -1,7 +1,6 @@
 """The planners' door to the model: many runs at once, on the account."""
 
 import math
-import warnings
 from collections.abc import Hashable
 from typing import Any
 
@@ -20,8 +19,6 @@ from olta_gym.planners.stepping.drivers import Feedback
 from olta_gym.planners.stepping.parallel import Parallel, make_runner
 from olta_gym.planners.stepping.runs import LAST_STATE, NO_STATES, Job, Runner, Runs, Steps, take
 from olta_gym.planners.stepping.serial import Serial
-
-_PATIENCE = 5.0  # seconds of one decision, after which the user is told why it takes so long
 
 
 @inline
@@ -62,7 +59,6 @@ class Stepper:
         #: The seconds before the deadline at which to stop, so that the planner can finish its thinking.
         self.reserve = 0.0
         self.has_leaf = settings.leaf_value is not None
-        self._may_be_slow = not (settings.max_calls or settings.time_limit)
         # The user's features can steer a run, and are never compiled.
         self.compiled = simulation.compiled and not (settings.planner == "cem" and settings.features)
         self._runner = make_runner(settings, simulation, self.compiled, settings.time_limit is not None)
@@ -172,13 +168,7 @@ class Stepper:
         now = clock()
         seconds = min(runner.seconds_for_a_job or 0.0, (deadline - now) / 2)
         self._steps_in_a_job = int(calls * seconds / max(now - started, 1e-7))
-        if self._may_be_slow and now - self.account.started > _PATIENCE:
-            self._may_be_slow = False
-            warnings.warn(
-                f"this decision has taken {_PATIENCE:g} s so far, and is still searching. Later ones mostly reuse its "
-                "work; to bound each, give time_limit or max_calls",
-                stacklevel=2,
-            )
+        self.account.tell_of_a_wait()
 
     def features(self, states: Rows) -> np.ndarray:
         if self.world.batched:

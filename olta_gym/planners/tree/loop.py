@@ -1,8 +1,8 @@
 """The search loop that the tree planners share. Each adds a rule for one iteration."""
 
-import warnings
 from typing import Any, Protocol
 
+from olta_gym.blame import warn
 from olta_gym.compiled.jit import inline
 from olta_gym.compiled.kernel import Kernel, clock
 from olta_gym.model import Action, State
@@ -103,7 +103,7 @@ class TreePlanner(Planner):
         self._timed = Timed(self._problem.model) if settings.time_limit and not simulation.compiled else None
         if self._timed:
             self._problem = TimedProblem(*self._problem)._replace(model=self._timed)
-        self._paced = settings.time_limit is not None or (simulation.compiled and not simulation.world.quick)
+        self._paced = settings.time_limit is not None or not simulation.world.quick
         self._chunk = max(_CALLS_BETWEEN_SIGNALS // (in_force(settings.horizon) + 50), 1)
         self.flat: Any = None
         self.watches_the_account = bool(settings.max_calls or settings.time_limit)
@@ -142,6 +142,7 @@ class TreePlanner(Planner):
             anew = False
             if done == count or status >= NO_CALLS or (status == NO_ROOM and not self._make_room()):
                 return action, tried
+            account.tell_of_a_wait()
             if self._paced and not (chunk := self._next_chunk(chunk, started)):
                 return action, tried
 
@@ -168,7 +169,7 @@ class TreePlanner(Planner):
         else:
             samples *= 2
         if max(nodes // 2, samples) > MAX_SAMPLES * 1.5:
-            warnings.warn(f"a search stopped early: its tree is full at {tree.sizes[SAMPLES]:,} states", stacklevel=2)
+            warn(f"a search stopped early: its tree is full at {tree.sizes[SAMPLES]:,} states")
             return False
         self._bind(self.flat.copy(nodes, samples))
         return True

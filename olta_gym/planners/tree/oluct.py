@@ -90,14 +90,18 @@ class OLUCTPlanner(TreePlanner):
         size = in_force(self._recycler).recycle(plan, now)
         if not plan.visits:
             return Doubt(Remedy.REPLAN, "no simulation came near this state")
-        is_settled = plan.visits >= self._least and size <= self._tolerance
-        remedy = Remedy.NONE if is_settled or plan.visits >= self._most else Remedy.IMPROVE
-        return Doubt(
-            remedy,
-            f"{plan.visits} earlier simulations fit this state, and the doubt about the best action",
-            size,
-            self._tolerance,
-        )
+        if plan.visits >= self._most:
+            remedy, reason = Remedy.NONE, "a whole search's worth of earlier simulations fit this state"
+        elif plan.visits < self._least:
+            remedy, reason = Remedy.IMPROVE, "too few earlier simulations fit this state"
+        elif size <= self._tolerance:
+            remedy, reason = Remedy.NONE, "the earlier simulations that fit this state show one action to be best"
+        else:
+            remedy, reason = (
+                Remedy.IMPROVE,
+                "the earlier simulations that fit this state leave the best action in doubt",
+            )
+        return Doubt(remedy, reason, size, self._tolerance, is_worded=True)
 
     def improve(self, plan: FlatNode, now: Situation) -> Plan:
         return self.root(*self.search(now, head_start=plan.visits))
