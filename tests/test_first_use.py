@@ -61,11 +61,12 @@ def flat_search(search, state):
 @pytest.mark.parametrize("planner", ["oluct", "uct", "olop", "graph", "beam", "cem", "rollout", flat_search])
 def test_every_planner_tells_of_a_slow_decision_while_it_lasts_and_at_the_users_line(planner, monkeypatch):
     monkeypatch.setattr(account, "PATIENCE", 0.05)
-    agent = OLTA(env := SlowBattery(), planner=planner, seed=0)
+    settings = {"planner": planner, "seed": 0} | ({"reward_range": (-9, 9)} if planner == "olop" else {})
+    agent = OLTA(env := SlowBattery(), **settings)
     with warnings.catch_warnings(), pytest.raises(UserWarning, match="this decision has taken"):
         warnings.simplefilter("error")
         agent.act(env.reset(seed=0)[0])
-    agent = OLTA(env, planner=planner, budget=4 if planner in ("oluct", "uct") else 200, seed=0)
+    agent = OLTA(env, budget=4 if planner in ("oluct", "uct") else 200, **settings)
     with pytest.warns(UserWarning, match="this decision has taken") as caught:
         agent.act(env.reset(seed=0)[0])
     assert [one.filename for one in caught] == [__file__]
@@ -134,8 +135,10 @@ def test_a_title_of_grid_letters_is_named(tmp_path):
     for title in ("TEST", "# GO WEST", "# TEST"):
         with pytest.raises(ValueError, match="line 1: .* is made of a grid's letters"):
             load_map(maze_with(tmp_path / "maze.map", 0, title, False))
-    with pytest.warns(UserWarning, match="line 1: .* is read as a row"):
+    with pytest.raises(ValueError, match="line 1: .*title"):
         load_map(maze_with(tmp_path / "maze.map", 0, "GO TO E", False))
+    with pytest.warns(UserWarning, match="line 1: .* is read as a row"):
+        load_map(maze_with(tmp_path / "maze.map", 0, "# TOTEG", False))
 
 
 @pytest.mark.filterwarnings("error")
@@ -168,9 +171,9 @@ def test_only_an_env_that_goes_on_and_on_is_said_to_have_no_limit(monkeypatch):
     monkeypatch.setattr(episodes, "_LONG_EPISODE", 20)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        assert episodes.play(env := Battery(), OLTA(env, max_calls=20, seed=0), 0).steps == 30
+        assert episodes.play(battery := Battery(), OLTA(battery, max_calls=20, seed=0), 0).steps == 30
     with pytest.warns(UserWarning, match="has no step limit"):
-        episodes.play(env := gym.make("CliffWalking-v1").unwrapped, Dawdler(), 0)
+        episodes.play(gym.make("CliffWalking-v1").unwrapped, Dawdler(), 0)
 
 
 class Dawdler:

@@ -75,16 +75,16 @@ def test_tune_and_baselines_take_a_box(olta, tmp_path):
             json.loads(olta("tune", *small, "--criterion", criterion, "--tolerance", 1, "--json")[1])["reference"]
             == planner
         )
-    assert "cem:575" in olta("sweep", *small, "--agents", "OLTA", "--baselines", "--jobs", 1, "--out", tmp_path)[1]
+    assert "cem:600" in olta("sweep", *small, "--agents", "OLTA", "--baselines", "--jobs", 1, "--out", tmp_path)[1]
 
 
-def test_an_error_shows_its_place_and_no_step_limit_is_said(folder, olta):
+def test_an_error_shows_its_place_and_a_sound_env_gets_no_warning(folder, olta):
     for command in (["run"], ["sweep", "--agents", "oluct", "--jobs", 1, "--out", "s"]):
         status, _, lines = olta(*command, "myshop:Buggy-v0", "--episodes", 1)
         assert status and "myshop.py, line 11: ZeroDivisionError" in lines[-1]
     (folder / "broken.py").write_text("\nif:\n")
     assert "broken.py, line 2: SyntaxError" in olta("run", "broken:Any-v0")[2][0]
-    assert "Brief-v0 has no step limit" in olta("run", "myshop:Brief-v0", "--agent", "Random")[2][0]
+    assert not olta("run", "myshop:Brief-v0", "--agent", "Random")[2]  # it ends its own episodes
     assert not olta("run", "myshop:Shop-v0", "--agent", "random")[2]
 
 
@@ -174,7 +174,8 @@ def test_the_replay_shows_what_a_planner_thinks_and_cuts_no_text(env_id, planner
     steps = recording.episodes[0].steps
     assert steps[0].sketch.title.startswith(planner) and len(steps[0].sketch.lines) > 5
     if planner != "graph":
-        assert steps[0].forecast[2] == pytest.approx(steps[3].state, abs=1e-3)
+        at = next(at for at in range(30) if not any(step.model_calls for step in steps[at + 1 : at + 3]))
+        assert steps[at].forecast[2] == pytest.approx(steps[at + 3].state, abs=1e-3)
 
     board, surface = Board([recording], 0, size), pygame.Surface(size)
     board.paint(surface, 0, set())

@@ -130,7 +130,7 @@ def test_a_plan_that_tracks_its_path_is_the_same_on_workers(shared):
         for _ in range(8):
             x = step(x, agent.act(x), rng)[0]
             seen.append(thoughts(agent))
-            tracks.append(insides(agent).planner._control.tracks)
+            tracks.append(insides(agent).planner.chosen.search.plan.gains is not None)
         assert any(tracks)
         return seen
 

@@ -149,7 +149,8 @@ def _read_header(lines: list[Line], path: Path) -> tuple[dict[str, tuple[int, st
                 raise ValueError(f"{place}: {key} must be from 1 to {MAX_SIDE:,}, got {checks.brief(' '.join(values))}")
             sizes[key] = int(values[0]), place
         elif key not in ("type", ""):
-            raise ValueError(f"{place}: {checks.unknown('header key', key, ['type', 'height', 'width', 'map'])}")
+            words = checks.unknown("header key", key, ["type", "height", "width", "map"])
+            raise ValueError(f"{place}: {words}" + ("" if index else ". Write a title as a comment: '# Title'"))
     raise ValueError(f"{path}: the header does not end with the line 'map'")
 
 

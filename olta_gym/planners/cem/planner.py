@@ -14,7 +14,7 @@ from olta_gym.planners.cem.constants import EXTRA_EFFORT, HORIZON, NOTABLE, PLAY
 from olta_gym.planners.cem.controls import Control, Evaluator
 from olta_gym.planners.cem.horizon import Horizon
 from olta_gym.planners.cem.sampling import repeated
-from olta_gym.planners.cem.search import Search
+from olta_gym.planners.cem.search import KEPT, Search
 from olta_gym.planners.contract import Anytime, Doubt, Remedy, Situation, Sketch, Traits, obstacle
 from olta_gym.planners.course import CourseNode, describe
 from olta_gym.planners.following import CUT_SHORT, RUNS_SHORT, CoursePlanner
@@ -24,7 +24,6 @@ from olta_gym.planners.stepping.runs import Runs
 
 MAX_FINITE_ACTIONS = 63
 _MAX_NUMBERS = 2**16  # horizon × axes
-_SKETCHED = 20  # runs
 
 
 class CEMPlanner(CoursePlanner, Anytime):
@@ -135,9 +134,14 @@ class CEMPlanner(CoursePlanner, Anytime):
         if self.settings.rollout_policy is not None:
             handed_over = [self._evaluator.handed_over(search.actions, given) for given in {0, known} - {steps}]
             search.rivals += filter(None, handed_over)
+        if self._is_first and not self._evaluator.is_box:
+            held = self._evaluator.as_offsets(np.arange(self._evaluator.axes)[:, None].repeat(steps, axis=1))
+            search.rivals += map(Control, held)
         if 0 < known < steps:
             idle = np.where(np.arange(steps)[:, None] < known, search.actions, 0.0)
             search.rivals += [repeated(search.actions[:known], steps), Control(idle)]
+            if search.plan.gains is not None:  # toward its end a plan lets go, so its earlier feedback goes on instead
+                search.rivals.append(search.plan.at(np.minimum(np.arange(steps), known // 2)))
         self._runs = self._budget / (steps if self._has_a_budget or self.settings.horizon else HORIZON)
         self._runs = max(self._runs, self._budget / steps * self._is_first)
         if self._is_first and not self._has_a_budget:
@@ -207,7 +211,8 @@ class CEMPlanner(CoursePlanner, Anytime):
 
     def _look_further(self, now: Situation) -> bool:
         """A search is over. Returns whether another begins, at a longer horizon."""
-        search, reach = self.search, min(self._reach(now), self.account.calls_left // constants.RHYTHMS)
+        search, affordable = self.search, min(self.account.calls_left, self.stepper.calls_in_the_time_left)
+        reach = min(self._reach(now), int(affordable) // constants.RHYTHMS)
         assert search.outcomes
         search.note_the_stake()
         if not (self._has_a_budget or self.stepper.has_leaf or self._lacks_at_most(NOTABLE)) and self.horizon.is_due(
@@ -274,7 +279,7 @@ class CEMPlanner(CoursePlanner, Anytime):
         search, evaluator = self.search, self._evaluator
         if not len(search.tried):
             return None
-        plans = [np.array(evaluator.as_actions(one)) for one in [*search.tried[:_SKETCHED], search.actions]]
+        plans = [np.array(evaluator.as_actions(one)) for one in [*search.tried[:KEPT], search.actions]]
         lines = [np.column_stack([np.arange(len(plan)), plan.reshape(len(plan), -1)[:, 0]]) for plan in plans]
         label = "action[0]" if evaluator.is_box and evaluator.axes > 1 else "action"
         return Sketch("cem: some of the sequences tried", "steps ahead", label, lines)

@@ -8,7 +8,7 @@ from olta_gym.planners.cem.sampling import curves
 from olta_gym.planners.cem.slopes import LocalModel, Probes, regulators
 
 _WIDEST, _NARROWEST = 0.4, 1e-6  # of the probes
-_HUGE = 1e100
+_HUGE, _RUINOUS = 1e100, 100.0
 
 
 class Refiner:
@@ -59,11 +59,17 @@ class Refiner:
             bool(self._evaluator.failures) or self._evaluator.stepper.calls_for_a_decision >= 2 * self._missing * steps
         )
 
-    def note_a_proposal(self, change: np.ndarray, has_paid: bool) -> None:
-        """`change` is what the best of them did to the actions."""
+    def note_a_proposal(self, change: np.ndarray, has_paid: bool, is_noisy: bool) -> None:
+        """`change` is what the best of them did to the actions. Under noise, narrower probes would show nothing."""
         radius = np.sqrt(self._radius * _size(change) / 3) if has_paid else self._radius / 3
+        radius = np.sqrt(self._radius * _size(change)) if is_noisy else radius
         self._radius = min(max(radius, _NARROWEST), _WIDEST)
-        self._steers = self._steers == has_paid or bool(self._evaluator.failures)
+        self._steers = self._steers == has_paid or bool(self._evaluator.failures) or is_noisy
+
+    def note_a_loss(self, stakes: float) -> None:
+        """Of the probes. It grows with the square of their width, and is vast where the bounds are generous."""
+        if stakes > _RUINOUS:
+            self._radius = max(self._radius / np.sqrt(stakes / _RUINOUS), _NARROWEST)
 
     def note_a_jump(self, change: np.ndarray) -> None:
         """Sampling has moved the plan."""

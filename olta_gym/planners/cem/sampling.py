@@ -35,8 +35,8 @@ class Changes:
     what has paid.
     """
 
-    def __init__(self, rng: np.random.Generator) -> None:
-        self._rng = rng
+    def __init__(self, is_box: bool, rng: np.random.Generator) -> None:
+        self._is_box, self._rng = is_box, rng
         self._bandits = [Bandit(chances) for chances in (SIZES.values(), KNOTS.values(), (2, 1), (3, 1))]
 
     def propose(self, plan: Control, actions: np.ndarray, count: int) -> list[Control]:
@@ -49,6 +49,8 @@ class Changes:
         is_near = abs(np.arange(steps) - self._rng.uniform(0, steps, (pairs, 1))) <= steps / 6 + 0.5
         scales = np.take(list(SIZES), sizes)[:, None] * (is_near | (is_partial == 0)[:, None])
         changes = scales[..., None] * curves(np.take(list(KNOTS), knots), actions.shape, self._rng)
+        if not self._is_box:
+            changes = spells(np.take(list(KNOTS), knots), actions.shape, self._rng)
         changed = (actions + np.stack([changes, -changes], axis=1).reshape(-1, *actions.shape)[:count]).clip(-1.0, 1.0)
         return [
             Control(plan.offsets + one - actions, plan.gains) if steers else Control(one)
@@ -99,6 +101,15 @@ def curves(knots: np.ndarray, shape: tuple[int, ...], rng: np.random.Generator) 
     heights, before = rng.standard_normal((len(knots), int(times.max(initial=0)) + 2, axes)), times.astype(int)
     share = (times - before)[..., None]
     return (1 - share) * heights[rows, before] + share * heights[rows, before + 1]
+
+
+def spells(knots: np.ndarray, shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
+    """[spell, step, action]: each favours one action for the time between two of so many knots, most often early."""
+    (steps, count), times = shape, np.arange(shape[0])
+    lengths = np.ceil(steps / knots)[:, None]
+    starts = np.floor(rng.random(lengths.shape) ** 3 * np.maximum(steps + 1 - lengths, 0))
+    is_within = (starts <= times) & (times < starts + lengths)
+    return is_within[..., None] * np.eye(count)[rng.integers(count, size=len(knots))][:, None]
 
 
 def rhythms(periods: np.ndarray, steps: int, axes: int, rng: np.random.Generator) -> list[Control]:

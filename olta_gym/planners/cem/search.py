@@ -9,6 +9,7 @@ from olta_gym.planners.cem.controls import Control, Evaluator, Outcomes
 from olta_gym.planners.cem.refining import Refiner
 from olta_gym.planners.cem.sampling import Changes, Generations
 
+KEPT = 20  # samples, for a picture
 _FEWEST_FOR_GENERATIONS = 24  # runs
 _ROUNDS_FOR_A_REGULATOR = 60  # before generations, which would survive by thrashing about
 
@@ -22,7 +23,7 @@ class Search:
 
     def __init__(self, evaluator: Evaluator, rng: np.random.Generator) -> None:
         self._evaluator, self._rng, self._is_batched = evaluator, rng, evaluator.stepper.world.batched
-        self._changes, self.refiner = Changes(rng), Refiner(evaluator, rng)
+        self._changes, self.refiner = Changes(evaluator.is_box, rng), Refiner(evaluator, rng)
         self._generations: Generations | None = None
         self._wait = self._due = 0  # searches from one with generations to the next, and until the next
         self._runs_for_generations, self._is_refining, self._slopes_pay = 0.0, False, False
@@ -79,7 +80,7 @@ class Search:
         self.plan, self.actions, self.outcomes = self.plan.at(rows), Control(self.actions).at(rows).offsets, None
         self.rivals, self._generations = [rival.at(rows) for rival in self.rivals], None
         self.refiner.move(rows)
-        self._runs_for_generations = 0.0
+        self._runs_for_generations, self.tried = 0.0, self.tried[:0]
 
     def take_up(self, control: Control) -> None:
         """In place of the plan, which stays a rival."""
@@ -128,6 +129,7 @@ class Search:
         plans, proposed, _, generation, changed, probed = itertools.starmap(slice, itertools.pairwise(edges))
         if plans.stop:
             self._note_a_run(found.only(plans))
+        assert self.outcomes
         gains, before = self._gains(found.values), self.actions
         winner, gain = self._contest(controls, found, gains[: probed.start if self.is_noisy else None])
         self._note_progress(gain, len(gains))
@@ -137,15 +139,20 @@ class Search:
         if len(gains[changed]):
             self._changes.learn(gains[changed])
         if changed.stop > generation.start + 1:
-            self.tried = found.actions[generation.start : changed.stop]
+            latest = found.actions[generation.start : changed.stop]
+            self.tried = (
+                np.concatenate([latest, self.tried[:KEPT]]) if self.tried.shape[1:] == latest.shape[1:] else latest
+            )
         if len(gains[proposed]):
             best = proposed.start + gains[proposed].argmax()
-            self.refiner.note_a_proposal(found.actions[best] - before, has_paid=gains[best] > 0)
+            self.refiner.note_a_proposal(found.actions[best] - before, gains[best] > 0, self.is_noisy)
             self._slopes_pay = proposed.start <= winner < proposed.stop and gain > NOTABLE / 2
         if gain > NOTABLE and proposed.stop <= winner < probed.start:
             self.refiner.note_a_jump(self.actions - before)
         if len(gains[probed]):
             self.refiner.learn(found.only(probed), self.fails)
+            if not found.fails[probed].any() and self.stake:
+                self.refiner.note_a_loss((self.outcomes.values[0] - np.median(found.values[probed])) / self.stake)
             self._slopes_pay = False
         if not (self.refiner.is_busy or self._generations):
             self._switch(
@@ -159,7 +166,7 @@ class Search:
     def _population(self, room: int) -> list[list[Control]]:
         """The plan, what the slopes proposed, the rivals, a generation, changes, and probes."""
         self._rounds += 1
-        looks_for_noise = self._rounds > 2 and self._rounds.bit_count() == 1
+        looks_for_noise = (self._rounds > 2 or room > 8) and self._rounds.bit_count() == 1
         groups = [[self.plan] * (self.outcomes is None or self.is_noisy or self._is_batched or looks_for_noise)]
         for waiting in (self.refiner.proposals, self.rivals, self._generations.propose() if self._generations else []):
             groups.append(waiting[: room - sum(map(len, groups))])
@@ -202,13 +209,26 @@ class Search:
         if not (self.is_noisy and repeats and (lead < self._luck or self.fails)):
             self._adopt(controls[best], found.only(slice(best, best + 1)))
             return best, float(gains[best])
-        rivals, seeds = [self.plan, controls[best]], np.tile(self._rng.integers(2**61, size=repeats), 2)
-        again = self._evaluator.run([rival for rival in rivals for _ in range(repeats)], seeds, True)
-        if again is None or len(again.values) < len(seeds):
-            return -1, 0.0
-        leads = again.values[repeats:] - again.values[:repeats]
-        luck = 2 * np.sqrt(np.square((leads - lead).clip(-1e100, 1e100)).mean())
-        self._luck = luck if self._luck == np.inf else (self._luck + luck) / 2
-        gain = max(float(self._gains(found.values[:1] + leads.mean())[0]), 0.0)
-        self._adopt(rivals[gain > 0], again.only(slice(repeats, 2 * repeats) if gain else slice(0, repeats)))
-        return best if gain else -1, gain
+        return self._rematch(controls[best], best, float(lead), repeats)
+
+    def _rematch(self, rival: Control, row: int, lead: float, repeats: int) -> tuple[int, float]:
+        """A narrow win, or one in a world where runs can fail, must be repeated on twice as many samples."""
+        evaluator, leads = self._evaluator, np.zeros(0)
+        for count in (repeats, 2 * repeats):
+            seeds = np.tile(self._rng.integers(2**61, size=count), 2)
+            again = evaluator.run([self.plan] * count + [rival] * count, seeds, True)
+            if again is None or len(again.values) < len(seeds):
+                return -1, 0.0
+            leads = np.append(leads, (again.values[count:] - again.values[:count]).clip(-1e100, 1e100))
+            is_clear = leads.mean() > leads.std() and not evaluator.failures
+            if leads.mean() <= 0 or is_clear or evaluator.stepper.account.calls_left < 4 * count * self.steps:
+                break
+        assert again
+        luck = 2 * np.sqrt(np.square(leads - min(lead, 1e100)).mean())
+        self._luck = luck if self._luck == np.inf else max(luck, (luck + 3 * self._luck) / 4)
+        has_won = leads.mean() > leads.std() / np.sqrt(len(leads))
+        gain = float(leads.mean() / max(abs(leads.mean()), self.stake or np.finfo(float).tiny)) if has_won else 0.0
+        self._adopt(
+            rival if has_won else self.plan, again.only(slice(count, 2 * count) if has_won else slice(0, count))
+        )
+        return row if has_won else -1, gain

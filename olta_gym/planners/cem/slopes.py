@@ -135,19 +135,33 @@ def _fit(inputs: np.ndarray, outputs: np.ndarray, is_real: np.ndarray) -> tuple[
 
     inverse = np.linalg.inv(pooled(inputs) + _RIDGE * np.eye(size))
     linear = inverse @ pooled(outputs)
-    rest = outputs[..., -1] - np.einsum("rsi,si->rs", inputs, linear[..., -1])
     first, second = np.triu_indices(size)
     products = inputs[..., first] * inputs[..., second]
     products -= products.sum(axis=0) / np.maximum(is_real.sum(axis=0), 1)[:, None]
+    # The curvature is fitted to what the slopes leave of the rewards and of the products alike (Frisch and Waugh).
+    leaks = inverse @ pooled(products)
+    products = (products - (inputs.swapaxes(0, 1) @ leaks).swapaxes(0, 1)) * weights[..., None]
+    rest = (outputs[..., -1] - np.einsum("rsi,si->rs", inputs, linear[..., -1])) * weights
     parts = int(np.clip(is_real.sum() // (4 * len(first)), 1, min(steps, _PARTS)))
-    part_of, terms = np.arange(steps) * parts // steps, np.zeros((parts, len(first)))
-    for part in range(parts):
-        rows = (products * weights[..., None])[:, part_of == part].reshape(-1, len(first))
-        ridge = _CURVE_RIDGE * len(rows) * np.eye(len(first))
-        terms[part] = np.linalg.solve(rows.T @ rows + ridge, rows.T @ (rest * weights)[:, part_of == part].ravel())
-    linear[..., -1:] -= inverse @ pooled((products * terms[part_of]).sum(axis=2, keepdims=True))
+    part_of = np.arange(steps) * parts // steps
+    terms = np.array(
+        [
+            _regress(products[:, part_of == at].reshape(-1, len(first)), rest[:, part_of == at].ravel())
+            for at in range(parts)
+        ]
+    )
+    linear[..., -1] -= np.einsum("sip,sp->si", leaks, terms[part_of])
     curves = np.zeros((parts, size, size))
     curves[:, first, second] = -terms
     heights, directions = np.linalg.eigh(curves + curves.swapaxes(1, 2))
     curves = directions * np.maximum(heights, 0.0)[:, None] @ directions.swapaxes(1, 2)
     return linear.swapaxes(1, 2), curves[part_of]
+
+
+def _regress(rows: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """With a ridge as large as the share of the targets that a fit leaves unexplained."""
+    form, sums, misfit = rows.T @ rows, rows.T @ targets, 1.0
+    for _ in range(4):
+        terms = np.linalg.solve(form + (_CURVE_RIDGE * misfit + 1e-9) * len(rows) * np.eye(len(form)), sums)
+        misfit = np.square(targets - rows @ terms).sum() / (np.square(targets).sum() or 1.0)
+    return terms
