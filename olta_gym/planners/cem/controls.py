@@ -49,13 +49,17 @@ class Outcomes(NamedTuple):
     #: [run, step, feature]: from the first state to the last, which is repeated past a run's end. None if not kept.
     features: np.ndarray | None
     runs: Runs
+    #: Whether its states can be set beside real ones: see `Job`.
+    is_whole: bool = False
 
     def only(self, rows: slice) -> "Outcomes":
         runs, each = self.runs, len(self.runs.states) // len(self.values)
         states = runs.states[rows.start * each : rows.stop * each]
         features = None if self.features is None else self.features[rows]
         part = Runs(runs.rewards[rows], runs.steps[rows], runs.ends[rows], states)
-        return Outcomes(self.values[rows], self.fails[rows], self.rewards[rows], self.actions[rows], features, part)
+        return Outcomes(
+            self.values[rows], self.fails[rows], self.rewards[rows], self.actions[rows], features, part, self.is_whole
+        )
 
     def differs_from(self, other: "Outcomes") -> bool:
         """In its first run, by more than rounding."""
@@ -97,14 +101,19 @@ class Evaluator:
         self.now, self.root = now, self.stepper.rows(now.state)
         self.start = self.stepper.features(self.root)[0, :MOST_FEATURES]
 
-    def run(self, controls: Sequence[Control], seeds: int | np.ndarray | None, keeps_states: bool) -> Outcomes | None:
+    def run(
+        self, controls: Sequence[Control], seeds: int | np.ndarray | None, keeps_states: bool, is_whole: bool = False
+    ) -> Outcomes | None:
         """Of as many as the limits allow. Runs with one seed meet the same noise."""
         stepper, offsets = self.stepper, np.array([control.offsets for control in controls])
         rule = self._rule(controls, offsets)
         played = self._as_played(offsets)
         keep = ALL_STATES if keeps_states or self.only_survival_pays else LAST_SEEN if stepper.has_leaf else NO_STATES
-        runs = stepper.run(self.root, np.zeros(len(controls), np.int64), played, seeds, keep, rule)
-        return self._judge(runs, self.as_offsets(played[: len(runs.steps)]), keep) if len(runs.steps) else None
+        runs = stepper.run(self.root, np.zeros(len(controls), np.int64), played, seeds, keep, rule, is_whole)
+        if not len(runs.steps):
+            return None
+        found = self._judge(runs, self.as_offsets(played[: len(runs.steps)]), keep)
+        return found._replace(is_whole=keep == ALL_STATES and (is_whole or not stepper.world.hides_state))
 
     def _judge(self, runs: Runs, actions: np.ndarray, keep: int) -> Outcomes:
         length, is_bad, rewards = runs.rewards.shape[1], np.asarray(np.isneginf(runs.rewards).any(axis=1)), runs.rewards

@@ -46,12 +46,15 @@ class Changes:
         pairs, steps = (count + 1) // 2, len(actions)
         sizes, knots, is_partial, is_steered = drawn = [bandit.draw(pairs, self._rng) for bandit in self._bandits]
         self._drawn = [options.repeat(2) for options in drawn]
-        is_near = abs(np.arange(steps) - self._rng.uniform(0, steps, (pairs, 1))) <= steps / 6 + 0.5
-        scales = np.take(list(SIZES), sizes)[:, None] * (is_near | (is_partial == 0)[:, None])
-        changes = scales[..., None] * curves(np.take(list(KNOTS), knots), actions.shape, self._rng)
-        if not self._is_box:
-            changes = spells(np.take(list(KNOTS), knots), actions.shape, self._rng)
-        changed = (actions + np.stack([changes, -changes], axis=1).reshape(-1, *actions.shape)[:count]).clip(-1.0, 1.0)
+        knots = np.take(list(KNOTS), knots)
+        if self._is_box:
+            is_near = abs(np.arange(steps) - self._rng.uniform(0, steps, (pairs, 1))) <= steps / 6 + 0.5
+            scales = np.take(list(SIZES), sizes)[:, None] * (is_near | (is_partial == 0)[:, None])
+            changes = scales[..., None] * curves(knots, actions.shape, self._rng)
+            both = actions + changes, actions - changes
+        else:
+            both = spliced(actions, knots, self._rng)
+        changed = np.stack(both, axis=1).reshape(-1, *actions.shape)[:count].clip(-1.0, 1.0)
         return [
             Control(plan.offsets + one - actions, plan.gains) if steers else Control(one)
             for one, steers in zip(changed, is_steered.repeat(2).tolist(), strict=False)
@@ -103,13 +106,15 @@ def curves(knots: np.ndarray, shape: tuple[int, ...], rng: np.random.Generator) 
     return (1 - share) * heights[rows, before] + share * heights[rows, before + 1]
 
 
-def spells(knots: np.ndarray, shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
-    """[spell, step, action]: each favours one action for the time between two of so many knots, most often early."""
-    (steps, count), times = shape, np.arange(shape[0])
-    lengths = np.ceil(steps / knots)[:, None]
-    starts = np.floor(rng.random(lengths.shape) ** 3 * np.maximum(steps + 1 - lengths, 0))
+def spliced(actions: np.ndarray, knots: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Of finitely many actions: the plan with one of them held between two of so many knots, and with a stretch cut."""
+    (steps, count), times = actions.shape, np.arange(len(actions))
+    lengths = np.ceil(steps / knots)[:, None].astype(int)
+    starts = (rng.random(lengths.shape) * (steps + lengths) - lengths).clip(0)
     is_within = (starts <= times) & (times < starts + lengths)
-    return is_within[..., None] * np.eye(count)[rng.integers(count, size=len(knots))][:, None]
+    held = actions + is_within[..., None] * np.eye(count)[rng.integers(count, size=len(knots))][:, None]
+    is_later = times >= (rng.random(lengths.shape) ** 3 * steps).astype(int)
+    return held, actions[np.minimum(times + is_later * np.ceil(lengths / 3).astype(int), steps - 1)]
 
 
 def rhythms(periods: np.ndarray, steps: int, axes: int, rng: np.random.Generator) -> list[Control]:

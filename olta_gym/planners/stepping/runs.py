@@ -35,6 +35,8 @@ class Job(NamedTuple):
     keep: int
     rule: Feedback | None = None
     given: int | None = None
+    #: Whether `ALL_STATES` hold what no observation shows, which takes longer.
+    is_whole: bool = True
 
     @property
     def kept_states(self) -> int:

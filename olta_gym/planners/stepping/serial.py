@@ -67,7 +67,8 @@ class Serial:
         # Python indexes lists more quickly.
         origins, seeds = (job.origins, job.seeds) if compiled else (job.origins.tolist(), job.seeds.tolist())
         world.prepare(
-            restarts=job.keep == LAST_STATE or (job.keep == ALL_STATES and world.hides_state), counts_down=False
+            restarts=job.keep == LAST_STATE or (job.keep == ALL_STATES and world.hides_state and job.is_whole),
+            counts_down=False,
         )
         if self._timed:
             self._timed.start(deadline)

@@ -116,13 +116,14 @@ class Stepper:
         seeds: int | np.ndarray | None = None,
         keep: int = LAST_STATE,
         rule: Feedback | None = None,
+        is_whole: bool = True,
     ) -> Runs:
         """Run n plays `actions[n]` from `starts[origins[n]]`; or `rule` plays, and writes its actions there.
 
         Runs with one seed meet the same noise. Without seeds, each has its own.
         """
         runner = self._parallel if self.simulation.pool else self._runner
-        runs = self._do(runner, self._job(starts, origins, actions, seeds, keep)._replace(rule=rule))
+        runs = self._do(runner, self._job(starts, origins, actions, seeds, keep)._replace(rule=rule, is_whole=is_whole))
         if self.log is not None and (done := len(runs.ends)) and actions.shape[1] == 1 and keep == LAST_STATE:
             self.log.append(Steps(take(starts, origins[:done]), actions[:done, 0], runs.rewards[:, 0], *runs[2:]))
         return runs
