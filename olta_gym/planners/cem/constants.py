@@ -30,6 +30,8 @@ PLAYED_SHARE = 1 / 5
 REMATCHES = 3
 
 # What it samples
+#: Of the actions that an episode's first search holds throughout. Near a bound, flows and orders often balance.
+LEVELS = (-1.0, -0.9, -0.75, -0.5, 0.5, 0.75, 0.9, 1.0)
 #: Of the first generation; and the share of a generation that the next is fitted to.
 SPREAD, ELITES = 0.7, 0.15
 #: Of a change to the plan, and its knots, with their chances before any has paid. Tiny sizes serve generous bounds.

@@ -8,7 +8,7 @@ import numpy as np
 from olta_gym.actions import ActionBox
 from olta_gym.compiled.jit import load
 from olta_gym.model import TERMINATED, Action, State
-from olta_gym.planners.cem.constants import AFTERLIFE, MOST_FEATURES, UNREST
+from olta_gym.planners.cem.constants import AFTERLIFE, LEVELS, MOST_FEATURES, UNREST
 from olta_gym.planners.contract import Situation
 from olta_gym.planners.stepping.drivers import Feedback, steer
 from olta_gym.planners.stepping.runs import ALL_STATES, LAST_SEEN, NO_STATES, Runs, take
@@ -187,6 +187,11 @@ class Evaluator:
     def as_actions(self, offsets: np.ndarray) -> list[Action]:
         actions = self._as_played(offsets).tolist()
         return list(map(tuple, actions)) if self.is_box else actions
+
+    def steady_plans(self, steps: int) -> list[Control]:
+        """Each holds one action: any of finitely many, or one on the diagonal of the box."""
+        actions = np.outer(LEVELS, np.ones(self.axes)) if self.is_box else self.as_offsets(np.arange(self.axes))
+        return [Control(np.tile(action, (steps, 1))) for action in actions]
 
     def handed_over(self, actions: np.ndarray, given: int) -> Control | None:
         """So many of these actions, and then the user's policy's."""

@@ -134,9 +134,8 @@ class CEMPlanner(CoursePlanner, Anytime):
         if self.settings.rollout_policy is not None:
             handed_over = [self._evaluator.handed_over(search.actions, given) for given in {0, known} - {steps}]
             search.rivals += filter(None, handed_over)
-        if self._is_first and not self._evaluator.is_box:
-            held = self._evaluator.as_offsets(np.arange(self._evaluator.axes)[:, None].repeat(steps, axis=1))
-            search.rivals += map(Control, held)
+        if self._is_first and (not self._evaluator.is_box or self.stepper.calls_for_a_decision >= self._budget):
+            search.rivals += self._evaluator.steady_plans(steps)
         if 0 < known < steps:
             idle = np.where(np.arange(steps)[:, None] < known, search.actions, 0.0)
             search.rivals += [repeated(search.actions[:known], steps), Control(idle)]
