@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench bench-peers test-packages test-sb3 test-install
+.PHONY: demo test lint docs bench bench-peers test-packages test-sb3 test-install
 
 demo: .venv/.installed
 	$(BIN)/olta demo
@@ -13,6 +13,9 @@ lint: .venv/.tools
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: .venv/.tools
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs build/docs
 
 bench: .venv/.installed
 	$(BIN)/python benchmarks/speed.py

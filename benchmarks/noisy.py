@@ -179,6 +179,7 @@ def ptsp():
         ]:
             _, calls, free, steps = episodes(env, agent, range(FIRST_SEED, FIRST_SEED + 100)).T
             rows.append([name, title, mean(steps), f"{calls.sum():,.0f}", f"{free.sum() / steps.sum():.0%}"])
+            print(*rows[-1], "by tens:", steps.reshape(-1, 10).mean(axis=1).round(), file=sys.stderr, flush=True)
     table("The paper's tours at q = 0.1, over one agent's 100 episodes", rows)
 
 

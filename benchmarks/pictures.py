@@ -4,7 +4,7 @@ import tempfile
 from pathlib import Path
 
 from olta_gym import load_recording
-from olta_gym.cli.demonstration import most_typical
+from olta_gym.cli.demonstration import most_typical, play_the_maze
 from olta_gym.cli.running import play_cell
 from olta_gym.experiments.study import single_cell
 from olta_gym.replay.export import write_gif
@@ -12,11 +12,12 @@ from olta_gym.replay.export import write_gif
 PICTURES = {  # the env, the agents, the episodes to choose from, the most frames, and frames a second
     "ship": ("PTSPCompetition", ["olta"], 1, 100, 10),
     "pendulum": ("Pendulum-v1", ["olta"], 15, 100, 10),
-    "demo": ("PTSPDiscrete", ["oluct", "olta"], 400, 60, 6),
 }
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
+        with Path("docs", "demo.gif").open("wb") as stream:
+            write_gif([load_recording(path) for path in play_the_maze(Path(folder))], stream, 0, 6, 60)
         for name, (env, agents, count, frames, fps) in PICTURES.items():
             cells = [single_cell(env, agent, count, {}, {}) for agent in agents]
             typical = most_typical([play_cell(cell, 0) for cell in cells])

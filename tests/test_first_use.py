@@ -211,6 +211,14 @@ def test_a_first_mistake_gets_the_right_hint(line, hint, tmp_path, monkeypatch, 
     assert os.listdir() == ["cells.py"]
 
 
+def test_a_recording_of_a_graph_on_our_maze_opens(tmp_path):
+    agent = OLTA(env := gym.make("olta_gym/PTSPDiscrete-v0"), planner="graph", budget=200_000, seed=0)
+    with Recorder(env, agent, tmp_path / "run.olta") as recorder:
+        episodes.play(recorder, agent, 0)
+    steps = load_recording(tmp_path / "run.olta").episodes[0].steps
+    assert max(step.branches[:, 2].max() for step in steps) == 1
+
+
 def test_a_replay_names_a_dicts_numbers_and_marks_the_checks(tmp_path):
     agent = OLTA(env := Battery(), planner="rollout", budget=3000, seed=0)
     with Recorder(env, agent, tmp_path / "run.olta") as recorder:

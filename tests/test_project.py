@@ -15,40 +15,71 @@ import gymnasium as gym
 import pytest
 from helpers import ROOT, make, python
 
+import olta_gym
 from olta_gym import OLTA
 from olta_gym.experiments.episodes import play
 from olta_gym.planners import catalog
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+TUTORIAL = ROOT / "docs/tutorial.md"
 SCRIPTS = sorted([*(ROOT / "envs").glob("*.py"), *(ROOT / "agents").glob("*.py")])
 LAYERS = {"envs": 1, "adapters": 1, "policy": 2, "planners": 3, "agents": 4, "experiments": 5, "replay": 5, "cli": 6}
 
 
+def blocks(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text(), re.S)
+
+
+def test_each_block_of_the_readme_and_the_tutorial_runs_as_a_file_of_its_own(tmp_path):
+    saved, *others = blocks(TUTORIAL)
+    (tmp_path / "myenv.py").write_text(saved)
+    for block in [*blocks(PAGES[0]), *others]:
+        (tmp_path / "play.py").write_text(block)
+        assert re.search(r"\d", python("play.py", cwd=tmp_path))
+
+
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if "```python" in page.read_text()], ids=lambda page: page.name
+    "page", [one for one in PAGES[1:] if blocks(one) and one != TUTORIAL], ids=lambda one: one.name
 )
 def test_the_docs_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shutil.copytree(ROOT / "envs", "envs")
     monkeypatch.setattr(gym.envs.registration, "registry", dict(gym.registry))
     scope = {"__name__": "__main__"}
-    for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.S):
+    for block in blocks(page):
         exec(compile(block, page.name, "exec"), scope)
 
 
 def test_the_docs_links_lead_somewhere():
-    for page in PAGES:
+    for page in [*PAGES, ROOT / "CONTRIBUTING.md"]:
         for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text()):
             assert (page.parent / target).exists(), f"{page.name}: {target}"
 
 
 @pytest.mark.parametrize(
-    "script", [pytest.param(one, id=one.name, marks=[pytest.mark.sb3] * ("sb3" in one.name)) for one in SCRIPTS]
+    "script",
+    [
+        pytest.param(one, id=one.name, marks=[pytest.mark.sb3] * ("sb3" in one.name))
+        for one in SCRIPTS
+        if "minari" not in one.name
+    ],
 )
 def test_the_example_scripts_run(script, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     runpy.run_path(str(script), run_name="__main__")
     assert re.search(r"\d", capsys.readouterr().out)
+
+
+def test_a_minari_dataset_holds_the_real_steps_alone(monkeypatch):
+    monkeypatch.setenv("MINARI_DATASETS_PATH", "")  # so that it is put back
+    found = runpy.run_path(str(ROOT / "agents/minari_dataset.py"))
+    assert found["returns"] == [100] * 3 and found["agent"].stats.model_calls > found["dataset"].total_steps == 300
+
+
+def test_the_reference_has_every_public_name_and_the_citation_the_version():
+    documented = re.findall(r":: olta_gym\.(\w+)$", (ROOT / "docs/api.md").read_text(), re.M)
+    assert sorted(documented) == sorted(olta_gym.__all__)
+    assert f"\nversion: {olta_gym.__version__}\n" in (ROOT / "CITATION.cff").read_text()
 
 
 def test_imports_point_one_way():

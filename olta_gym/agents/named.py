@@ -15,37 +15,6 @@ from olta_gym.cluster import Client
 from olta_gym.planners.settings import Hook, Predictor
 from olta_gym.planners.users import PlanningFunction
 
-_KEYWORDS = """
-    `env` is a Gymnasium env, a vector env, a `Model`, or a function `(state, action, rng)`. A setting that is
-    None takes its default, which on our envs is the paper's. `agent.settings` shows what is in force.
-
-    budget: The iterations of a tree search. For olop, graph, beam and cem, the model calls of a search. For
-        rollout, those of practice in the first episode.
-    horizon: The steps of a rollout. For graph, beam and cem, the depth of the plan.
-    discount: What a reward is worth for each step that it is away, from 0 to 1.
-    exploration: Cp, the weight of the bonus for actions that have seldom been tried.
-    normalize: Whether Cp counts in units of the range of the returns seen.
-    paired: Whether the n-th simulations of all first actions meet the same noise.
-    max_calls: The most model calls for one decision.
-    time_limit: The most seconds for one decision.
-    see_step_limit: Whether simulations end where `TimeLimit` would end the episode. On, except on our envs.
-    rollout_policy: A function of `obs` or of `(obs, rng)`, or an object with `predict`, that plays the rollouts.
-        The planner rollout starts from it, and improves on it.
-    leaf_value: A function of the same form that values the state where a simulation stops, or "route".
-    features: A function of `obs` that gives the numbers by which states are compared.
-    actions: The actions to plan over: a list, or for a function also a count or a space.
-    particles: The size of the belief, where the state is hidden.
-    prior: The first belief: a function of `rng`, or a list of states.
-    reward_range: For olop, the lowest and the highest reward of one step.
-    bounds: For olop, "kl" or "hoeffding".
-    widening: For uct, (k, α): an action tried n times has up to k·n^α outcomes.
-    workers: The number of processes that simulate, or a Dask `Client`; not for a tree search. The decisions are those
-        of one process.
-    threads: For a vector env, the threads on which compiled searches run.
-    progress: Whether a long decision shows its step, its model calls and its time, in a terminal or a notebook.
-    seed: Of the agent's own random stream.
-    """
-
 
 class OLUCT(Agent):
     """Open-loop UCT, planning anew at every step (Lecarpentier et al., 2018)."""
@@ -94,11 +63,41 @@ PLAIN_AGENTS = {kind._planner_name: kind for kind in (OLUCT, OLOP, HOLOP, UCT, _
 class OLTA(Agent):
     """Keeps what is left of its last plan, and searches again only when its criterion objects.
 
-    criterion: A name such as "sdsd" or "sdsd:1.5", an object from `olta_gym.agents.criteria`, `a & b`, or a
-        function `(tree, obs)` that returns True to keep the plan.
-    planner: "graph", "beam", "cem", "rollout", "oluct", "olop", "holop", "uct", or a function `(search, state)` that
-        returns a `Node`. With none, `auto` chooses one, unless the env or a setting calls for a tree search.
-    max_reuse: The most decisions in a row that may reuse a plan."""
+    A setting that is None takes its default, which on our envs is the paper's. `agent.settings` shows what is in force.
+
+    Args:
+        env: A Gymnasium env, a vector env, a `Model`, or a function `(state, action, rng)`.
+        criterion: A name such as "sdsd" or "sdsd:1.5", an object from `olta_gym.agents.criteria`, `a & b`, or a
+            function `(tree, obs)` that returns True to keep the plan.
+        planner: "graph", "beam", "cem", "rollout", "oluct", "olop", "holop", "uct", or a function `(search, state)`
+            that returns a `Node`. With none, `auto` chooses one, unless the env or a setting calls for a tree search.
+        max_reuse: The most decisions in a row that may reuse a plan.
+        budget: The iterations of a tree search. For olop, graph, beam and cem, the model calls of a search. For
+            rollout, those of practice in the first episode.
+        horizon: The steps of a rollout. For graph, beam and cem, the depth of the plan.
+        discount: What a reward is worth for each step that it is away, from 0 to 1.
+        exploration: Cp, the weight of the bonus for actions that have seldom been tried.
+        normalize: Whether Cp counts in units of the range of the returns seen.
+        paired: Whether the n-th simulations of all first actions meet the same noise.
+        max_calls: The most model calls for one decision.
+        time_limit: The most seconds for one decision.
+        see_step_limit: Whether simulations end where `TimeLimit` would end the episode. On, except on our envs.
+        rollout_policy: A function of `obs` or of `(obs, rng)`, or an object with `predict`, that plays the rollouts.
+            The planner rollout starts from it, and improves on it.
+        leaf_value: A function of the same form that values the state where a simulation stops, or "route".
+        features: A function of `obs` that gives the numbers by which states are compared.
+        actions: The actions to plan over: a list, or for a function also a count or a space.
+        particles: The size of the belief, where the state is hidden.
+        prior: The first belief: a function of `rng`, or a list of states.
+        reward_range: For olop, the lowest and the highest reward of one step.
+        bounds: For olop, "kl" or "hoeffding".
+        widening: For uct, (k, α): an action tried n times has up to k·n^α outcomes.
+        workers: The number of processes that simulate, or a Dask `Client`; not for a tree search. The decisions are
+            those of one process.
+        threads: For a vector env, the threads on which compiled searches run.
+        progress: Whether a long decision shows its step, its model calls and its time, in a terminal or a notebook.
+        seed: Of the agent's own random stream.
+    """
 
     def __init__(
         self,
@@ -164,5 +163,5 @@ for _name in inspect.signature(OLTA.__init__).parameters.keys() - {"self", "env"
     setattr(Batch, _name, _Fixed(_name))
 
 
-for _kind in (OLUCT, OLOP, HOLOP, UCT, OLTA):
-    _kind.__doc__ = f"{_kind.__doc__}\n{_KEYWORDS}"
+for _kind in (OLUCT, OLOP, HOLOP, UCT):
+    _kind.__doc__ = f"{_kind.__doc__}\n\nIts methods are those of `OLTA`, and so are its settings: see `help(OLTA)`."

@@ -10,58 +10,103 @@ from olta_gym.cli.options import print_table
 if TYPE_CHECKING:
     from olta_gym.experiments.episodes import Episode
 
-_KNOWN_ENVS = [("FrozenLake", 60), ("Taxi", 30), ("CartPole", 3), ("Pendulum", 5)]
-_PAIRED_EPISODES = 400
+#: Each with its episodes, and what it is.
+_KNOWN_ENVS = {
+    "FrozenLake": (80, "cross slippery ice; 0.74 is the best mean"),
+    "Taxi": (30, "deliver a passenger; 7.9 is the best mean"),
+    "CartPole": (2, "balance a pole; 500 is the most"),
+    "Pendulum": (8, "swing it up; random play gets -1,200"),
+}
+_MAZE_EPISODES = 100
+_OPENING = """\
+An agent plans by trying actions in a simulator. One simulated step is a *model call*, and a decision that makes none
+is *free*. Most planners search anew at every step. OLTA keeps its plan for as long as it can be trusted.
+
+1. A noisy problem: visit six places in a maze, where one move in ten goes the wrong way. Each agent plays {count}
+   rounds, or *episodes*. After a ± comes the 95% margin of error.
+"""
+_SECOND = """
+2. Gymnasium's own problems, with no settings and a new agent for each episode. The *return* is the sum of an episode's
+   rewards, and higher is better.
+"""
+_CLOSING = """
+Wrote, in {out}:
+  demo.gif                a typical episode in the maze, with the two agents side by side
+  demo.png                the same as one picture
+  oluct.olta, olta.olta   its recordings
+
+Try next (the command is in .venv/bin after make demo):
+  olta replay {first} {second}   step through them in a window
+  olta run Acrobot-v1 --episodes 2   play another problem
+  docs/tutorial.md takes you through a simulator of your own."""
 
 
 def demo(out: Annotated[Path, Option(help="The folder for the pictures.")] = Path("out")) -> None:
-    """Play a few known envs, OLUCT beside OLTA, and the competition's ship, and draw the last two."""
-    from gymnasium.envs.registration import find_highest_version
-
-    from olta_gym.cli.running import play_cell
-    from olta_gym.experiments.estimates import mean, ratio
-    from olta_gym.experiments.study import single_cell
+    """Play a noisy maze beside a search at every step, and a few of Gymnasium's envs."""
     from olta_gym.replay.export import export
     from olta_gym.replay.opening import load_recording
 
-    def figures(episodes: list["Episode"]) -> tuple[str, str]:
-        free = sum(one.free_decisions for one in episodes) / sum(one.steps for one in episodes)
-        return f"{mean([one.model_calls for one in episodes]).value:,.0f}", f"{free:.0%}"
-
     out.mkdir(parents=True, exist_ok=True)
-    rows: list[tuple[object, ...]] = [("OLTA with no settings", "episodes", "return", "model calls", "free decisions")]
-    for name, count in _KNOWN_ENVS:
+    print(_OPENING.format(count=_MAZE_EPISODES))
+    paths = play_the_maze(out)
+    print(_SECOND)
+    _play_known_envs()
+    for name in ("demo.gif", "demo.png"):
+        export([load_recording(path) for path in paths], out / name)
+    print(_CLOSING.format(out=out, first=paths[0], second=paths[1]))
+
+
+def play_the_maze(out: Path) -> list[Path]:
+    """Prints the figures. Returns the recordings of one more episode each, with the most typical one's noise."""
+    import gymnasium as gym
+
+    from olta_gym import OLTA, OLUCT, Recorder
+    from olta_gym.envs.optimum import least_expected_steps
+    from olta_gym.experiments.episodes import play
+    from olta_gym.experiments.estimates import mean
+
+    env = gym.make("olta_gym/PTSPDiscrete-v0")
+    agents = {"a search at every step": OLUCT(env, seed=0), "OLTA": OLTA(env, planner="graph", seed=0)}
+    results = [[play(env, agent, seed) for seed in range(_MAZE_EPISODES)] for agent in agents.values()]
+    rows: list[tuple[object, ...]] = [("   agent", "steps to finish", "model calls in all", "free decisions")]
+    for (name, agent), episodes in zip(agents.items(), results, strict=True):
+        steps = mean([one.steps for one in episodes])
+        rows.append((f"   {name}", steps, f"{agent.stats.model_calls:,}", _free(episodes)))
+    print_table([*rows, ("   the best possible", f"{least_expected_steps(env):.1f}", "", "")])
+    paths, typical = [out / "oluct.olta", out / "olta.olta"], most_typical(results)
+    for (name, agent), path in zip(agents.items(), paths, strict=True):
+        title = name if isinstance(agent, OLUCT) else f"{name}, after {_MAZE_EPISODES} episodes"
+        with Recorder(env, agent, path, name=title) as recorder:
+            play(recorder, agent, typical)
+    return paths
+
+
+def _play_known_envs() -> None:
+    from gymnasium.envs.registration import find_highest_version
+
+    from olta_gym.cli.running import play_cell
+    from olta_gym.experiments.estimates import mean
+    from olta_gym.experiments.study import single_cell
+
+    rows: list[tuple[object, ...]] = [("   problem", "", "return", "calls an episode", "free", "seconds")]
+    for name, (count, about) in _KNOWN_ENVS.items():
         env = f"{name}-v{find_highest_version(None, name)}"  # which depends on the release of Gymnasium
         episodes = play_cell(single_cell(env, "olta", count, {}, {}), 0)
-        rows.append((env, count, mean([one.total_reward for one in episodes]), *figures(episodes)))
-    print_table(rows)
+        returns, calls, seconds = (
+            mean([getattr(one, field) for one in episodes]) for field in ("total_reward", "model_calls", "seconds")
+        )
+        rows.append((f"   {name}", about, returns, f"{calls.value:,.0f}", _free(episodes), f"{seconds.value:.2f}"))
+    print_table(rows, left=2)
 
-    cells = [single_cell("PTSPDiscrete", agent, _PAIRED_EPISODES, {}, {}) for agent in ("oluct", "olta")]
-    both = [play_cell(cell, 0) for cell in cells]
-    rows = [("PTSPDiscrete", "episodes", "steps", "model calls", "free decisions")]
-    for cell, episodes in zip(cells, both, strict=True):
-        rows.append((cell.agent, len(episodes), mean([one.steps for one in episodes]), *figures(episodes)))
-    print()
-    print_table(rows)
-    share = ratio(*([one.model_calls for one in episodes] for episodes in reversed(both)))
-    print(f"OLTA makes {share} of the model calls of OLUCT, which searches anew at every step.")
-    for cell in cells:
-        play_cell(cell, 0, record=out / f"{cell.agent}.olta", numbers=[most_typical(both)])
-    export([load_recording(out / f"{cell.agent}.olta") for cell in cells], out / "demo.gif")
 
-    (flight,) = play_cell(single_cell("PTSPCompetition", "olta", 1, {}, {}), 0, record=out / "ship.olta")
-    print(
-        f"\nThe competition's ship takes {flight.steps:,} ticks, {flight.free_decisions:,} of them with no model call."
-    )
-    export([load_recording(out / "ship.olta")], out / "demo.png")
-    print(f"\nwrote {out / 'demo.gif'}, of the most typical of those episodes, and {out / 'demo.png'}")
+def _free(episodes: list["Episode"]) -> str:
+    return f"{sum(one.free_decisions for one in episodes) / sum(one.steps for one in episodes):.1%}"
 
 
 def most_typical(agents: list[list["Episode"]]) -> int:
     """The episode whose steps, model calls and return are nearest to the medians, for all the agents together."""
     import numpy as np
 
-    table = np.array(
-        [[(one.steps, one.model_calls, one.total_reward) for one in episodes] for episodes in agents], float
-    )
-    return int(abs(table / np.median(table, axis=1, keepdims=True) - 1).sum(axis=(0, 2)).argmin())
+    table = np.array([[(one.steps, one.model_calls, one.total_reward) for one in some] for some in agents], float)
+    medians = np.median(table, axis=1, keepdims=True)
+    return int((abs(table - medians) / np.maximum(abs(medians), 1)).sum(axis=(0, 2)).argmin())

@@ -136,7 +136,10 @@ class Learner:
         left = groups.steps_left - 1
         inputs = self.encoding(groups.reached.reshape(-1, columns), np.repeat(left, candidates))
         later = self._target(inputs, _VALUE).reshape(count, candidates) * self._value_scale
-        later = np.where(groups.has_ended | (left == 0)[:, None], -self._mean_reward * self._span(left)[:, None], later)
+        # A value that runs away with its own errors is held to what the rewards could add up to.
+        span, (low, high) = self._span(left)[:, None], self._reward_range
+        later = later.clip((low - self._mean_reward) * span, (high - self._mean_reward) * span)
+        later = np.where(groups.has_ended | (left == 0)[:, None], -self._mean_reward * span, later)
         return groups.rewards - self._mean_reward + self.discount * later
 
     def _fit(self, groups: Groups) -> None:
