@@ -197,10 +197,11 @@ class RolloutPlanner(Anytime):
         return self._comparison.sample(self._paired, self._advisor, self._root, calls, discount, self._rng)
 
     def _for_the_check(self) -> int:
-        """Calls. Under a limit, it leaves a third to practice."""
+        """Calls. Under a limit it leaves a third to practice, but only once each action has room for a rollout."""
         usual = self._care * (_FOR_A_CHECK if self._advisor.has_learned else _FOR_A_PLAIN_SEARCH)
         limit = self.stepper.calls_for_a_decision
-        return round(min(usual, max(2 * limit / 3, min(limit, 3 * self._paired.outputs))))
+        least = (_DEPTH - 1 if self._advisor.has_learned else 2 * _DEPTH) * self._paired.outputs
+        return round(min(usual, max(2 * limit / 3, min(limit, least))))
 
     def _practise(self) -> bool:
         before = self.account.calls
@@ -262,7 +263,7 @@ class RolloutPlanner(Anytime):
         size = _CANDIDATES + self._paired.is_box if advisor.has_learned else _PLAIN_CANDIDATES
         size = min(size, 9 if self._paired.is_box else now.allowed.bit_count(), max(calls, 1))
         actions = advisor.candidates(self._root, self._allowed(now), size, is_random=False)[0][0]
-        depth = _DEPTH if advisor.has_learned else min(_PLAIN_DEPTH, math.ceil(2 * math.sqrt(calls / size)))
+        depth = _DEPTH if advisor.has_learned else int(np.clip(2 * math.sqrt(calls / size) + 1, 2 * _DEPTH, _PLAIN_DEPTH))
         depth = self.settings.horizon or (1 if self.stepper.has_leaf and not advisor.has_learned else depth)
         return Comparison(actions, max(min(depth, calls // size), 1))
 
