@@ -11,6 +11,7 @@ from gymnasium import spaces
 from helpers import DATA, Game, trace
 
 from olta_gym import OLTA, Model, load_policy
+from olta_gym.agents.agent import insides
 from olta_gym.policy.network import Network
 
 pytestmark = pytest.mark.filterwarnings("ignore:this decision has taken")
@@ -172,3 +173,24 @@ def test_bad_files_and_observations_are_named_and_a_failed_save_loses_nothing(tm
     with pytest.raises(ZeroDivisionError):
         policy.save(path)
     assert path.read_bytes() == whole and len(list(tmp_path.iterdir())) == 2
+
+
+def test_an_end_that_no_observation_shows_is_no_part_of_the_value():
+    class Meter(gym.Env):
+        """Each step costs 1 or 2. The clock lies where the agent cannot read it."""
+
+        observation_space, action_space = gym.spaces.Box(0, 1, (1,), float), gym.spaces.Discrete(2)
+
+        def reset(self, *, seed=None, options=None):
+            super().reset(seed=seed)
+            self.ticks = []
+            return np.zeros(1), {}
+
+        def step(self, action):
+            self.ticks = [*self.ticks, 0]
+            return self.np_random.random(1), -1.0 - action, False, len(self.ticks) >= 4, {}
+
+    agent = OLTA(env := Meter(), planner="rollout", budget=6000, discount=0.9, seed=0)
+    agent.act(env.reset(seed=0)[0])
+    value = insides(agent).planner._advisor.learner.values(np.array([[0.5]], np.float32), np.array([-1]))
+    assert value[0] == pytest.approx(-1 / (1 - 0.9), rel=0.1)

@@ -44,7 +44,8 @@ def roll_out(
         outcome = stepper.step(places, origins, actions, rng.integers(2**62, size=samples)[draws[alive]], arms[alive])
         if outcome is None:
             return None
-        rewards, has_ended, places = outcome
+        rewards, ends, places = outcome
+        has_ended = ends != 0
         returns[alive] += discount**step * rewards * np.where(has_ended & (rewards < 0) & (step > 0), blame, 1.0)
         first = first if step else places
         alive, places = alive[~has_ended], places.only(np.flatnonzero(~has_ended))

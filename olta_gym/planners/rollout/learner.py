@@ -16,7 +16,7 @@ _BATCH = 128
 _GROUPS_FOR_AN_UPDATE = 3
 _RATE, _COOLING = 2e-3, 2000  # it falls with the root of the updates, in these units
 _FIRST_FADING, _LOOKING_FURTHER = 0.1, 1500  # 1 − discount at first, and the updates that halve it
-_FADING, _LEAST_FADING = 0.05, 0.01  # the same in the end: where most rewards are unusual, and where few are
+_FADING, _LEAST_FADING = 0.05, 0.03  # the same in the end: where most rewards are unusual, and where few are
 _VALUE_WEIGHT = 4.0  # of its error, beside the policy's
 _USUAL = 0.25  # the quantile of the differences between two actions that is their unit
 _TARGET_LAG, _POLICY_LAG = 10, 100  # updates, over which weights are averaged
@@ -135,7 +135,10 @@ class Learner:
         count, candidates, columns = groups.reached.shape
         left = groups.steps_left - 1
         inputs = self.encoding(groups.reached.reshape(-1, columns), np.repeat(left, candidates))
-        later = self._target(inputs, _VALUE).reshape(count, candidates) * self._value_scale
+        later = self._target(inputs, _VALUE)
+        if self.discount > 1 - _FADING and not self._is_short:  # errors add up, so take the lesser of two (as TD3 does)
+            later = np.minimum(later, self.network(inputs, _VALUE))
+        later = later.reshape(count, candidates) * self._value_scale
         # A value that runs away with its own errors is held to what the rewards could add up to.
         span, (low, high) = self._span(left)[:, None], self._reward_range
         later = later.clip((low - self._mean_reward) * span, (high - self._mean_reward) * span)

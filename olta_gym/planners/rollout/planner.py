@@ -263,7 +263,9 @@ class RolloutPlanner(Anytime):
         size = _CANDIDATES + self._paired.is_box if advisor.has_learned else _PLAIN_CANDIDATES
         size = min(size, 9 if self._paired.is_box else now.allowed.bit_count(), max(calls, 1))
         actions = advisor.candidates(self._root, self._allowed(now), size, is_random=False)[0][0]
-        depth = _DEPTH if advisor.has_learned else int(np.clip(2 * math.sqrt(calls / size) + 1, 2 * _DEPTH, _PLAIN_DEPTH))
+        depth = (
+            _DEPTH if advisor.has_learned else int(np.clip(2 * math.sqrt(calls / size) + 1, 2 * _DEPTH, _PLAIN_DEPTH))
+        )
         depth = self.settings.horizon or (1 if self.stepper.has_leaf and not advisor.has_learned else depth)
         return Comparison(actions, max(min(depth, calls // size), 1))
 

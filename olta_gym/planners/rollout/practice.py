@@ -4,6 +4,7 @@ from collections import deque
 
 import numpy as np
 
+from olta_gym.model import TERMINATED
 from olta_gym.planners.rollout.advisor import Advisor
 from olta_gym.planners.rollout.memory import Groups
 from olta_gym.planners.rollout.stepping import PairedStepper, Places
@@ -79,7 +80,8 @@ class Practice:
         outcome = stepper.step(places, rows, actions[rows, arms], rng.integers(2**62, size=count)[rows], arms)
         if outcome is None:
             return None
-        rewards, has_ended, reached = outcome
+        rewards, ends, reached = outcome
+        has_ended = ends != 0
         at = np.tile(np.arange(count)[:, None], size)  # [episode, candidate]: its step, or else the first candidate's
         at[rows, arms] = np.arange(len(rows))
         others = at[np.arange(count), rng.integers(size, size=count)]
@@ -92,4 +94,5 @@ class Practice:
         if not has_ended.all():
             self._note_edges(reached.only(np.flatnonzero(~has_ended)))
         self._places = Places.joined([reached.only(taken[goes_on]), waiting])
-        return Groups(places.seen, places.steps_left, actions, is_tried, rewards[at], has_ended[at], reached.seen[at])
+        is_final = ends[at] == TERMINATED  # a cut that the policy cannot see coming would be noise in the value
+        return Groups(places.seen, places.steps_left, actions, is_tried, rewards[at], is_final, reached.seen[at])

@@ -6,7 +6,7 @@ import numpy as np
 
 from olta_gym.actions import ActionBox
 from olta_gym.compiled.jit import load
-from olta_gym.model import Action, Rows
+from olta_gym.model import TERMINATED, Action, Rows
 from olta_gym.planners.stepping.runs import Runs, join, take
 from olta_gym.planners.stepping.stepper import Stepper
 from olta_gym.policy.encoding import as_numbers, as_table
@@ -81,7 +81,7 @@ class PairedStepper:
     def step(
         self, places: Places, origins: np.ndarray, actions: np.ndarray, seeds: np.ndarray, arms: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, Places] | None:
-        """The rewards, whether each episode has ended, and the places reached. None if the calls or the time ran out.
+        """The rewards, how each episode has ended if it has, and the places reached. None at a limit.
 
         Steps with one seed meet the same noise. A batched model has one generator for all its rows, so it gets a batch
         for each of `arms`, which must not descend.
@@ -97,7 +97,7 @@ class PairedStepper:
         if len(runs.ends) < len(origins):
             return None
         reached = Places(runs.states, self.see(runs.states), np.maximum(places.steps_left[origins] - 1, -1))
-        return runs.rewards[:, 0], (runs.ends != 0) | (reached.steps_left == 0), reached
+        return runs.rewards[:, 0], np.where(reached.steps_left == 0, TERMINATED, runs.ends), reached
 
 
 def _fitted(row: np.ndarray, width: int) -> np.ndarray:
