@@ -169,23 +169,21 @@ def checks():
     table("What the checks are worth", rows)
 
 
-def ptsp():
-    rows = [["env", "agent", "steps", "calls in all", "free"]]
-    for name in ("PTSPDiscrete", "PTSPContinuous"):
-        env = make(name)
-        for title, agent in [
-            ("OLUCT", OLUCT(env, seed=FIRST_SEED)),
-            ("rollout", OLTA(env, planner="rollout", seed=FIRST_SEED)),
-        ]:
-            _, calls, free, steps = episodes(env, agent, range(FIRST_SEED, FIRST_SEED + 100)).T
-            rows.append([name, title, mean(steps), f"{calls.sum():,.0f}", f"{free.sum() / steps.sum():.0%}"])
-            print(*rows[-1], "by tens:", steps.reshape(-1, 10).mean(axis=1).round(), file=sys.stderr, flush=True)
-    table("The paper's tours at q = 0.1, over one agent's 100 episodes", rows)
+def tour(name):
+    rows, env = [["agent", "steps", "calls in all", "free"]], make(name)
+    for title, agent in [
+        ("OLUCT", OLUCT(env, seed=FIRST_SEED)),
+        ("rollout", OLTA(env, planner="rollout", seed=FIRST_SEED)),
+    ]:
+        _, calls, free, steps = episodes(env, agent, range(FIRST_SEED, FIRST_SEED + 100)).T
+        rows.append([title, mean(steps), f"{calls.sum():,.0f}", f"{free.sum() / steps.sum():.0%}"])
+    table(f"{name} at q = 0.1, over one agent's 100 episodes", rows)
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    sections = {section.__name__: section for section in (rules, checks, ptsp)}
+    sections = {section.__name__: section for section in (rules, checks)}
+    sections |= {name: partial(tour, name) for name in ("PTSPDiscrete", "PTSPContinuous")}
     print("| problem | planner | return or score | first episode | calls: first; all | free, later |")
     for wanted in sys.argv[1:] or [*ROWS, *sections]:
         sections[wanted]() if wanted in sections else row(wanted)

@@ -1,14 +1,14 @@
-"""Whether reuse earns its place over `cem`, and when `cem` is the better choice. Name sections to run only those."""
+"""Whether reuse earns its place over `cem`. Name sections to run only those."""
 
-import functools
 import sys
 import warnings
 
 import gymnasium as gym
 import numpy as np
-from timing import make, table
+import other_envs
+from timing import table
 
-from olta_gym import HOLOP, OLTA, OLUCT, Model
+from olta_gym import HOLOP, OLTA, Model
 from olta_gym.experiments.episodes import play
 from olta_gym.experiments.estimates import mean
 
@@ -21,14 +21,6 @@ class Shaky(gym.ActionWrapper):
     def action(self, action):
         space = self.action_space
         return np.clip(action + self.np_random.normal(0, 0.15 * (space.high - space.low)), space.low, space.high)
-
-
-class Gusts(gym.Wrapper):
-    """CartPole whose push varies by half its strength."""
-
-    def step(self, action):
-        self.unwrapped.force_mag = 10 + 5 * self.np_random.normal()
-        return self.env.step(action)
 
 
 def heavy_model():
@@ -58,12 +50,17 @@ def cem():
     cases = {
         "Pendulum": (lambda: gym.make("Pendulum-v1"), 12, None),
         "Reacher": (lambda: gym.make("Reacher-v5"), 5, None),
-        "InvertedPendulum, 200 steps": (lambda: gym.make("InvertedPendulum-v5", max_episode_steps=200), 3, None),
+        "dm_control's cartpole, 400 steps": (
+            lambda: gym.wrappers.TimeLimit(other_envs.make("cartpole-swingup"), 400),
+            1,
+            None,
+        ),
         "Pendulum, noisy actions": (lambda: Shaky(gym.make("Pendulum-v1")), 10, None),
         "Pendulum, model 20% too heavy": (lambda: gym.make("Pendulum-v1"), 10, heavy_model()),
     }
     table(
-        "Return, at so many calls a step", [["env", "episodes", "auto", "every step", "at auto's calls", "periodic:5"]]
+        "Return, at so many calls a step",
+        [["env", "episodes", "auto", "every step, at auto's calls", "periodic:6 at them"]],
     )
     for title, (make_env, episodes, model) in cases.items():
 
@@ -75,37 +72,11 @@ def cem():
             )
 
         auto = measure("auto")
-        results = auto, measure("periodic:1"), measure("periodic:1", max_calls=round(auto[1])), measure("periodic:5")
+        calls = round(auto[1])
+        results = auto, measure("periodic:1", max_calls=calls), measure("periodic:6", max_calls=6 * calls)
         print(
             "|", title, "|", episodes, "|", " | ".join(f"{one[0]} at {one[1]:,.0f}" for one in results), "|", flush=True
         )
-
-
-def noisy():
-    rows = [["env", "episodes", "cem", "oluct"]]
-    for title, make_env, episodes in [
-        ("CartPole with gusts, 200 steps", lambda: Gusts(gym.make("CartPole-v1", max_episode_steps=200)), 6),
-        ("LunarLander", lambda: gym.make("LunarLander-v3", max_episode_steps=400), 3),
-    ]:
-        results = [run(make_env, lambda env, seed, p=p: OLTA(env, planner=p, seed=seed), episodes) for p in rows[0][2:]]
-        rows.append([title, episodes, *(f"{one[0]} at {one[1]:,.0f}" for one in results)])
-    table("Finitely many actions and noisy, continuous states: return, at so many calls a step", rows)
-
-
-def ptsp():
-    rows = [["agent", "steps", "calls a step"]]
-    agents = {"OLUCT": OLUCT, "OLTA": OLTA}
-    for settings in [
-        {"planner": "cem"},
-        {"planner": "cem", "criterion": "periodic:1", "max_calls": 1600},
-        {"planner": "beam", "criterion": "periodic:3", "budget": 4800, "horizon": 40},
-        {"planner": "cem", "leaf_value": "route"},
-    ]:
-        agents[", ".join(f"{name}={value}" for name, value in settings.items())] = functools.partial(OLTA, **settings)
-    for name, make_agent in agents.items():
-        _, calls, steps = run(lambda: make("PTSPContinuous"), make_agent, 60)
-        rows.append([name, steps, f"{calls:,.0f}"])
-    table("PTSPContinuous at q = 0.1", rows)
 
 
 def holop():
@@ -115,6 +86,6 @@ def holop():
 
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", "this decision has taken")
-    for section in (cem, noisy, ptsp, holop):
+    for section in (cem, holop):
         if section.__name__ in (sys.argv[1:] or [section.__name__]):
             section()

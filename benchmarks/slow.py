@@ -16,7 +16,7 @@ import other_envs
 from noisy import episodes, lost_sales
 from timing import table
 
-from olta_gym import OLTA, OLUCT
+from olta_gym import HOLOP, OLTA, OLUCT
 from olta_gym.experiments.episodes import RandomAgent, play
 from olta_gym.experiments.estimates import mean
 
@@ -30,8 +30,10 @@ CURVES = {
     "MountainCar": (partial(gym.make, "MountainCar-v0"), 4),
     "Acrobot, 150 steps": (partial(gym.make, "Acrobot-v1", max_episode_steps=150), 3),
     "lost sales, 40 steps": (lambda: gym.wrappers.TimeLimit(lost_sales().unwrapped, 40), 6),
+    "Pendulum, 100 steps": (partial(gym.make, "Pendulum-v1", max_episode_steps=100), 8),
+    "InvertedPendulum, 200 steps": (partial(gym.make, "InvertedPendulum-v5", max_episode_steps=200), 4),
 }
-_LONGEST = 2.5  # seconds for one point, after which it makes do with the episodes that it has
+_LONGEST = 4.0  # seconds for one point, after which it makes do with the episodes that it has
 
 
 def results(maker, kind, count, limit, longest=np.inf):
@@ -86,7 +88,10 @@ def curves():
             agent.reset(seed) or play(env, agent, seed).total_reward for seed in range(FIRST_SEED, FIRST_SEED + 200)
         ]
         found[name] = {"random": [randoms] * len(LIMITS)}
-        for title, kind in [("OLUCT", OLUCT), ("OLTA", OLTA)]:
+        for title, kind in [
+            ("OLUCT, or for a Box HOLOP", OLUCT if env.action_space.shape == () else HOLOP),
+            ("OLTA", OLTA),
+        ]:
             found[name][title] = [results(maker, kind, count, limit, _LONGEST)[:, 0].tolist() for limit in LIMITS]
             print(
                 name, title, json.dumps([(round(np.mean(one), 2), len(one)) for one in found[name][title]]), flush=True
@@ -97,8 +102,8 @@ def curves():
 def draw(found, path):
     from matplotlib.figure import Figure
 
-    figure = Figure((10, 5.6), layout="constrained")
-    for axes, (name, agents) in zip(figure.subplots(2, 3, sharex=True).flat, found.items(), strict=True):
+    figure = Figure((12, 5.6), layout="constrained")
+    for axes, (name, agents) in zip(figure.subplots(2, 4, sharex=True).flat, found.items(), strict=True):
         for (title, points), colour in zip(agents.items(), ("#999999", "#E69F00", "#0072B2"), strict=True):
             means = np.array([np.mean(one) for one in points])
             errors = np.array([np.std(one, ddof=1) / np.sqrt(len(one)) if len(one) > 1 else 0 for one in points])
