@@ -25,7 +25,7 @@ class Model:
 
     `step(state, action, rng)` returns `(next_state, reward, terminated)`, and draws all its noise from `rng`,
     a `numpy.random.Generator`. `actions` is a count, a list or a Gymnasium space. `mask(state)` returns a
-    true or false for each action.
+    true or false for each action. In a `Box`, a reward of -inf marks a forbidden step instead.
 
     With `compiled=True`, Numba compiles these functions into the search. A state is then a float or a tuple of
     floats, and `rng` has the scalar methods `random`, `uniform`, `normal`, `standard_normal` and `integers(n)`.
