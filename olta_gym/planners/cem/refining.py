@@ -75,7 +75,7 @@ class Refiner:
         """Sampling has moved the plan."""
         self._radius = min(max(self._radius, _size(change) / 6), _WIDEST)
 
-    def learn(self, found: Outcomes, is_falling: bool) -> None:
+    def learn(self, found: Outcomes, is_falling: bool, is_noisy: bool) -> None:
         """From the runs of some probes."""
         assert found.features is not None
         is_real = np.arange(found.rewards.shape[1]) < (found.runs.steps - (found.runs.ends != 0))[:, None]
@@ -93,7 +93,8 @@ class Refiner:
         with np.errstate(all="ignore"):
             model, only_survival = LocalModel(probes, self._spread, self._solver), self._evaluator.only_survival_pays
             self.gains, self.losses = model.feedback()
-            self.proposals = regulators(probes, self._evaluator.start, self._solver) if self._evaluator.failures else []
+            is_unsteady = self._evaluator.failures or (is_noisy and self._evaluator.is_box)
+            self.proposals = regulators(probes, self._evaluator.start, self._solver) if is_unsteady else []
             self.proposals += [] if only_survival else model.improvements()
 
     def _note_the_spread(self, features: np.ndarray) -> None:

@@ -150,7 +150,7 @@ class Search:
         if gain > NOTABLE and proposed.stop <= winner < probed.start:
             self.refiner.note_a_jump(self.actions - before)
         if len(gains[probed]):
-            self.refiner.learn(found.only(probed), self.fails)
+            self.refiner.learn(found.only(probed), self.fails, self.is_noisy)
             if not found.fails[probed].any() and self.stake:
                 self.refiner.note_a_loss((self.outcomes.values[0] - np.median(found.values[probed])) / self.stake)
             self._slopes_pay = False
