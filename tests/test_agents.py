@@ -263,7 +263,7 @@ def test_a_hook_cannot_send_the_search_out_of_bounds(compiled):
 def test_help_shows_every_keyword_with_its_type_and_meaning(kind):
     text, parameters = pydoc.plain(pydoc.render_doc(kind)), inspect.signature(kind).parameters
     assert "budget: int | None = None" in text and "**" not in str(inspect.signature(kind))
-    assert all(f"\n    {name}: " in kind.__doc__ for name in parameters.keys() - {"env"})
+    assert all(f"\n    {name}: " in inspect.getdoc(kind) for name in parameters.keys() - {"env"})
     assert parameters.keys() - {"env", "threads"} <= {field.name for field in dataclasses.fields(Settings)}
 
 

@@ -60,7 +60,11 @@ def test_keywords_reach_the_env_and_the_agent(olta):
     status, out, _ = olta(
         "run", "TrackDiscrete", "--agent", "oluct:3", "-e", "length=30", "-e", "max_episode_steps=5", "-a", "horizon=0"
     )
-    assert status == 0 and "truncated        100.0%" in out and "model calls      20" in out
+    assert (
+        status == 0
+        and "ran to the step limit 10 of 10" in (words := " ".join(out.split()))
+        and "model calls 20" in words
+    )
 
 
 @pytest.mark.parametrize(

@@ -168,11 +168,11 @@ def test_an_agent_copied_without_its_env_is_refused_and_with_it_plays(duplicate,
 
 
 def test_only_an_env_that_goes_on_and_on_is_said_to_have_no_limit(monkeypatch):
-    monkeypatch.setattr(episodes, "_LONG_EPISODE", 20)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         battery = Battery()
         assert episodes.play(battery, OLTA(battery, max_calls=20, seed=0), 0).steps == 30
+    monkeypatch.setattr(episodes, "_LONG_EPISODE", 20)
     with pytest.warns(UserWarning, match="has no step limit"):
         episodes.play(gym.make("CliffWalking-v1").unwrapped, Dawdler(), 0)
 

@@ -1,6 +1,7 @@
 """The agents that users make, and what their settings mean."""
 
 import inspect
+import re
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -163,5 +164,8 @@ for _name in inspect.signature(OLTA.__init__).parameters.keys() - {"self", "env"
     setattr(Batch, _name, _Fixed(_name))
 
 
+# The other agents take the same settings, but for OLTA's own three.
+_SETTINGS = inspect.cleandoc(OLTA.__doc__ or "").partition("\n\n")[2]
+_SHARED = re.sub(r"\n {4}(criterion|planner|max_reuse): .*(\n {8}.*)*", "", _SETTINGS)
 for _kind in (OLUCT, OLOP, HOLOP, UCT):
-    _kind.__doc__ = f"{_kind.__doc__}\n\nIts methods are those of `OLTA`, and so are its settings: see `help(OLTA)`."
+    _kind.__doc__ = f"{_kind.__doc__}\n\n{_SHARED}"

@@ -204,9 +204,14 @@ class Search:
         best = int(found.values[: len(gains)].argmax()) if len(gains) else 0
         if not len(gains) or gains[best] <= 0:
             return -1, 0.0
-        lead, affordable = found.values[best] - found.values[0], self._evaluator.stepper.account.calls_left
+        lead, stepper = found.values[best] - found.values[0], self._evaluator.stepper
+        affordable = stepper.account.calls_left
         repeats = min(REMATCHES * (2 * EXTRA_EFFORT if self._is_batched else 1), affordable // (2 * self.steps))
-        if not (self.is_noisy and repeats and (lead < self._luck or self.fails)):
+        may_be_luck = self.is_noisy and (lead < self._luck or self.fails)
+        if may_be_luck and repeats < REMATCHES and stepper.calls_for_a_decision > _FEWEST_FOR_GENERATIONS * self.steps:
+            self.rivals.append(controls[best])  # the next decision has room for a rematch
+            return -1, 0.0
+        if not (may_be_luck and repeats):
             self._adopt(controls[best], found.only(slice(best, best + 1)))
             return best, float(gains[best])
         return self._rematch(controls[best], best, float(lead), repeats)
