@@ -96,6 +96,7 @@ class Agent(_Factory):
         if "threads" in given:
             raise TypeError("threads is a setting of an agent on a vector env")
         self._shows_progress = checks.flag("progress", given.pop("progress", False))
+        given |= {"progress": True} if self._shows_progress else {}
         if "see_step_limit" in given:
             checks.flag("see_step_limit", given["see_step_limit"])
         hooks = [given.get(name) for name in ("rollout_policy", "leaf_value", "features")]

@@ -18,7 +18,7 @@ MAX_PARTICLES = MAX_BUDGET = MAX_HORIZON = 1_000_000
 _MAX_NODES = 2**24
 #: The settings that every planner takes.
 _COMMON = {"max_calls", "time_limit", "max_reuse", "see_step_limit", "features", "actions"}
-_COMMON |= {"particles", "prior", "workers", "seed"}
+_COMMON |= {"particles", "prior", "workers", "progress", "seed"}
 _OF_TREES = {"budget", "exploration", "normalize", "paired", "rollout_policy", "reward_range", "bounds", "widening"}
 
 

@@ -47,6 +47,7 @@ class Settings:
     bounds: str | None = None
     widening: tuple[float, float] | None = None
     workers: int | None = None
+    progress: bool = False
     seed: int | None = None
     #: The dial of the criterion `auto`, if that is in use.
     thrift: float | None = None
