@@ -284,3 +284,13 @@ def test_a_goal_one_step_away_is_taken_and_is_no_failure_to_search_against():
     for seed in range(3):
         agent = OLTA(Model(step, box([-1], [1])), seed=seed)
         assert agent.act(0.0)[0] > -0.99 and agent.stats.model_calls < 12 * agent.settings.budget
+
+
+def test_a_pendulum_that_is_up_is_left_in_peace():
+    for seed in range(6):
+        env = gym.make("Pendulum-v1")
+        agent, obs, torques = OLTA(env, seed=seed), env.reset(seed=seed)[0], []
+        for _ in range(160):
+            torques.append(agent.act(obs))
+            obs = env.step(torques[-1])[0]
+        assert abs(np.diff(torques[-40:], axis=0)).mean() < 0.1

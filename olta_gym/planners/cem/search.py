@@ -66,7 +66,7 @@ class Search:
     @property
     def stake(self) -> float:
         evaluator = self._evaluator
-        share = UNREST if evaluator.only_survival_pays else UNREST * LEAST_STAKE
+        share = UNREST if evaluator.only_survival_pays else LEAST_STAKE / 10
         survival = share * max(evaluator.usual_reward or 0.0, evaluator.only_survival_pays) * self.steps
         return max(self.shortfall, LEAST_STAKE * self._greatest_stake, survival if evaluator.failures else 0.0)
 
