@@ -125,7 +125,7 @@ class Waiting(gym.Wrapper):
 def cluster():
     from distributed import Client, LocalCluster
 
-    rows = [["env", "planner", "2 Dask workers ÷ 1", "2 processes ÷ 1"]]
+    table("A step of 10 ms", [["env", "planner", "2 Dask workers ÷ 1", "2 processes ÷ 1"]])
     local = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     with LocalCluster(**local) as machines, Client(machines) as client:
         for env_id, planner in [
@@ -141,8 +141,9 @@ def cluster():
                 ) as agent:
                     agent.act(*env.reset(seed=0))
                     seconds.append(clocked(agent, env))
-            rows.append([env_id, planner, seconds[0] / seconds[1], seconds[0] / seconds[2]])
-    table("A step of 10 ms", rows)
+            print(
+                f"| {env_id} | {planner} | {seconds[0] / seconds[1]:.2f} | {seconds[0] / seconds[2]:.2f} |", flush=True
+            )
 
 
 def clocked(agent, env):

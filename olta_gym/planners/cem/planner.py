@@ -232,7 +232,8 @@ class CEMPlanner(CoursePlanner, Anytime):
     def best(self, now: Situation) -> CourseNode:
         search, evaluator = self.search, self._evaluator
         known = search.outcomes
-        if not (known and known.is_whole and len(known.values) > search.is_noisy):
+        is_usable = known and (known.is_whole if self._is_finished else known.features is not None)
+        if not (known and is_usable and len(known.values) > search.is_noisy):
             search.evaluate(REMATCHES if search.is_noisy else 1)
         if (known := search.outcomes) and known.features is not None:
             runs, actions = known.runs, evaluator.as_actions(known.actions[0])

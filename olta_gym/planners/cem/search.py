@@ -122,7 +122,7 @@ class Search:
         controls, probes = list(itertools.chain(*groups)), len(groups[-1])
         seeds = np.full(len(controls), self._rng.integers(2**61))
         seeds[len(controls) - probes :] += np.arange(probes)  # so that they show what noise does too
-        found = self._evaluator.run(controls, seeds, keeps_states or not (groups[3] or groups[4]), keeps_states)
+        found = self._evaluator.run(controls, seeds, keeps_states or not (groups[3] or groups[4]))
         if found is None:
             return
         edges = np.minimum(np.cumsum([0, *map(len, groups)]), len(found.values)).tolist()
