@@ -96,12 +96,12 @@ def test_reasons_read_well():
     for verdict, reason in [
         (
             (Remedy.REPLAN, "the gap", 2.3456, 1.0, False, "sdsd"),
-            "sdsd: planned anew, as the gap is 2.3, above the limit of 1.",
+            "sdsd: planned anew, because the gap is 2.3, above the limit of 1.",
         ),
-        ((Remedy.REPLAN, "the gap", 1.0004, 1.0), "Planned anew, as the gap is 1.0004, above the limit of 1."),
+        ((Remedy.REPLAN, "the gap", 1.0004, 1.0), "Planned anew, because the gap is 1.0004, above the limit of 1."),
         (
             (Remedy.NONE, "the share", 0.9, 0.8, True, "sdm"),
-            "sdm: kept the plan, as the share is 0.9, at least the 0.8 needed.",
+            "sdm: kept the plan, because the share is 0.9, at least the 0.8 needed.",
         ),
     ]:
         assert criteria.Verdict(*verdict).reason() == reason

@@ -162,7 +162,8 @@ def test_the_summary_equals_numpys_and_names_stay_text(tmp_path):
         tmp_path, agents=agents, misstep=0.2, baselines=True, report=True, env_settings={"max_episode_steps": 4}
     )
     page = (tmp_path / "report.html").read_text()
-    assert "<b>x" not in page and "&lt;b&gt;x" in page and ">truncated<" in page and "2.500" in page
+    assert "<b>x" not in page and "&lt;b&gt;x" in page and ">at the step limit<" in page and "2.500" in page
+    assert "those losses are too low" in page
     assert 'src="http' not in page and {path.suffix for path in (tmp_path / "figures").iterdir()} == {".svg", ".png"}
     steps = {name: [int(row["steps"]) for row in table if row["agent"] == name] for name in ("oluct", "'=1+1")}
     with Store(tmp_path) as store:

@@ -72,7 +72,7 @@ def _image(path: Path, description: str) -> str:
 
 def _table(group: Group) -> str:
     headings, *rows = as_table(group)
-    styles = [{"agent": ' class="name"', "truncated": ' class="cut"'}.get(heading, "") for heading in headings]
+    styles = [{"agent": ' class="name"', "at the step limit": ' class="cut"'}.get(heading, "") for heading in headings]
 
     def line(tag: str, cells: list[str]) -> str:
         return "<tr>" + "".join(
@@ -85,6 +85,6 @@ def _table(group: Group) -> str:
         best = [steps for misstep, steps in group.optimum.items() if q and f"{misstep:g}" == q]
         lines += [line("td", [q, "the optimum", "", f"{steps:.3f}"]) for steps in best]
     lines.append("</table></div>")
-    if "truncated" in headings:
-        lines.append('<p class="cut">A truncated episode counts as its step limit, so those losses are too low.</p>')
+    if "at the step limit" in headings:
+        lines.append('<p class="cut">A cut episode counts as its step limit, so those losses are too low.</p>')
     return "\n".join(lines)
