@@ -163,7 +163,7 @@ def _states(rows: Any, width: int | None) -> np.ndarray:
 def _step(raw: dict[str, Any], world: Any) -> Step:
     size, place = (world.observation_size, min(world.observation_size, 2)) if world else (None, None)
     branches = _states(raw["branches"], (place or 0) + 3)
-    if not ((branches[:, 0] >= -1) & (branches[:, 0] < np.arange(len(branches)))).all():
+    if not ((branches[:, 0] >= -1) & (branches[:, 0] < np.arange(len(branches))) & (branches[:, 2] >= -1)).all():
         raise ValueError("a branch has no parent")
     branches[:, 2] = branches[:, 2].clip(0, 1)  # in a graph, a later state may have more samples than the first
     actions = list(raw["actions"])

@@ -196,11 +196,8 @@ class CEMPlanner(CoursePlanner, Anytime):
         if search.outcomes is None:
             return False
         is_idle = search.idle_runs >= constants.PATIENCE * self._runs and not (self._is_stuck or search.is_midway)
-        return (
-            self._look_further(now)
-            if self._lacks_at_most(NOTABLE) or is_idle or self._calls_left < search.steps
-            else True
-        )
+        is_over = self._lacks_at_most(NOTABLE) or is_idle or self._calls_left < search.steps
+        return self._look_further(now) if is_over else True
 
     @property
     def _calls_left(self) -> int:
@@ -214,9 +211,8 @@ class CEMPlanner(CoursePlanner, Anytime):
         reach = min(self._reach(now), int(affordable) // constants.RHYTHMS)
         assert search.outcomes
         search.note_the_stake()
-        if not (self._has_a_budget or self.stepper.has_leaf or self._lacks_at_most(NOTABLE)) and self.horizon.is_due(
-            reach
-        ):
+        keeps_its_horizon = self._has_a_budget or self.stepper.has_leaf or self._lacks_at_most(NOTABLE)
+        if not keeps_its_horizon and self.horizon.is_due(reach):
             rate = float(search.outcomes.runs.rewards[:, search.steps // 2 :].mean())
             if math.isfinite(rate) and (rhythm := self.horizon.scout(self._evaluator, rate, reach, self._rng)):
                 self._move(0, now)
