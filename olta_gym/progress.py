@@ -3,6 +3,7 @@
 import contextlib
 import sys
 import threading
+import time
 from collections.abc import Callable, Iterator
 
 _QUIET, _REFRESH, _REFRESH_OF_A_LOG = 0.3, 0.2, 5.0  # seconds
@@ -30,6 +31,11 @@ def status_line(words: Callable[[], str]) -> Iterator[None]:
     finally:
         is_over.set()
         thread.join()
+
+
+def decision_line(step: int, calls: Callable[[], int]) -> contextlib.AbstractContextManager[None]:
+    started = time.perf_counter()
+    return status_line(lambda: status(step, calls(), time.perf_counter() - started))
 
 
 def status(step: int, calls: int, seconds: float) -> str:

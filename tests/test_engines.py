@@ -17,6 +17,7 @@ from gymnasium.envs.mujoco.mujoco_rendering import MujocoRenderer
 from helpers import Game, trace
 
 from olta_gym import OLTA, OLUCT, register_snapshot
+from olta_gym.agents.agent import insides
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning:olta_gym", "error:the agent's twin")
 gym.register_envs(ale_py)
@@ -88,6 +89,24 @@ def test_a_simulated_lander_comes_to_rest():
     agent = OLUCT(env, budget=4, horizon=200, discount=1, rollout_policy=lambda obs: 0, seed=0)
     agent.act(obs)
     assert agent.tree.values[0] > 90
+
+
+def test_a_lander_that_is_restored_at_every_step_comes_to_rest_when_the_real_one_does():
+    env = gym.make("LunarLander-v3")
+    obs, _ = env.reset(seed=1)
+    while not (obs[6] and obs[7]):
+        obs, *_ = env.step(heuristic(env, obs))
+    agent = OLTA(env, planner="rollout", budget=50, seed=0)
+    agent.act(obs)
+    link, planner, *_ = insides(agent)
+    states, simulated, real = planner.stepper.rows(link.read(obs, None, None)[0]), [], []
+    while 100 not in simulated and len(simulated) < 200:
+        runs = planner.stepper.run(states * 2, np.arange(2), np.zeros((2, 1), int))
+        states, simulated = runs.states[:1], [*simulated, runs.rewards[0, 0]]
+    link.leave()
+    while 100 not in real:
+        real.append(env.step(0)[1])
+    assert abs(len(simulated) - len(real)) <= 10
 
 
 def test_atari_under_the_usual_wrappers():

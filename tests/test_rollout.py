@@ -12,6 +12,7 @@ from helpers import DATA, Game, trace
 
 from olta_gym import OLTA, Model, load_policy
 from olta_gym.agents.agent import insides
+from olta_gym.planners.rollout.memory import Memory
 from olta_gym.policy.network import Network
 
 pytestmark = pytest.mark.filterwarnings("ignore:this decision has taken")
@@ -140,8 +141,35 @@ def test_a_saved_policy_gives_the_same_actions_in_the_same_types(actions, tmp_pa
         assert actions is not MIXED or abs(agent.policy(x)["push"][0] - x) < 0.3
 
 
-def test_the_first_version_of_the_file_opens():
-    assert answers(load_policy(DATA / "dial.policy")) == [0, 1, 2]
+@pytest.mark.parametrize("name", ["dial.policy", "dial-v2.policy"])
+def test_each_version_of_the_file_opens(name):
+    assert answers(load_policy(DATA / name)) == [0, 1, 2]
+
+
+def test_it_learns_a_fine_pattern_in_continuous_observations():
+    def colour(places):
+        return (np.floor(5 * places).sum(axis=-1) % 2).astype(int)
+
+    def step(places, actions, rng):
+        return rng.random(places.shape), 1.0 * (actions == colour(places)), np.zeros(len(places), bool)
+
+    agent = OLTA(Model(step, 2, batched=True), planner="rollout", budget=7000, seed=0)
+    agent.act(np.zeros(2))
+    squares = (np.indices((5, 5)).reshape(2, -1).T + 0.5) / 5
+    assert np.mean([agent.policy(square) == colour(square) for square in squares]) > 0.9
+
+
+def test_a_graph_that_grows_too_large_passes_on_its_samples(monkeypatch):
+    def step(state, action, rng):
+        return (state[1], state[2], (state[0] + action + int(rng.integers(9))) % 40), float(action), False
+
+    adopted, add = [], Memory.add
+    monkeypatch.setattr(Memory, "add", lambda memory, groups: (adopted.append(groups), add(memory, groups)))
+    agent = OLTA(Model(step, 3), seed=0)
+    agent.act((0, 0, 0))
+    first = adopted[0]
+    assert agent.settings.planner == "rollout" and len(first.seen) > 100
+    assert (first.rewards == first.actions).all() and (first.reached[..., :2] == first.seen[:, None, 1:]).all()
 
 
 def test_bad_files_and_observations_are_named_and_a_failed_save_loses_nothing(tmp_path, monkeypatch):
@@ -157,7 +185,7 @@ def test_bad_files_and_observations_are_named_and_a_failed_save_loses_nothing(tm
         (whole[:-99], "cut short"),
         (b"hello", "not a policy file"),
         (next(DATA.glob("*.olta")).read_bytes(), "not a policy file"),
-        (altered("policy.json", lambda text: json.dumps(json.loads(text) | {"version": 2})), "version 2.*upgrade"),
+        (altered("policy.json", lambda text: json.dumps(json.loads(text) | {"version": 3})), "version 3.*upgrade"),
         (altered("weights", lambda data: data[:-4]), "weights"),
         (altered("step_columns", lambda data: np.array([9]).tobytes()), "do not fit"),
     ]:

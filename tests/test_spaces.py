@@ -10,7 +10,7 @@ from helpers import Game, make, trace
 from olta_gym import OLTA, OLUCT, Model
 from olta_gym.adapters.features import equal, flatten
 from olta_gym.agents.criteria import SDV
-from olta_gym.experiments.episodes import make_agent
+from olta_gym.experiments.names import make_agent
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 D = spaces.Discrete

@@ -2,7 +2,6 @@
 
 import functools
 import inspect
-import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
@@ -32,7 +31,7 @@ from olta_gym.planners.settings import Hook, Predictor, Settings
 from olta_gym.planners.simulation import Simulation
 from olta_gym.policy.policy import Policy as LearnedPolicy
 from olta_gym.processes import Pool
-from olta_gym.progress import status, status_line
+from olta_gym.progress import decision_line
 
 _KEEP, _IMPROVE = Remedy.NONE, Remedy.IMPROVE  # an enum is slow to look up
 _SPOT_CHECK = 10  # decisions on one plan, after which a model that may have changed is asked again
@@ -176,8 +175,13 @@ class Agent(_Factory):
         `info` is for envs that give their action mask only there. `last_action` is the action that the loop
         played, if it was not the one advised.
         """
-        if self._shows_progress:
-            return self._act_in_sight(obs, info, last_action)
+        if not self._shows_progress:
+            return self._act(obs, info, last_action)
+        step, calls = self._decisions - self._earlier_episodes_steps + 1, self._account.calls
+        with decision_line(step, lambda: self._account.calls - calls):
+            return self._act(obs, info, last_action)
+
+    def _act(self, obs: object, info: Mapping[str, Any] | None, last_action: object) -> object:
         started, calls, link = clock(), self._account.calls, self._link
         played = self._action if last_action is None else link.world.actions.from_user(last_action, "last_action")
         state, mask, steps = link.read(obs, info, played)
@@ -211,20 +215,6 @@ class Agent(_Factory):
         self._free_decisions += not self._cost
         self._seconds += clock() - started
         return link.to_user(action)
-
-    def _act_in_sight(self, obs: object, info: Mapping[str, Any] | None, last_action: object) -> object:
-        calls, started = self._account.calls, time.perf_counter()
-
-        def words() -> str:
-            step = self._decisions - self._earlier_episodes_steps + 1
-            return status(step, self._account.calls - calls, time.perf_counter() - started)
-
-        self._shows_progress = False
-        try:
-            with status_line(words):
-                return Agent.act(self, obs, info, last_action=last_action)
-        finally:
-            self._shows_progress = True
 
     def _decide_soundly(self, last_plan: Plan | None, played: Action, now: Situation) -> Plan:
         """Again, whenever simulations turn out to have changed what they all shared."""

@@ -76,7 +76,7 @@ def _run(args: Sequence[str] | None) -> int:
 
 def _as_a_setting(error: Exception) -> str | None:
     """Where an unknown flag is a keyword of the agent or of an env, and the command takes those."""
-    from olta_gym.experiments.episodes import AGENT_KEYWORDS
+    from olta_gym.experiments.names import AGENT_KEYWORDS
 
     if type(error).__name__ != "NoSuchOption" or not (context := vars(error).get("ctx")):
         return None

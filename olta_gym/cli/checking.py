@@ -22,7 +22,7 @@ def check(
 ) -> None:
     """Say whether the agent can plan on an env, how, and at what cost."""
     from olta_gym.agents.diagnosis import diagnose
-    from olta_gym.experiments.episodes import find_env, make_env
+    from olta_gym.experiments.names import find_env, make_env
 
     with contextlib.redirect_stdout(sys.stderr):  # other people's envs print
         spec = find_env(env)

@@ -19,7 +19,7 @@ from olta_gym.agents.criteria import Criterion
 from olta_gym.agents.named import PLAIN_AGENTS
 from olta_gym.envs.maps.formats import load_map
 from olta_gym.envs.maps.layouts import GridMap, ShapeMap
-from olta_gym.experiments import episodes
+from olta_gym.experiments import episodes, names
 from olta_gym.planners.settings import UNDECIDED, Settings, in_force
 
 FILE_VERSION = 1
@@ -27,7 +27,7 @@ MAX_CELLS = 10_000
 MAX_EPISODES = 10**9
 #: Keywords whose one value is a list, nested this deep. A list one deeper is an axis.
 _NESTING = {"start": 1, "reward_range": 1, "widening": 1, "desc": 1, "waypoints": 2, "actions": 9, "prior": 9}
-_OLTA_SETTINGS = {*episodes.OLTA_ONLY, "criterion"}
+_OLTA_SETTINGS = {*names.OLTA_ONLY, "criterion"}
 _FILE_KEYS = ["envs", "agents", "misstep", "episodes", "seed", "baselines", "env", "agent"]
 
 
@@ -47,7 +47,7 @@ class Cell:
     def key(self) -> tuple[str, str, str, str]:
         """What the cell is, as text: the env, its settings, the agent and its settings."""
         spec = self.env_source
-        defaults = {} if callable(spec) else episodes.env_defaults(spec)
+        defaults = {} if callable(spec) else names.env_defaults(spec)
         settings = {**{name: defaults[name] for name in defaults.keys() & {"misstep"}}, **self.env_settings}
         told = {k: v for k, v in settings.items() if k == "misstep" or k not in defaults or not _equal(v, defaults[k])}
         return self.env, _describe(told), self.agent, _describe(self.agent_settings)
@@ -58,12 +58,12 @@ class Cell:
     def make_env(self, **more: Any) -> gym.Env:
         if callable(self.env_source):
             return self.env_source(**self.env_settings)
-        return episodes.make_env(self.env_source, {**self.env_settings, **more})
+        return names.make_env(self.env_source, {**self.env_settings, **more})
 
     def make_agent(self, env: gym.Env, seed: int) -> Any:
         if callable(self.agent_source):
             return self.agent_source(env, seed=seed, **self.agent_settings)
-        agent = episodes.make_agent(self.agent_source, env, self.agent_settings)
+        agent = names.make_agent(self.agent_source, env, self.agent_settings)
         agent.reset(seed)
         return agent
 
@@ -217,11 +217,11 @@ def single_cell(env: str, agent: str, count: int, env_settings: dict[str, Any], 
 
 def _registered(env: str, settings: dict[str, Any]) -> tuple[str, Any, dict[str, Any]]:
     """A map is loaded now, so that it travels to the workers and a study notices when its file has changed."""
-    spec = episodes.find_env(env)
-    settings = episodes.spelled_for(spec, settings)
-    if "map" in episodes.env_defaults(spec) and isinstance(path := settings.get("map"), str | os.PathLike):
+    spec = names.find_env(env)
+    settings = names.spelled_for(spec, settings)
+    if "map" in names.env_defaults(spec) and isinstance(path := settings.get("map"), str | os.PathLike):
         settings["map"] = load_map(path, start=settings.pop("start", None), waypoints=settings.pop("waypoints", None))
-    return episodes.short_name(spec), spec, settings
+    return names.short_name(spec), spec, settings
 
 
 def _named(kind: str, sources: Any) -> list[tuple[str, Any]]:
@@ -292,7 +292,7 @@ def read_study(path: Path) -> dict[str, Any]:
             study[key] = value
     if "envs" not in study:
         raise ValueError(f'{path}: the study names no env; add envs = ["TrackDiscrete"]')
-    if all(episodes.is_our_name(name) for _, name in _named("envs", study["envs"])):  # so that flags override them
+    if all(names.is_our_name(name) for _, name in _named("envs", study["envs"])):  # so that flags override them
         study["env_settings"] = file.lower_case(study.get("env_settings", {}))
     for key, maps in study.get("env_settings", {}).items():
         if key.lower() == "map" and maps:

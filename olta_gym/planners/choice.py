@@ -153,7 +153,7 @@ class Chooser(Planner):
             if isinstance(self.chosen, BeamPlanner):
                 self._gather_evidence()
         elif better := self.chosen.misfit():
-            self._choose(better)
+            self._hand_over(better, now)
         if not isinstance(self.chosen, Anytime):
             return self.chosen.plan(now)
         self.chosen.start(now)
@@ -173,11 +173,9 @@ class Chooser(Planner):
         while goes_on and not self.chosen.stepper.is_spent:
             goes_on = self.chosen.advance(now)
             if better := self._better(is_last_chance=not goes_on):
-                known = self.evidence.log if self.evidence else []
-                self._choose(better)
+                self._hand_over(better, now)
                 if not isinstance(self.chosen, Anytime):
                     return self.chosen.plan(now)
-                self.chosen.adopt(known, now)
                 self.chosen.start(now)
                 goes_on = True
         return self.chosen.best(now)
@@ -200,6 +198,13 @@ class Chooser(Planner):
         """For a planner that takes nothing over to find an action. If not, it starts at the next decision."""
         left = min(self.account.calls_left, self._stepper.calls_in_the_time_left)
         return left >= min(self._stepper.calls_for_a_decision / 3, _MOST)
+
+    def _hand_over(self, name: str, now: Situation) -> None:
+        has_a_log = self.evidence and self.evidence.edition == self.simulation.world.edition()
+        known = self.evidence.log if self.evidence and has_a_log else self.chosen.samples()
+        self._choose(name)
+        if isinstance(self.chosen, Anytime):
+            self.chosen.adopt(known, now)
 
     def _choose(self, name: str) -> None:
         self._tried.add(name)

@@ -211,6 +211,10 @@ class Anytime(Planner):
     def adopt(self, known: Sequence[Steps], now: Situation) -> None:
         """Take over what another planner has simulated."""
 
+    def samples(self) -> Sequence[Steps]:
+        """What it has simulated that the next planner could adopt."""
+        return ()
+
     def plan(self, now: Situation) -> Plan:
         self.start(now)
         return self._search_on(now)

@@ -38,8 +38,8 @@ class CoursePlanner(Planner):
             return Doubt(Remedy.REPLAN, objection)
         measures = self._drift, _DRIFT / self._care**2
         if self._is_on_course():
-            return Doubt(Remedy.NONE, "the real state is the one that it predicted", *measures, True)
-        return Doubt(Remedy.IMPROVE, "the real state has drifted from the predicted one", *measures, True)
+            return Doubt(Remedy.NONE, "the real state is the one that it predicted", *measures, is_worded=True)
+        return Doubt(Remedy.IMPROVE, "the real state has drifted from the predicted one", *measures, is_worded=True)
 
     def _is_on_course(self) -> bool:
         return self._drift <= _DRIFT / self._care**2

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 
 import numpy as np
 
@@ -11,6 +12,8 @@ from olta_gym.compiled.kernel import Kernel
 
 _MAX_COLUMNS = 1024
 _STEPS_FOR_A_COLUMN, _MAX_STEPS = 16, 256
+_WAVES, _COLUMNS_FOR_A_WAVE = 64, 3
+_CYCLES = 0.9  # of a wave over a column's range, typically
 _FAR = 10.0  # in units of a column's scale
 #: The steps before its end at which an episode's end comes into view. An input that rose all along the episode would
 #: let the value diverge, as each state's would be fitted to one that is further out than any that is fitted.
@@ -37,17 +40,22 @@ def _write_inputs(
     table: np.ndarray,
     steps_left: np.ndarray,
     units: tuple[np.ndarray, np.ndarray],
+    phases: np.ndarray,
     steps: tuple[np.ndarray, np.ndarray],
     out: np.ndarray,
 ) -> None:
-    (mean, scale), (columns, thresholds), times = units, steps, len(_TIME_SCALES)
+    (mean, scale), (columns, thresholds), times, waves = units, steps, len(_TIME_SCALES), phases.shape[1]
     for row in range(len(table)):
         for at in range(times):
             out[row, at] = 2 * max(1 - steps_left[row] / _TIME_SCALES[at], 0.0) if steps_left[row] >= 0 else 0.0
         for at in range(len(mean)):
             out[row, natural(times + at)] = min(max((table[row, at] - mean[at]) / scale[at], -_FAR), _FAR)
+        for at in range(waves):  # two parabolas, which are nearly a sine and far quicker
+            offset = phases[row, at] - np.floor(phases[row, at]) - np.float32(0.5)
+            height = offset * (np.float32(8) - np.float32(16) * abs(offset))
+            out[row, natural(times + len(mean) + at)] = height if abs(offset) < 1 else np.float32(0)  # or an overflow
         for at in range(len(columns)):
-            out[row, natural(times + len(mean) + at)] = table[row, natural(columns[at])] >= thresholds[at]
+            out[row, natural(times + len(mean) + waves + at)] = table[row, natural(columns[at])] >= thresholds[at]
 
 
 _encode = Kernel(_write_inputs)
@@ -55,7 +63,9 @@ _encode = Kernel(_write_inputs)
 
 @dataclasses.dataclass(frozen=True)
 class Encoding:
-    """The inputs are the nearness of the episode's end, each column in its own scale, and steps.
+    """The inputs are the nearness of the episode's end, each column in its own scale, waves, and steps.
+
+    A wave runs over a few continuous columns, and lets a small network tell near places apart (Tancik et al., 2020).
 
     A step says whether a column of whole numbers has reached a threshold. That makes it easy to learn what holds for
     a few values alone, such as for an empty store.
@@ -65,6 +75,9 @@ class Encoding:
     high: np.ndarray
     mean: np.ndarray
     scale: np.ndarray
+    #: [column]: the range that its frequencies suit. [column, wave]: in cycles for a unit of the column.
+    spans: np.ndarray
+    frequencies: np.ndarray
     step_columns: np.ndarray
     thresholds: np.ndarray
 
@@ -89,20 +102,39 @@ class Encoding:
                 (column, float(low[column]) + rank) for column in np.flatnonzero(counts >= rank).tolist()
             )
         columns, thresholds = np.array(list(steps)[:_MAX_STEPS], np.float32).reshape(-1, 2).T
+        spans = np.where(is_whole, 0, high - low)
+        waves = earlier.frequencies.shape[1] if earlier else _WAVES * bool(spans.any())
+        if earlier:  # what was learned of a wave is lost with its frequency, so that changes seldom
+            spans = np.where(spans > 1.5 * earlier.spans, spans, earlier.spans)
+        mean, scale, spans = (part.astype(np.float32) for part in (mean, scale, spans))
         return cls(
-            low, high, mean.astype(np.float32), scale.astype(np.float32), columns.astype(np.int64), thresholds.copy()
+            low, high, mean, scale, spans, _frequencies(spans, waves), columns.astype(np.int64), thresholds.copy()
         )
 
     @property
     def size(self) -> int:
-        return len(_TIME_SCALES) + len(self.mean) + len(self.thresholds)
+        return len(_TIME_SCALES) + len(self.mean) + self.frequencies.shape[1] + len(self.thresholds)
+
+    @functools.cached_property
+    def _shifts(self) -> np.ndarray:
+        return np.linspace(0, 1, self.frequencies.shape[1], dtype=np.float32)
 
     def __call__(self, table: np.ndarray, steps_left: np.ndarray) -> np.ndarray:
         """Where the steps left are below zero, the episode has no limit."""
         inputs, units = np.empty((len(table), self.size), np.float32), (self.mean, self.scale)
-        _encode.call(np.ascontiguousarray(table), steps_left, units, (self.step_columns, self.thresholds), inputs)
+        with np.errstate(all="ignore"):
+            phases = table @ self.frequencies + self._shifts
+        steps = self.step_columns, self.thresholds
+        _encode.call(np.ascontiguousarray(table), steps_left, units, phases, steps, inputs)
         return inputs
 
     def strangeness(self, row: np.ndarray) -> float:
         """How far it lies outside all that was seen, in units of a column's scale."""
         return float((np.maximum(self.low - row, row - self.high) / self.scale).max(initial=0.0))
+
+
+def _frequencies(spans: np.ndarray, waves: int) -> np.ndarray:
+    rng, shape = np.random.default_rng(0), (len(spans), waves)
+    is_used = (spans > 1e-30)[:, None]
+    is_used = is_used & (np.where(is_used, rng.random(shape), 1).argsort(axis=0).argsort(axis=0) < _COLUMNS_FOR_A_WAVE)
+    return np.divide(_CYCLES * rng.normal(size=shape), spans[:, None], out=np.zeros(shape, np.float32), where=is_used)

@@ -18,11 +18,11 @@ from olta_gym.policy import as_json
 from olta_gym.policy.encoding import Encoding, as_numbers, as_table
 from olta_gym.policy.network import Network
 
-VERSION = 1
+VERSION = 2
 MAX_BYTES = 2**26
 _FORMAT = "olta-gym policy"
 _ARRAYS = {"weights": "<f4", "low": "<f4", "high": "<f4", "mean": "<f4", "scale": "<f4"}
-_ARRAYS |= {"step_columns": "<i8", "thresholds": "<f4"}
+_ARRAYS |= {"step_columns": "<i8", "thresholds": "<f4", "spans": "<f4", "frequencies": "<f4"}
 
 
 class Policy:
@@ -94,14 +94,17 @@ def _read(archive: zipfile.ZipFile) -> Policy:
     header = json.loads(archive.read("policy.json")) if "policy.json" in archive.namelist() else None
     if not isinstance(header, dict) or header.get("format") != _FORMAT:
         raise ValueError("this is not a policy file")
-    if header["version"] != VERSION:
-        raise ValueError(f"it has version {header['version']!r}, and this olta-gym reads version {VERSION}; upgrade it")
-    arrays = {name: np.frombuffer(archive.read(name), kind).copy() for name, kind in _ARRAYS.items()}
+    if header["version"] not in (1, VERSION):
+        raise ValueError(f"it has version {header['version']!r}, and this olta-gym reads up to {VERSION}; upgrade it")
+    no_waves = {"spans": bytes(archive.getinfo("mean").file_size), "frequencies": b""} if header["version"] == 1 else {}
+    parts = {name: no_waves[name] if name in no_waves else archive.read(name) for name in _ARRAYS}
+    arrays = {name: np.frombuffer(parts[name], kind).copy() for name, kind in _ARRAYS.items()}
+    arrays["frequencies"] = arrays["frequencies"].reshape(len(arrays["mean"]), -1)
     if not all(np.isfinite(array).all() for array in arrays.values()):
         raise ValueError("it holds numbers that are not finite")
     weights, encoding, actions = arrays.pop("weights"), Encoding(**arrays), as_json.to_actions(header["actions"])
     width, steps = checks.whole("width", header["width"], 1, MAX_BYTES), checks.whole("steps", header["steps"], -1)
-    columns = {len(arrays[name]) for name in ("low", "high", "mean", "scale")} | {
+    columns = {len(arrays[name]) for name in ("low", "high", "mean", "scale", "spans")} | {
         as_table(np.zeros((1, width))).shape[1]
     }
     places = encoding.step_columns

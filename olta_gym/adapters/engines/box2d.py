@@ -1,8 +1,10 @@
 """A Box2D world, built again from what can be read of the live one.
 
-The solver's warm start and the sleep timers cannot be read, so a restore is close and not exact.
+The solver's warm start cannot be read, so a restore is close and not exact. Nor can the sleep timers: the twin keeps
+its own, which start from zero at each real state.
 """
 
+import itertools
 import types
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -20,11 +22,12 @@ _WORLD_SETTINGS = ("continuousPhysics", "subStepping", "autoClearForces")
 _SETTINGS = "Box2D's settings"
 _PARTS = (Box2D.b2World, Box2D.b2Body, Box2D.b2Fixture, Box2D.b2Joint)
 _CALLBACKS = (Box2D.b2ContactListener, Box2D.b2ContactFilter, Box2D.b2RayCastCallback, Box2D.b2QueryCallback)
-_NOT_THE_ENVS = {"this", "_b2World__data", "allowSleeping", "moving", "news"}
+_NOT_THE_ENVS = {"this", "_b2World__data", "allowSleeping", "moving", "news", "rests"}
 
 
 class _State(NamedTuple):
     bodies: tuple[tuple[Native, ...], ...]  # position, angle, velocity, spin, awake, active
+    rests: tuple[float, ...]  # see `_World.rests`
     motors: tuple[tuple[float, float], ...]  # speed, torque
     touching: frozenset[tuple[int, int]]  # the fixtures' places among the parts
     settings: tuple[object, ...] | None  # of the world and all its parts, where steps change any
@@ -112,6 +115,8 @@ class _World(Box2D.b2World):
     def __init__(self) -> None:
         super().__init__()
         self.moving: list[Native] = []
+        #: For how many seconds each of those has been nearly still.
+        self.rests: tuple[float, ...] = ()
         #: The pairs of fixtures that a restore found parted, and those that it found newly touching.
         self.news: tuple[list[Native], list[Native]] | None = None
 
@@ -126,17 +131,40 @@ class _World(Box2D.b2World):
             raise Uncopyable("its step destroys a static body of Box2D's")
         body.active = False
 
-    def Step(self, *args: Native) -> None:
+    def Step(self, seconds: float, *iterations: int) -> None:
         """The first step after a restore reports its contacts, and starts from no impulses of another simulation."""
-        if self.news is None:
-            return super().Step(*args)
-        news, self.news, self.warmStarting = self.news, None, False
-        if listener := self.contactListener:
+        news, self.news, self.warmStarting = self.news, None, self.news is None
+        if news and (listener := self.contactListener):
             for event, pairs in zip((listener.EndContact, listener.BeginContact), news, strict=True):
                 for first, second in pairs:
                     event(types.SimpleNamespace(fixtureA=first, fixtureB=second))
-        super().Step(*args)
-        self.warmStarting = True
+        super().Step(seconds, *iterations)
+        rests = itertools.zip_longest(self.moving, self.rests, fillvalue=0.0)
+        self.rests = tuple(rest + seconds if _is_still(body) else 0.0 for body, rest in rests)
+        if max(self.rests, default=0.0) >= Box2D.b2_timeToSleep and self.GetAllowSleeping():
+            self._put_to_sleep()
+
+    def _put_to_sleep(self) -> None:
+        """As Box2D does: the bodies that have rested for long enough, and that no restless one holds awake."""
+        rests = zip(self.moving, self.rests, strict=True)
+        restless = [body for body, rest in rests if body.awake and body.active and rest < Box2D.b2_timeToSleep]
+        for body in restless:  # the list grows on the way
+            linked = [edge.other for edge in body.contacts if edge.contact.touching]
+            for other in linked + [edge.other for edge in body.joints]:
+                if other in self.moving and other not in restless:
+                    restless.append(other)
+        for body in self.moving:
+            if body not in restless:
+                body.awake = False
+
+
+def _is_still(body: Native) -> bool:
+    return (
+        abs(body.angularVelocity) <= Box2D.b2_angularSleepTolerance
+        and body.linearVelocity.length <= Box2D.b2_linearSleepTolerance
+        and body.awake
+        and body.sleepingAllowed
+    )
 
 
 class Bodies(Engine):
@@ -247,6 +275,7 @@ class Bodies(Engine):
                 (one.position.tuple, one.angle, one.linearVelocity.tuple, one.angularVelocity, one.awake, one.active)
                 for one in bodies
             ),
+            world.rests if world is self._world else (),
             tuple((joint.motorSpeed, joint.GetMaxMotorTorque()) for joint in joints),
             self._touching(world),
             None,
@@ -282,7 +311,7 @@ class Bodies(Engine):
                 body.linearVelocity, body.angularVelocity = velocity, spin
         world.contactManager.FindNewContacts()
         Box2D.b2World.Step(world, 0.0, 0, 0)  # finds what touches, and moves nothing
-        world.contactListener = listener
+        world.contactListener, world.rests = listener, saved.rests
         touching, self._restored = self._touching(world), saved
         world.news = self._fixtures(saved.touching - touching), self._fixtures(touching - saved.touching)
 

@@ -4,8 +4,9 @@ A plan's *stake* is what it earns less than the greatest reward seen would bring
 """
 
 # How far it looks
-#: The usual horizon; and how far rhythms are tried, which shows a pendulum's swing at 100 Hz.
-HORIZON, LONGEST_HORIZON = 30, 240
+#: The usual horizon: with 30 a swing-up settles for a worse way, and a cheetah runs a third slower. And how far rhythms
+#: are tried, which shows a pendulum's swing at 100 Hz.
+HORIZON, LONGEST_HORIZON = 40, 240
 #: For each action axis. Fewer miss a resonance.
 RHYTHMS = 16
 #: For which a run that is still going is taken to earn the usual reward, or a plan would happily fall at its end.
@@ -16,8 +17,6 @@ AFTERLIFE = 100
 CALLS_FOR_AN_AXIS, MOST_AXES = 2400, 8
 #: Times the calls: for a search with no sound plan to start from, and for a batched model, whose rows are cheap.
 EXTRA_EFFORT = 4
-#: Under a limit the horizon is cut to allow so many runs in a decision. With fewer the plan cannot keep up.
-FEWEST_RUNS = 4
 #: A search ends when this share of its runs has brought no notable gain.
 PATIENCE = 0.25
 #: In stakes: the gain that is worth searching for, and the loss that is worth a new search.
@@ -33,8 +32,8 @@ REMATCHES = 3
 # What it samples
 #: Of the actions that an episode's first search holds throughout. Near a bound, flows and orders often balance.
 LEVELS = (-1.0, -0.9, -0.75, -0.5, 0.5, 0.75, 0.9, 1.0)
-#: Of the first generation; and the share of a generation that the next is fitted to.
-SPREAD, ELITES = 0.7, 0.15
+#: Of the first generation, beyond the size of the plan's own actions; and the share that the next is fitted to.
+SPREAD, ELITES = 0.5, 0.15
 #: Of a change to the plan, and its knots, with their chances before any has paid. Tiny sizes serve generous bounds.
 SIZES = {1.5: 3, 0.7: 3, 0.3: 2, 0.1: 1, 0.03: 0.5, 0.006: 0.3, 0.001: 0.2, 0.0001: 0.1}
 KNOTS = {0.5: 1, 2: 2, 4: 3, 8: 2, 16: 1, 32: 1}

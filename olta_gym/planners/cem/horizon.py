@@ -12,7 +12,8 @@ class Horizon:
     """Now and then slow rhythms are tried far ahead. If one earns more than the plan, the plan is short-sighted.
 
     At an episode's start the horizon then spans most of that rhythm's period, or reaches its first prize. Later, when
-    short plans have been played and have led nowhere, it becomes the longest.
+    short plans have been played and have led nowhere, it becomes the longest. Under noise a rhythm may win by luck, and
+    a long plan goes astray, so there it at most doubles.
     """
 
     def __init__(self, fixed: int | None) -> None:
@@ -26,11 +27,13 @@ class Horizon:
     def is_due(self, reach: int) -> bool:
         return self._played >= self._due and not self._is_fixed and 1.5 * self.steps < min(reach, LONGEST_HORIZON)
 
-    def scout(self, evaluator: Evaluator, rate: float, reach: int, rng: np.random.Generator) -> Control | None:
+    def scout(
+        self, evaluator: Evaluator, rate: float, reach: int, is_noisy: bool, rng: np.random.Generator
+    ) -> Control | None:
         """The best rhythm, if the horizon has grown. `rate` is the mean reward that the plan leads to."""
         self._due, steps = 2 * self._played + 2 * HORIZON, min(reach, LONGEST_HORIZON)
         count = RHYTHMS * min(evaluator.axes, MOST_AXES // 2)
-        periods = rng.permutation(np.geomspace(0.8 * HORIZON, 1.25 * LONGEST_HORIZON, count))
+        periods = rng.permutation(np.geomspace(HORIZON / 2, 1.25 * LONGEST_HORIZON, count))
         controls = rhythms(periods, steps, evaluator.axes, rng)
         found = evaluator.run(controls, int(rng.integers(2**61)), False)
         if found is None or found.fails.all():
@@ -38,12 +41,12 @@ class Horizon:
         is_going = np.arange(steps) < found.runs.steps[:, None]
         leads = np.cumsum(np.where(is_going, found.runs.rewards, max(rate, 0.0)) - rate, axis=1)
         best = int(np.where(found.fails, -np.inf, leads[:, -1]).argmax())
-        self._best_rate = max(self._best_rate, rate + leads[best, -1] / steps)
+        self._best_rate = max(-np.inf if is_noisy else self._best_rate, rate + leads[best, -1] / steps)
         is_prize = found.runs.ends[best] == TERMINATED or not leads[best, :HORIZON].any()
         to_the_prize = (leads[best] > 0).argmax() + 1 if is_prize else 0
         wanted = max(0.75 * min(periods[best], found.runs.steps[best]), 1.25 * to_the_prize)
         wanted = LONGEST_HORIZON if self._played else min(round(wanted), LONGEST_HORIZON)
         if self._best_rate <= rate or wanted < 1.5 * self.steps:
             return None
-        self.steps = wanted
+        self.steps = min(wanted, 2 * self.steps) if is_noisy and not is_prize else wanted
         return controls[best]

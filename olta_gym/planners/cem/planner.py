@@ -97,8 +97,8 @@ class CEMPlanner(CoursePlanner, Anytime):
         if self._loss == math.inf:
             return Doubt(Remedy.IMPROVE, "the real state is not the predicted one")
         if self._loss <= slack:
-            return Doubt(Remedy.NONE, "it loses next to nothing from the real state", self._loss, slack, True)
-        return Doubt(Remedy.IMPROVE, "the plan may lose much from the real state", self._loss, slack, True)
+            return Doubt(Remedy.NONE, "it loses next to nothing from the real state", self._loss, slack, is_worded=True)
+        return Doubt(Remedy.IMPROVE, "the plan may lose much from the real state", self._loss, slack, is_worded=True)
 
     def _runs_short(self, plan: CourseNode) -> bool:
         steps = max(self.search.steps, min(self.horizon.steps, self._longest))
@@ -113,8 +113,8 @@ class CEMPlanner(CoursePlanner, Anytime):
         if self.settings.horizon:
             return max((self.settings.max_calls or UNLIMITED) // 3, 1)
         calls = min(self.stepper.calls_for_a_decision, self._budget / 10 if self._has_a_budget else UNLIMITED)
-        runs = constants.FEWEST_RUNS // (2 if self._evaluator.failures else 1)  # those that fail are short
-        return max(int(calls // runs), 1)
+        # The calls are shared between the length of the runs and their number. Runs that fail are short in any case.
+        return max(int(min(calls / 2, math.inf if self._evaluator.failures else 2 * math.sqrt(calls))), 1)
 
     def _reach(self, now: Situation) -> int:
         return min(self._longest, now.steps_left) if now.steps_left > 0 else self._longest
@@ -214,7 +214,9 @@ class CEMPlanner(CoursePlanner, Anytime):
         keeps_its_horizon = self._has_a_budget or self.stepper.has_leaf or self._lacks_at_most(NOTABLE)
         if not keeps_its_horizon and self.horizon.is_due(reach):
             rate = float(search.outcomes.runs.rewards[:, search.steps // 2 :].mean())
-            if math.isfinite(rate) and (rhythm := self.horizon.scout(self._evaluator, rate, reach, self._rng)):
+            if math.isfinite(rate) and (
+                rhythm := self.horizon.scout(self._evaluator, rate, reach, search.is_noisy, self._rng)
+            ):
                 self._move(0, now)
                 search.take_up(rhythm)
                 self._is_first = True

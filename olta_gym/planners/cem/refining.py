@@ -8,7 +8,9 @@ from olta_gym.planners.cem.sampling import curves
 from olta_gym.planners.cem.slopes import LocalModel, Probes, regulators
 
 _WIDEST, _NARROWEST = 0.4, 1e-6  # of the probes
-_HUGE, _RUINOUS = 1e100, 100.0
+_LONGEST_WAIT = 3  # decisions, for the probes of one fit
+_UNSTABLE, _RUINOUS = 3.0, 100.0  # stakes that probes lose: where they need a feedback, and where they are too wide
+_HUGE = 1e100
 
 
 class Refiner:
@@ -19,6 +21,7 @@ class Refiner:
         self._probes: list[Probes] = []
         self._spread, self._radius = np.zeros(0), _WIDEST
         self._steers = False  # feedback keeps probes near an unstable plan, and hides the slopes of a stable one
+        self._is_unstable = False
         self.proposals: list[Control] = []
         #: Of the last fit: see `LocalModel`.
         self.gains: np.ndarray | None = None
@@ -54,20 +57,21 @@ class Refiner:
         return [Control(plan.offsets + jolt, plan.gains) for jolt in jolts]
 
     def is_affordable(self, steps: int) -> bool:
-        """A plan that waits some decisions for its slopes falls behind. Only one that may fail needs them even so."""
-        return (
-            bool(self._evaluator.failures) or self._evaluator.stepper.calls_for_a_decision >= 2 * self._missing * steps
-        )
+        """A plan that waits long for its slopes falls behind. Only one that may fail needs them even so."""
+        calls = _LONGEST_WAIT * self._evaluator.stepper.calls_for_a_decision
+        return bool(self._evaluator.failures) or calls >= self._missing * steps
 
     def note_a_proposal(self, change: np.ndarray, has_paid: bool, is_noisy: bool) -> None:
         """`change` is what the best of them did to the actions. Under noise, narrower probes would show nothing."""
         radius = np.sqrt(self._radius * _size(change) / 3) if has_paid else self._radius / 3
-        radius = np.sqrt(self._radius * _size(change)) if is_noisy else radius
+        radius = max(np.sqrt(self._radius * _size(change)), self._radius / 3) if is_noisy else radius
         self._radius = min(max(radius, _NARROWEST), _WIDEST)
         self._steers = self._steers == has_paid or bool(self._evaluator.failures) or is_noisy
+        self._steers |= self._is_unstable
 
     def note_a_loss(self, stakes: float) -> None:
         """Of the probes. It grows with the square of their width, and is vast where the bounds are generous."""
+        self._is_unstable = stakes > _UNSTABLE
         if stakes > _RUINOUS:
             self._radius = max(self._radius / np.sqrt(stakes / _RUINOUS), _NARROWEST)
 
@@ -93,7 +97,7 @@ class Refiner:
         with np.errstate(all="ignore"):
             model, only_survival = LocalModel(probes, self._spread, self._solver), self._evaluator.only_survival_pays
             self.gains, self.losses = model.feedback()
-            is_unsteady = self._evaluator.failures or (is_noisy and self._evaluator.is_box)
+            is_unsteady = self._evaluator.failures or ((is_noisy or self._is_unstable) and self._evaluator.is_box)
             self.proposals = regulators(probes, self._evaluator.start, self._solver) if is_unsteady else []
             self.proposals += [] if only_survival else model.improvements()
 

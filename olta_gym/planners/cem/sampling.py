@@ -67,10 +67,16 @@ class Changes:
 
 
 class Generations:
-    """The cross-entropy method, which crosses the ridges that stop changes of one plan. It takes about so many runs."""
+    """The cross-entropy method, which crosses the ridges that stop changes of one plan. It takes about so many runs.
+
+    It is fitted to its samples before they are clipped, and starts beyond a bound that the plan is at. So it can settle
+    there, where the best actions often lie.
+    """
 
     def __init__(self, actions: np.ndarray, runs: float, rng: np.random.Generator) -> None:
-        self._mean, self._spread, self._rng = actions, np.full(actions.shape, SPREAD), rng
+        self._mean, self._rng = actions * np.where(abs(actions) < 1, 1, 1.5), rng
+        self._spread = np.full(actions.shape, SPREAD + np.sqrt(np.square(actions).mean()))
+        self._samples = actions[None]
         self._size = max(round(2 * np.sqrt(runs)), 8)
         self._left = max(int(runs // (self._size + 1)), 2)
         #: In stakes.
@@ -83,15 +89,17 @@ class Generations:
     def propose(self) -> list[Control]:
         """The mean first. After the last generation it comes alone."""
         knots = self._rng.choice(list(KNOTS)[2:], self._size if self._left else 0)
-        samples = self._mean + self._spread * curves(knots, self._mean.shape, self._rng)
-        return [Control(offsets) for offsets in [self._mean, *samples.clip(-1.0, 1.0)]]
+        self._samples = np.array(
+            [self._mean, *(self._mean + self._spread * curves(knots, self._mean.shape, self._rng))]
+        )
+        return [Control(offsets) for offsets in self._samples.clip(-1.0, 1.0)]
 
     def learn(self, found: Outcomes) -> None:
         """As in PI² (Theodorou et al., 2010), each step has its own elites, by the return from there on."""
         rewards = np.where(found.rewards > -np.inf, found.rewards, 0.0)
         returns = found.values[:, None] - (rewards.cumsum(axis=1) - rewards)
         elites = np.argsort(-returns, axis=0)[: max(round(ELITES * len(returns)), 2)]
-        actions = found.actions[elites, np.arange(len(self._mean))]
+        actions = self._samples[elites, np.arange(len(self._mean))]
         self._mean = np.average(actions, axis=0, weights=np.log((len(elites) + 0.5) / np.arange(1, len(elites) + 1)))
         self._spread, self._left = 0.6 * self._spread + 0.4 * actions.std(axis=0), self._left - 1
 

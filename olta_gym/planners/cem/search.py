@@ -130,7 +130,7 @@ class Search:
         if plans.stop:
             self._note_a_run(found.only(plans))
         assert self.outcomes
-        gains, before = self._gains(found.values), self.actions
+        gains, before = self._in_stakes(found.values - self.outcomes.values[0]), self.actions
         winner, gain = self._contest(controls, found, gains[: probed.start if self.is_noisy else None])
         self._note_progress(gain, len(gains))
         if self._generations and len(gains[generation]):
@@ -150,9 +150,9 @@ class Search:
         if gain > NOTABLE and proposed.stop <= winner < probed.start:
             self.refiner.note_a_jump(self.actions - before)
         if len(gains[probed]):
-            self.refiner.learn(found.only(probed), self.fails, self.is_noisy)
             if not found.fails[probed].any() and self.stake:
                 self.refiner.note_a_loss((self.outcomes.values[0] - np.median(found.values[probed])) / self.stake)
+            self.refiner.learn(found.only(probed), self.fails, self.is_noisy)
             self._slopes_pay = False
         if not (self.refiner.is_busy or self._generations):
             self._switch(
@@ -193,10 +193,8 @@ class Search:
             self._due = self._wait = 0 if generations.gained > NOTABLE else 2 * self._wait + 1
             self._generations, self.idle_runs = None, 0
 
-    def _gains(self, values: np.ndarray) -> np.ndarray:
-        """Over the plan, in stakes, and at most one."""
-        assert self.outcomes
-        gains = values - self.outcomes.values[0]
+    def _in_stakes(self, gains: np.ndarray) -> np.ndarray:
+        """And at most one."""
         return gains / np.maximum(abs(gains), self.stake or np.finfo(float).tiny)
 
     def _contest(self, controls: list[Control], found: Outcomes, gains: np.ndarray) -> tuple[int, float]:
@@ -232,7 +230,7 @@ class Search:
         luck = 2 * np.sqrt(np.square(leads - min(lead, 1e100)).mean())
         self._luck = luck if self._luck == np.inf else max(luck, (luck + 3 * self._luck) / 4)
         has_won = leads.mean() > leads.std() / np.sqrt(len(leads))
-        gain = float(leads.mean() / max(abs(leads.mean()), self.stake or np.finfo(float).tiny)) if has_won else 0.0
+        gain = float(self._in_stakes(leads.mean())) if has_won else 0.0
         self._adopt(
             rival if has_won else self.plan, again.only(slice(count, 2 * count) if has_won else slice(0, count))
         )

@@ -144,12 +144,8 @@ def _fit(inputs: np.ndarray, outputs: np.ndarray, is_real: np.ndarray) -> tuple[
     rest = (outputs[..., -1] - np.einsum("rsi,si->rs", inputs, linear[..., -1])) * weights
     parts = int(np.clip(is_real.sum() // (4 * len(first)), 1, min(steps, _PARTS)))
     part_of = np.arange(steps) * parts // steps
-    terms = np.array(
-        [
-            _regress(products[:, part_of == at].reshape(-1, len(first)), rest[:, part_of == at].ravel())
-            for at in range(parts)
-        ]
-    )
+    table = np.dstack([products, rest])
+    terms = _regress([table[:, part_of == at].reshape(-1, len(first) + 1) for at in range(parts)])
     linear[..., -1] -= np.einsum("sip,sp->si", leaks, terms[part_of])
     curves = np.zeros((parts, size, size))
     curves[:, first, second] = -terms
@@ -158,10 +154,12 @@ def _fit(inputs: np.ndarray, outputs: np.ndarray, is_real: np.ndarray) -> tuple[
     return linear.swapaxes(1, 2), curves[part_of]
 
 
-def _regress(rows: np.ndarray, targets: np.ndarray) -> np.ndarray:
-    """With a ridge as large as the share of the targets that a fit leaves unexplained."""
-    form, sums, misfit = rows.T @ rows, rows.T @ targets, 1.0
+def _regress(tables: list[np.ndarray]) -> np.ndarray:
+    """[table, term]: each one's last column on its others, with a ridge as large as the share left unexplained."""
+    moments = np.array([table.T @ table / len(table) for table in tables])
+    form, sums, total = moments[:, :-1, :-1], moments[:, :-1, -1:], moments[:, -1:, -1:]
+    misfit = np.ones_like(total)
     for _ in range(4):
-        terms = np.linalg.solve(form + (_CURVE_RIDGE * misfit + 1e-9) * len(rows) * np.eye(len(form)), sums)
-        misfit = np.square(targets - rows @ terms).sum() / (np.square(targets).sum() or 1.0)
-    return terms
+        terms = np.linalg.solve(form + (_CURVE_RIDGE * misfit + 1e-9) * np.eye(form.shape[1]), sums)
+        misfit = abs(total + terms.swapaxes(1, 2) @ (form @ terms - 2 * sums)) / np.where(total > 0, total, 1.0)
+    return terms[..., 0]

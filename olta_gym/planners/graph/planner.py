@@ -32,6 +32,7 @@ _MAX_BATCH = 2**16
 _SHALLOW = 20  # steps; a beam sees further
 _FIRST_ROUND = 128  # calls
 _SAMPLES_TO_TRUST = 25  # for each pair, without which a noisy graph is too large
+_HANDED_OVER = 4096  # steps; more would take the next planner long to read
 _DECISIONS_TO_EXPLORE = 25  # under a limit, beyond which a graph is too large
 
 
@@ -92,6 +93,11 @@ class GraphPlanner(Anytime):
         self._locate(now)
         for steps in known:
             self._graph.adopt(steps)
+
+    def samples(self) -> Sequence[Steps]:
+        graph, world = self._graph, self.simulation.world
+        is_of_use = graph and graph.is_noisy and self._edition == world.edition() and not world.pays_for_haste
+        return [graph.first_steps(_HANDED_OVER)] if is_of_use else ()
 
     def _is_true(self, node: int, surprise: int | None, now: Situation) -> bool:
         """Of a graph that was kept."""

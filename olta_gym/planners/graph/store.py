@@ -140,6 +140,14 @@ class Graph:
             origins, _ = self._nodes_of(steps.starts, np.zeros(count, np.int8), np.zeros(count))
             self._note(origins * self.choices + steps.actions, steps.rewards.copy(), steps.ends, steps.reached)
 
+    def first_steps(self, most: int) -> Steps:
+        """An outcome of each of the first pairs that have one. Where it ends the episode, the state stays."""
+        pairs = np.flatnonzero(self.counts())[:most]
+        (origins, actions), edges = np.divmod(pairs, self.choices), self.arrays.head[pairs]
+        has_ended = self.arrays.target[edges] == END
+        reached = take(self.states, np.where(has_ended, origins, self.arrays.target[edges]))
+        return Steps(take(self.states, origins), actions, self.arrays.reward[edges], has_ended * TERMINATED, reached)
+
     @property
     def pairs(self) -> int:
         """Of a state and an allowed action, tried or not."""

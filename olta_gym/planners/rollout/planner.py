@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections import deque
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,10 +16,11 @@ from olta_gym.planners.rollout.comparison import Comparison, lead, roll_out
 from olta_gym.planners.rollout.learner import Learner
 from olta_gym.planners.rollout.memory import Groups
 from olta_gym.planners.rollout.nodes import RolloutNode, sketch_of
-from olta_gym.planners.rollout.practice import Practice
+from olta_gym.planners.rollout.practice import Practice, groups_among
 from olta_gym.planners.rollout.stepping import PairedStepper, Places
 from olta_gym.planners.settings import Settings, in_force
 from olta_gym.planners.simulation import Simulation
+from olta_gym.planners.stepping.runs import Steps, join
 from olta_gym.planners.stepping.stepper import Stepper
 from olta_gym.policy.policy import Policy
 
@@ -81,6 +83,11 @@ class RolloutPlanner(Anytime):
     def _forget_states(self) -> None:
         self._practice = Practice(self._paired, self._advisor, self._rng)
         self._witness: _Witness | None = None
+        self._adopted: Groups | None = None
+
+    def adopt(self, known: Sequence[Steps], now: Situation) -> None:
+        if any(len(steps.ends) for steps in known):
+            self._adopted = groups_among(Steps(*map(join, zip(*known, strict=True))), self._paired, now.steps_left)
 
     def _start_learning(self) -> None:
         """The network is kept, as a start."""
@@ -124,12 +131,16 @@ class RolloutPlanner(Anytime):
         assert learner
         if (strangeness := learner.encoding.strangeness(self._root.seen[0])) > _STRANGE:
             return Doubt(
-                Remedy.IMPROVE, "this state is unlike those that the policy knows", strangeness, _STRANGE, True
+                Remedy.IMPROVE,
+                "this state is unlike those that the policy knows",
+                strangeness,
+                _STRANGE,
+                is_worded=True,
             )
         most = round(self._interval / self._care) - 1
         if self._since_check > most:
-            return Doubt(Remedy.IMPROVE, "a check of the policy is due", self._since_check, most, True)
-        return Doubt(Remedy.NONE, "the policy was checked a few steps ago", self._since_check, most, True)
+            return Doubt(Remedy.IMPROVE, "a check of the policy is due", self._since_check, most, is_worded=True)
+        return Doubt(Remedy.NONE, "the policy was checked a few steps ago", self._since_check, most, is_worded=True)
 
     def resume(self, plan: RolloutNode, now: Situation) -> None:
         self.start(now)
@@ -216,7 +227,9 @@ class RolloutPlanner(Anytime):
             advisor.learner = Learner(groups, self._paired.outputs, in_force(self.settings.discount), self._rng)
         elif self._has_stale_data:
             advisor.learner.forget_the_data(groups)
-        self._has_stale_data = False
+        if self._adopted:
+            advisor.learner.memory.add(self._adopted)
+        self._has_stale_data, self._adopted = False, None
         advisor.learner.learn(groups)
         self._note_convergence(advisor.learner)
         return True

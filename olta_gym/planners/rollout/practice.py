@@ -8,6 +8,7 @@ from olta_gym.model import TERMINATED
 from olta_gym.planners.rollout.advisor import Advisor
 from olta_gym.planners.rollout.memory import Groups
 from olta_gym.planners.rollout.stepping import PairedStepper, Places
+from olta_gym.planners.stepping.runs import Steps
 from olta_gym.policy.encoding import NEAR_THE_END
 
 CANDIDATES = 5
@@ -96,3 +97,16 @@ class Practice:
         self._places = Places.joined([reached.only(taken[goes_on]), waiting])
         is_final = ends[at] == TERMINATED  # a cut that the policy cannot see coming would be noise in the value
         return Groups(places.seen, places.steps_left, actions, is_tried, rewards[at], is_final, reached.seen[at])
+
+
+def groups_among(steps: Steps, stepper: PairedStepper, steps_left: int) -> Groups:
+    """Of another planner's steps: those of states in which it tried enough actions, though not on the same noise."""
+    seen, size = stepper.see(steps.starts), min(CANDIDATES, stepper.outputs)
+    tried: dict[bytes, dict[int, int]] = {}  # for what is seen, the row of each action
+    for row, action in enumerate(steps.actions.tolist()):
+        tried.setdefault(seen[row].tobytes(), {}).setdefault(action, row)
+    at = np.array([list(rows.values())[:size] for rows in tried.values() if len(rows) >= size], int).reshape(-1, size)
+    own = stepper.stepper.world.steps_left(steps.starts)
+    left = np.full(len(at), steps_left) if own is None or steps_left < 0 else own[at[:, 0]]
+    outcomes = steps.rewards[at], steps.ends[at] == TERMINATED, stepper.see(steps.reached)[at]
+    return Groups(seen[at[:, 0]], left, steps.actions[at], np.ones(at.shape, bool), *outcomes)
