@@ -33,6 +33,10 @@ class Control(NamedTuple):
         steps = np.minimum(steps, len(self.offsets) - 1)
         return Control(self.offsets[steps], None if self.gains is None else self.gains[steps])
 
+    def halfway_to(self, other: "Control") -> "Control":
+        gains = [control.gains for control in (self, other) if control.gains is not None]
+        return Control((self.offsets + other.offsets) / 2, np.sum(gains, axis=0) / 2 if gains else None)
+
     @staticmethod
     def through(actions: np.ndarray, features: np.ndarray, gains: np.ndarray) -> "Control":
         """The one that plays these actions where it meets these features."""

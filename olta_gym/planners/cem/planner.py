@@ -201,8 +201,8 @@ class CEMPlanner(CoursePlanner, Anytime):
 
     @property
     def _calls_left(self) -> int:
-        """Of the search under way."""
-        effort = 2 if self._is_first else EXTRA_EFFORT if self._is_stuck else 1
+        """Of the search under way. Under noise it has twice as many, for its rematches."""
+        effort = EXTRA_EFFORT if self._is_stuck and not self._is_first else 1 + (self._is_first or self.search.is_noisy)
         return int(self._runs * self.search.steps * (1 if self._has_a_budget else effort)) - self._calls
 
     def _look_further(self, now: Situation) -> bool:

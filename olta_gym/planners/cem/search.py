@@ -111,10 +111,13 @@ class Search:
         self._adopt(self.plan, found)
 
     def _adopt(self, plan: Control, found: Outcomes) -> None:
-        """One that has no feedback gets the last that was fitted, along its own run."""
-        self.plan, self.outcomes, self.actions = plan, found, found.actions[0]
+        self.plan, self.outcomes, self.actions = self._with_feedback(plan, found), found, found.actions[0]
+
+    def _with_feedback(self, plan: Control, found: Outcomes) -> Control:
+        """One that has none gets the last that was fitted, along its own run."""
         if plan.gains is None and self.refiner.gains is not None and found.features is not None:
-            self.plan = Control.through(self.actions, found.features[0, :-1], self.refiner.gains)
+            return Control.through(found.actions[0], found.features[0, :-1], self.refiner.gains)
+        return plan
 
     def advance(self, room: int, keeps_states: bool) -> None:
         """One round, of at most so many runs."""
@@ -122,7 +125,7 @@ class Search:
         controls, probes = list(itertools.chain(*groups)), len(groups[-1])
         seeds = np.full(len(controls), self._rng.integers(2**61))
         seeds[len(controls) - probes :] += np.arange(probes)  # so that they show what noise does too
-        found = self._evaluator.run(controls, seeds, keeps_states or not (groups[3] or groups[4]))
+        found = self._evaluator.run(controls, seeds, keeps_states or self.is_noisy or not (groups[3] or groups[4]))
         if found is None:
             return
         edges = np.minimum(np.cumsum([0, *map(len, groups)]), len(found.values)).tolist()
@@ -212,7 +215,12 @@ class Search:
         if not (may_be_luck and repeats):
             self._adopt(controls[best], found.only(slice(best, best + 1)))
             return best, float(gains[best])
-        return self._rematch(controls[best], best, float(lead), repeats)
+        plan, rival = self.plan, self._with_feedback(controls[best], found.only(slice(best, best + 1)))
+        row, gain = self._rematch(rival, best, float(lead), repeats)
+        # The best on one sample tends to go too far. Where runs fail, a second chance would let a rare danger through.
+        if row < 0 and self._evaluator.is_box and not self._evaluator.failures:
+            return self._rematch(plan.halfway_to(rival), best, float(lead) / 2, repeats)
+        return row, gain
 
     def _rematch(self, rival: Control, row: int, lead: float, repeats: int) -> tuple[int, float]:
         """A narrow win, or one in a world where runs can fail, must be repeated on twice as many samples."""
