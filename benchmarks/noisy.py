@@ -9,6 +9,7 @@ import sys
 import time
 import warnings
 from functools import partial
+from unittest import mock
 
 import gymnasium as gym
 import numpy as np
@@ -17,6 +18,7 @@ from timing import make, table
 
 from olta_gym import OLTA, OLUCT
 from olta_gym.experiments.estimates import mean
+from olta_gym.planners.stepping.stepper import Stepper
 
 FIRST_SEED = 7000
 
@@ -133,19 +135,25 @@ def row(name):
 
 
 def rules():
-    rows, seeds = (
-        [["lead", "penalty", "OLTA", "the best rule", "µs for a call beyond its step"]],
-        range(FIRST_SEED, FIRST_SEED + 10),
-    )
+    rows = [["lead", "penalty", "OLTA", "the best rule", "µs for a call: a bare step", "simulation", "all else"]]
+    seeds, simulating, run = range(FIRST_SEED, FIRST_SEED + 10), [], Stepper.run
+
+    def timed_run(*arguments, **keywords):
+        started = time.perf_counter()
+        runs = run(*arguments, **keywords)
+        simulating.append(time.perf_counter() - started)
+        return runs
+
     for lead, penalty in [(4, 9.0), (2, 4.0), (3, 19.0), (6, 9.0)]:
         agent = OLTA(env := lost_sales(lead=lead, penalty=penalty), seed=FIRST_SEED)
-        returns, rule = episodes(env, agent, seeds)[:, 0], best_capped_rule(env)
-        started = time.perf_counter()
+        simulating.clear()
+        with mock.patch.object(Stepper, "run", timed_run):
+            returns = episodes(env, agent, seeds)[:, 0]
+        rules_returns, started = returns_of(env, best_capped_rule(env), seeds), time.perf_counter()
         returns_of(env, lambda obs: 5, range(100))
-        extra = agent.stats.seconds / agent.stats.model_calls - (time.perf_counter() - started) / 10_000
-        rows.append(
-            [lead, penalty, f"{returns.mean():.0f}", f"{returns_of(env, rule, seeds).mean():.0f}", f"{1e6 * extra:.0f}"]
-        )
+        bare, calls = (time.perf_counter() - started) / 10_000, agent.stats.model_calls
+        times = 1e6 * np.array([bare, sum(simulating) / calls, (agent.stats.seconds - sum(simulating)) / calls])
+        rows.append([lead, penalty, *(f"{figure:.0f}" for figure in (returns.mean(), rules_returns.mean(), *times))])
     table("Lost sales beside the best capped base-stock rule, on the same demand", rows)
 
 

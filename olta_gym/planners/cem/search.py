@@ -136,6 +136,8 @@ class Search:
         gains, before = self._in_stakes(found.values - self.outcomes.values[0]), self.actions
         winner, gain = self._contest(controls, found, gains[: probed.start if self.is_noisy else None])
         self._note_progress(gain, len(gains))
+        if found.fails.any():
+            self._salvage(found)
         if self._generations and len(gains[generation]):
             self._generations.gained += gain * (generation.start <= winner < generation.stop)
             self._breed(self._generations, found.only(generation))
@@ -161,6 +163,21 @@ class Search:
             self._switch(
                 to_refining=self._slopes_pay if self._is_refining else self._wants_slopes(gain, bool(groups[3]))
             )
+
+    def _salvage(self, found: Outcomes) -> None:
+        """The best often lies just short of a failure. The run that led the plan most until it failed stops in time."""
+        assert self.outcomes
+        stops = found.runs.steps - 1 - self._rng.integers(3)
+        is_before = np.arange(self.steps) < (stops * found.fails)[:, None]
+        with np.errstate(invalid="ignore"):
+            leads = np.where(is_before, found.rewards - self.outcomes.rewards[0], 0.0).sum(axis=1)
+        if self._evaluator.is_box and leads[best := leads.argmax()] > 0:
+            actions, gains = found.actions[best] * is_before[best, :, None], self.refiner.gains
+            if gains is None or found.features is None:
+                self.rivals.append(Control(actions))
+            else:
+                path = found.features[best, np.minimum(np.arange(self.steps), stops[best])]
+                self.rivals.append(Control.through(actions, path, gains))
 
     def _wants_slopes(self, gain: float, has_bred: bool) -> bool:
         """After a round of samples."""
