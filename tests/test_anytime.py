@@ -6,7 +6,10 @@ import pytest
 from helpers import gym_make
 
 from olta_gym import OLTA, Model
+from olta_gym.agents import warm_up
+from olta_gym.compiled import kernel
 from olta_gym.experiments.episodes import play
+from olta_gym.planners.rollout import learner
 
 
 @pytest.mark.parametrize(
@@ -67,3 +70,18 @@ def test_a_limit_that_is_too_small_is_named_once_with_one_that_would_do():
     with pytest.warns(UserWarning, match="it takes 4 calls") as caught:
         play(env, OLTA(env, max_calls=3, seed=0), 0)
     assert len(caught) == 1
+
+
+@pytest.mark.parametrize(("actions", "needed"), [(gym.spaces.Box(-1, 1), "_backward_pass"), (2, "_adam")])
+def test_an_agent_with_a_time_limit_loads_beforehand_what_later_decisions_need(actions, needed, monkeypatch):
+    loaded, compile_ = set(), kernel._compile
+
+    def noting(function, *types):
+        loaded.add(getattr(function, "__name__", None))
+        return compile_(function, *types)
+
+    monkeypatch.setattr(kernel, "_compile", noting)
+    monkeypatch.setattr(learner, "_update", kernel.Kernel(learner._adam))  # an earlier test may have loaded it
+    warm_up.load_compiled_code.cache_clear()
+    OLTA(Model(lambda state, action, rng: (state, 0.0, False), actions), time_limit=0.01)
+    assert needed in loaded

@@ -108,7 +108,7 @@ def test_it_runs_compiled_on_our_envs(continuous):
         assert not play(env, agent, seed).truncated and is_compiled(agent)
 
 
-def test_a_march_earns_what_no_feedback_can_in_an_unstable_world():
+def test_it_earns_what_no_regulator_can_in_an_unstable_world():
     """A pole must lean to a side that keeps changing. Upright it earns 1 a step, and random play drops it."""
 
     def step(states, pushes, rng):
@@ -121,7 +121,7 @@ def test_a_march_earns_what_no_feedback_can_in_an_unstable_world():
         states, reward, fell = step(states, agent.act(states[0])[None], None)
         rewards.append(reward[0])
         assert not fell[0]
-    assert np.mean(rewards) > 1.3 and agent.stats.free_decisions >= 258 - 25  # less the spot checks
+    assert np.mean(rewards) > 1.3
 
 
 def test_a_march_backs_up_from_a_dead_end():
@@ -139,7 +139,8 @@ def test_a_march_backs_up_from_a_dead_end():
         states, reward, fell = step(states, agent.act(states[0])[None], None)
         rewards.append(reward[0])
         assert not fell[0]
-    assert np.mean(rewards) > 1.2
+    assert np.mean(rewards) > 1.2 and agent.settings.planner == "beam"
+    assert agent.stats.free_decisions >= 180 - 18 - 5  # less the spot checks, and a few searches
 
 
 def test_the_backward_pass_solves_the_riccati_equation_and_minds_the_bounds():

@@ -1,6 +1,5 @@
 """What all agents do: a planner, and for OLTA a criterion, behind `act(obs)`."""
 
-import functools
 import inspect
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, Self
@@ -17,6 +16,7 @@ from olta_gym.agents.batch import Batch, Member
 from olta_gym.agents.criteria import ALWAYS, NO_SUBTREE, Auto, Criterion, Verdict
 from olta_gym.agents.resolving import default_planner, resolve, undecided
 from olta_gym.agents.view import Decision, Stats, TreeView, best_plan
+from olta_gym.agents.warm_up import load_compiled_code
 from olta_gym.blame import warn
 from olta_gym.cluster import Client, ClusterPool, is_client
 from olta_gym.compiled import jit
@@ -34,6 +34,7 @@ from olta_gym.processes import Pool
 from olta_gym.progress import decision_line
 
 _KEEP, _IMPROVE = Remedy.NONE, Remedy.IMPROVE  # an enum is slow to look up
+_ANYTIME = (None, "graph", "beam", "cem", "rollout")
 _SPOT_CHECK = 10  # decisions on one plan, after which a model that may have changed is asked again
 
 
@@ -128,8 +129,8 @@ class Agent(_Factory):
         self._start_anew(settings.seed)
         if self._simulation.pool:
             self._simulation.pool.start()
-        if settings.time_limit and not self._simulation.compiled and planner in (None, "graph", "beam", "cem"):
-            _load_compiled_code(planner, not world.actions.count)
+        if settings.time_limit and not self._simulation.compiled and planner in _ANYTIME:
+            load_compiled_code(_Toy, planner, not world.actions.count)
 
     def _make_planner(self, name: str) -> Planner:
         entry = find_planner(name, self._link.world, is_chosen=True)
@@ -342,6 +343,11 @@ class Agent(_Factory):
         return f"{type(self).__name__}({', '.join(pairs)})"
 
 
+class _Toy(Agent):
+    def __init__(self, env: object, planner: str | None, **settings: object) -> None:
+        self._set_up(env, planner, Auto(), settings)
+
+
 def given_settings(arguments: Mapping[str, Any]) -> dict[str, Any]:
     """The settings among the arguments of an `__init__` that are not left at None."""
     others = ("self", "env", "criterion", "planner")
@@ -359,20 +365,6 @@ class Insides(NamedTuple):
 
 def insides(agent: Agent) -> Insides:
     return Insides(agent._link, agent._planner, agent._plan, agent._now.state if agent._plan else None)
-
-
-@functools.cache
-def _load_compiled_code(planner: str | None, is_box: bool) -> None:
-    """By two decisions on a toy. Loading would otherwise take many times a short `time_limit`."""
-
-    def step(place: np.ndarray, push: np.ndarray | int, rng: object) -> tuple[np.ndarray, float, bool]:
-        return place + push, -abs(place[0]), False
-
-    toy = object.__new__(Agent)
-    actions = gym.spaces.Box(-1, 1) if is_box else [-1, 0, 1]
-    toy._set_up(step, planner, Auto(), {"actions": actions, "max_calls": 1000, "seed": 0})
-    for place in (3.0, 2.5):
-        toy.act(np.array([place]))
 
 
 def _pool_for(workers: object) -> Pool | ClusterPool | None:

@@ -3,8 +3,8 @@
 import numpy as np
 
 from olta_gym.model import TERMINATED
-from olta_gym.planners.cem.constants import HORIZON, LONGEST_HORIZON, MOST_AXES, RHYTHMS
-from olta_gym.planners.cem.controls import Control, Evaluator
+from olta_gym.planners.cem.constants import HORIZON, LONGEST_HORIZON, MOST_AXES, REMATCHES, RHYTHMS
+from olta_gym.planners.cem.controls import Control, Evaluator, Outcomes
 from olta_gym.planners.cem.sampling import rhythms
 
 
@@ -12,8 +12,8 @@ class Horizon:
     """Now and then slow rhythms are tried far ahead. If one earns more than the plan, the plan is short-sighted.
 
     At an episode's start the horizon then spans most of that rhythm's period, or reaches its first prize. Later, when
-    short plans have been played and have led nowhere, it becomes the longest. Under noise a rhythm may win by luck, and
-    a long plan goes astray, so there it at most doubles.
+    short plans have been played and have led nowhere, it becomes the longest. Under noise the rhythm must win again,
+    and as a long plan goes astray there, the horizon at most doubles.
     """
 
     def __init__(self, fixed: int | None) -> None:
@@ -38,9 +38,12 @@ class Horizon:
         found = evaluator.run(controls, int(rng.integers(2**61)), False)
         if found is None or found.fails.all():
             return None
-        is_going = np.arange(steps) < found.runs.steps[:, None]
-        leads = np.cumsum(np.where(is_going, found.runs.rewards, max(rate, 0.0)) - rate, axis=1)
+        leads = _leads(found, rate)
         best = int(np.where(found.fails, -np.inf, leads[:, -1]).argmax())
+        if is_noisy and leads[best, -1] > 0:
+            again = evaluator.run([controls[best]] * REMATCHES, None, False)
+            if again is None or again.fails.any() or np.median(_leads(again, rate)[:, -1]) <= 0:
+                return None
         self._best_rate = max(-np.inf if is_noisy else self._best_rate, rate + leads[best, -1] / steps)
         is_prize = found.runs.ends[best] == TERMINATED or not leads[best, :HORIZON].any()
         to_the_prize = (leads[best] > 0).argmax() + 1 if is_prize else 0
@@ -48,5 +51,11 @@ class Horizon:
         wanted = LONGEST_HORIZON if self._played else min(round(wanted), LONGEST_HORIZON)
         if self._best_rate <= rate or wanted < 1.5 * self.steps:
             return None
-        self.steps = min(wanted, 2 * self.steps) if is_noisy and not is_prize else wanted
+        self.steps = min(wanted, 2 * self.steps) if is_noisy else wanted
         return controls[best]
+
+
+def _leads(found: Outcomes, rate: float) -> np.ndarray:
+    """[run, step]: what it has earned by then, beyond that reward at each step."""
+    is_going = np.arange(found.runs.rewards.shape[1]) < found.runs.steps[:, None]
+    return np.cumsum(np.where(is_going, found.runs.rewards, max(rate, 0.0)) - rate, axis=1)
