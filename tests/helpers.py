@@ -115,3 +115,23 @@ def python(*args, cwd=None, **variables):
 def gym_make(env_id, **settings):
     """Gymnasium before 1.3 has earlier versions of some ids."""
     return gym.make(env_id if env_id in gym.registry else env_id.rpartition("-")[0], **settings)
+
+
+def predictions(make, steps=30, **settings):
+    """For each step, how far the nearest simulated observation was. A second env shows that planning left no trace."""
+    env, untouched = make(), make()
+    agent = OLTA(env, max_reuse=0, seed=0, **{"budget": 8, "horizon": 1, **settings})
+    obs, _ = env.reset(seed=3)
+    untouched.reset(seed=3)
+    errors = []
+    for _ in range(steps):
+        action = agent.act(obs)
+        expected = np.array(agent.tree.child(action).states, float)
+        obs, reward, terminated, *_ = env.step(action)
+        theirs = untouched.step(action)
+        assert np.array_equal(obs, theirs[0]) and reward == theirs[1]
+        errors.append(abs(expected - obs).reshape(len(expected), -1).max(axis=1).min())
+        if terminated:
+            obs, _ = env.reset(seed=4)
+            untouched.reset(seed=4)
+    return np.array(errors)

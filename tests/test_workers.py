@@ -108,6 +108,7 @@ def test_the_decisions_do_not_depend_on_the_workers(make_env, planner, shared):
 
 
 def test_box2d_is_the_same_but_for_its_restore(shared):
+    pytest.importorskip("Box2D")
     values = []
     for workers in (1, 2):
         agent = OLTA(env := gym.make("LunarLander-v3"), planner="beam", max_calls=400, workers=workers, seed=0)

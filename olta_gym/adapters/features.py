@@ -71,7 +71,7 @@ def folded(features: np.ndarray, most: int) -> np.ndarray:
     if features.shape[1] <= most:
         return features
     signs = np.random.default_rng(0).choice([-1.0, 1.0], features.shape[1])
-    return np.add.reduceat(features * signs, np.linspace(0, len(signs), most, False, dtype=int), axis=1)
+    return np.add.reduceat(features * signs, np.arange(most) * features.shape[1] // most, axis=1)
 
 
 def _inner_spaces(space: spaces.Space | None) -> Mapping[Any, spaces.Space]:

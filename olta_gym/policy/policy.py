@@ -98,7 +98,7 @@ def _read(archive: zipfile.ZipFile) -> Policy:
         raise ValueError(f"it has version {header['version']!r}, and this olta-gym reads up to {VERSION}; upgrade it")
     no_waves = {"spans": bytes(archive.getinfo("mean").file_size), "frequencies": b""} if header["version"] == 1 else {}
     parts = {name: no_waves[name] if name in no_waves else archive.read(name) for name in _ARRAYS}
-    arrays = {name: np.frombuffer(parts[name], kind).copy() for name, kind in _ARRAYS.items()}
+    arrays: dict[str, np.ndarray] = {name: np.frombuffer(parts[name], kind).copy() for name, kind in _ARRAYS.items()}
     arrays["frequencies"] = arrays["frequencies"].reshape(len(arrays["mean"]), -1)
     if not all(np.isfinite(array).all() for array in arrays.values()):
         raise ValueError("it holds numbers that are not finite")

@@ -197,7 +197,7 @@ class Tree:
 
     def line_to(self, tip: Tip) -> list[int]:
         """A row for each depth after the root's. It takes the turns that leave the most of the tip within reach."""
-        counts = [np.bincount(tip.rows, minlength=len(self.layers[tip.depth].parents))]
+        counts: list[np.ndarray] = [np.bincount(tip.rows, minlength=len(self.layers[tip.depth].parents))]
         for depth in range(tip.depth, 1, -1):
             counts.append(np.bincount(self.layers[depth].parents, counts[-1], len(self.layers[depth - 1].parents)))
         rows = [0]

@@ -255,7 +255,7 @@ class Search:
         luck = 2 * np.sqrt(np.square(leads - min(lead, 1e100)).mean())
         self._luck = luck if self._luck == np.inf else max(luck, (luck + 3 * self._luck) / 4)
         has_won = leads.mean() > leads.std() / np.sqrt(len(leads))
-        gain = float(self._in_stakes(leads.mean())) if has_won else 0.0
+        gain = float(self._in_stakes(leads.mean(keepdims=True))[0]) if has_won else 0.0
         self._adopt(
             rival if has_won else self.plan, again.only(slice(count, 2 * count) if has_won else slice(0, count))
         )
