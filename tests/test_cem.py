@@ -272,6 +272,19 @@ def test_under_noise_it_keeps_a_margin_from_a_cliff_that_pays_to_be_near():
     assert falls <= 1  # the noise has no bound, so even the best policy falls now and then
 
 
+def test_under_noise_it_holds_levels_in_a_band_where_no_reward_has_a_slope():
+    """Rain fills three tanks, of which two drain into the third. The valves could empty them in one step."""
+
+    def step(levels, valves, rng):
+        released = np.minimum(levels, valves)
+        levels = (levels + abs(rng.normal(0, 2, 3)) - released + [0, 0, released[:2].sum()]).clip(0, 100)
+        return levels, -np.maximum(abs(levels - 50) - 30, 0).sum(), False
+
+    model = Model(step, box([0] * 3, [100] * 3))
+    returns = [run(OLTA(model, seed=seed), step, np.full(3, 50.0), 40, seed)[0] for seed in range(3)]
+    assert np.median(returns) == 0
+
+
 def test_a_route_leads_it_through_the_papers_map():
     env = make("PTSPContinuous")
     for seed in range(4):

@@ -98,7 +98,7 @@ class Refiner:
             model, only_survival = LocalModel(probes, self._spread, self._solver), self._evaluator.only_survival_pays
             self.gains, self.losses = model.feedback()
             is_unsteady = self._evaluator.failures or ((is_noisy or self._is_unstable) and self._evaluator.is_box)
-            self.proposals = regulators(probes, self._evaluator.start, self._solver) if is_unsteady else []
+            self.proposals = regulators(probes, self._evaluator.start, self._solver, is_noisy) if is_unsteady else []
             self.proposals += [] if only_survival else model.improvements()
 
     def _note_the_spread(self, features: np.ndarray) -> None:

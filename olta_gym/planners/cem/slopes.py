@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from olta_gym.planners.cem.constants import DAMPINGS, EFFORTS, LONGEST_HORIZON, MISFITS
+from olta_gym.planners.cem.constants import DAMPINGS, EFFORTS, HORIZON, LONGEST_HORIZON, MISFITS
 from olta_gym.planners.cem.controls import Control
 from olta_gym.planners.cem.riccati import Problem, Solver
 
@@ -81,10 +81,11 @@ class LocalModel:
         return gains[:steps] * self._action_unit / unit, losses
 
 
-def regulators(probes: Probes, start: np.ndarray, solver: Solver) -> list[Control]:
+def regulators(probes: Probes, start: np.ndarray, solver: Solver, is_noisy: bool) -> list[Control]:
     """Feedbacks that bring the first state to rest, by one linear fit of the steps near it.
 
     They need no slope in the reward. Features that fit badly, such as the cosine of a small angle, are left out.
+    Under noise, what is at rest wanders off, so others hold all features where they are.
     """
     before, actions = probes.features[:, :-1][probes.is_real], probes.actions[probes.is_real]
     changes, steps, found = np.diff(probes.features, axis=1)[probes.is_real], probes.rewards.shape[1], []
@@ -95,7 +96,10 @@ def regulators(probes: Probes, start: np.ndarray, solver: Solver) -> list[Contro
     weights = (1 + distances / (np.median(distances) or 1.0)) ** -2
     inputs, changes = weights * inputs, weights * changes
     sizes = np.square(changes).sum(axis=0)
-    misfits = np.square(changes - inputs @ np.linalg.lstsq(inputs, changes, _RIDGE)[0]).sum(axis=0) / sizes
+    whole_fit = np.linalg.lstsq(inputs, changes, _RIDGE)[0]
+    misfits = np.square(changes - inputs @ whole_fit).sum(axis=0) / sizes
+    if is_noisy:
+        found += [_holder(whole_fit.T, start, unit, effort, solver).at(np.zeros(steps, int)) for effort in EFFORTS]
     for kept in dict.fromkeys(tuple(np.flatnonzero(misfits < most)) for most in MISFITS):
         columns, times = [*kept, *range(len(start), inputs.shape[1])], np.zeros(LONGEST_HORIZON, int)
         rates = np.linalg.lstsq(inputs[:, columns], changes[:, kept], _RIDGE)[0].T
@@ -109,6 +113,18 @@ def regulators(probes: Probes, start: np.ndarray, solver: Solver) -> list[Contro
             gains[0][:, kept] = some[0] / unit[list(kept)]
             found.append(Control.through(offsets[:1], start[None], gains).at(np.zeros(steps, int)))
     return found
+
+
+def _holder(rates: np.ndarray, start: np.ndarray, unit: np.ndarray, effort: float, solver: Solver) -> Control:
+    """`rates` give the features' change from (features, action, 1). Actions cost by what they do to the features."""
+    width, times = len(start), np.zeros(HORIZON, int)
+    pushes, drift = rates[:, width:-1], rates[:, -1]
+    balance = np.linalg.lstsq(pushes, -drift, _RIDGE)[0].clip(-1.0, 1.0)
+    curve = np.diag(np.append(np.ones(width), effort * np.square(pushes).sum(axis=0) + _RIDGE))
+    moves = rates[:, :-1] + np.eye(width, len(curve))
+    parts = moves, drift + pushes @ balance, np.zeros(len(curve)), curve, balance, balance
+    offsets, gains, _ = solver(Problem(*(part[None][times] for part in parts)).unbounded())
+    return Control.through(balance + offsets[:1], start[None], gains[:1] / unit)
 
 
 def _typical(deviations: np.ndarray, counts: np.ndarray) -> float:
