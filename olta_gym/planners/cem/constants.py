@@ -24,7 +24,7 @@ NOTABLE, SLACK = 0.01, 0.05
 #: Of the episode's greatest. Without it a plan that is nearly perfect would be refined without end. With ten times
 #: as much, a pendulum at rest may go on chattering.
 LEAST_STAKE = 0.005
-#: Of a plan, before it is extended. Five steps in six are then free.
+#: Of a plan, before it is extended. Seven steps in eight are then free.
 PLAYED_SHARE = 1 / 5
 #: Fresh samples of the noise on which a narrow winner must win again, so that luck is not kept.
 REMATCHES = 3
