@@ -50,7 +50,7 @@ ROWS = {
     "Hopper-v5": Row(5, "3,754, trained"),
     "Walker2d-v5": Row(2, "4,933, trained"),
     "Ant-v5": Row(1, "5,813, trained"),
-    "Swimmer-v5": Row(1, "366, trained"),
+    "Swimmer-v5": Row(4, "366, trained"),
 }
 
 

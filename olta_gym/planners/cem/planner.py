@@ -147,6 +147,9 @@ class CEMPlanner(CoursePlanner, Anytime):
             self._runs *= EXTRA_EFFORT / 2
         elif self.settings.thrift is not None and not (self._is_first or search.fails):
             self._runs *= min(max(self._age, 1.5) / (PLAYED_SHARE * steps), 1.0)
+        if self._evaluator.is_box and not (self._is_first or search.is_noisy):
+            rhythms = self.horizon.rivals(self._evaluator.axes, self._runs, self._rng)
+            search.rivals += [rhythm.at(np.arange(steps)) for rhythm in rhythms]
         self._is_finished, self._calls = False, 0
         search.begin(min(self._runs, self.stepper.calls_for_a_decision / steps))
 
