@@ -28,7 +28,7 @@ class Horizon:
         return self._played >= self._due and not self._is_fixed and 1.5 * self.steps < min(reach, LONGEST_HORIZON)
 
     def rivals(self, axes: int, runs: float, rng: np.random.Generator) -> list[Control]:
-        """For a search of so many runs at the longest horizon, where small changes do not lead out of a stalled gait."""
+        """For a search of so many runs at the longest horizon, where small changes do not restart a stalled gait."""
         if self._is_fixed or self.steps < LONGEST_HORIZON:
             return []
         return rhythms(np.geomspace(0.8 * HORIZON, self.steps / 2, int(0.8 * runs)), self.steps, axes, rng)
