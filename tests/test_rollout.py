@@ -100,6 +100,24 @@ def test_a_change_of_the_rewards_is_noticed_and_learned(how, monkeypatch):
     assert answers(agent.policy) == [1, 2, 0]
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_hidden_change_that_few_steps_show_is_noticed(seed):
+    fine = [0.0]
+
+    def step(states, actions, rng):
+        rewards = (actions == (states > 0.5)) - fine[0] * (rng.random(len(states)) < 0.1)
+        return rng.random(len(states)), rewards, np.zeros(len(states), bool)
+
+    agent, rng = OLTA(Model(step, 2, batched=True), planner="rollout", budget=2000, seed=seed), np.random.default_rng(0)
+    planner = insides(agent).planner
+    for state in rng.random(100):
+        agent.act(state)
+    fine[0], memory = 5.0, planner._advisor.learner.memory
+    for state in rng.random(100):
+        agent.act(state)
+    assert planner._advisor.learner.memory is not memory
+
+
 def share_right(played):
     return np.mean([played[at][0] == played[at - 1][1][0] // 1e5 for at in range(1, len(played)) if at % 20])
 

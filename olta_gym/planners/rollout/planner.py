@@ -34,7 +34,7 @@ _DEPTH, _PLAIN_DEPTH = 4, 20  # steps of a rollout, likewise
 _SOONEST, _LATEST = 4, 12  # decisions from one check to the next
 _STRANGE = 1.0  # see `Encoding.strangeness`
 _WORTH_NOTING = 0.002  # of the return of a rollout
-_WITNESSES = 6
+_WITNESSES, _KEPT_WITNESSES = 6, 16  # steps in one; and how many are kept, since a change may show in few steps
 _STREAK = 5  # checks in a row that fail, where few did before
 _DUELS, _DUEL_DEPTH = 24, 50  # between the learned policy and the user's
 
@@ -82,7 +82,8 @@ class RolloutPlanner(Anytime):
 
     def _forget_states(self) -> None:
         self._practice = Practice(self._paired, self._advisor, self._rng)
-        self._witness: _Witness | None = None
+        self._witnesses: deque[_Witness] = deque(maxlen=_KEPT_WITNESSES)
+        self._repeats_itself = True
         self._adopted: Groups | None = None
 
     def adopt(self, known: Sequence[Steps], now: Situation) -> None:
@@ -169,9 +170,9 @@ class RolloutPlanner(Anytime):
 
     def _is_refuted_by_a_witness(self) -> bool:
         """A model that does not repeat itself at once has noise that no seed fixes, and gets no witness."""
-        witness = self._witness
-        if witness is None or not len(witness.seeds) or self._calls_left() < 10 * _WITNESSES:
+        if not (self._witnesses and self._repeats_itself) or self._calls_left() < 10 * _WITNESSES:
             return False
+        witness = self._witnesses[self._rng.integers(len(self._witnesses))]
         outcome = self._replayed(*witness[:3])
         return outcome is not None and not np.allclose(outcome, witness.outcome, 1e-5, 1e-9)
 
@@ -182,15 +183,15 @@ class RolloutPlanner(Anytime):
 
     def _take_a_witness(self) -> None:
         places = self._practice.some_places(_WITNESSES)
-        if places is None or self._calls_left() < 10 * _WITNESSES or (self._witness and not len(self._witness.seeds)):
+        if places is None or self._calls_left() < 10 * _WITNESSES or not self._repeats_itself:
             return
         allowed = self._paired.allowed(places.states)
         actions = self._advisor.candidates(places, allowed, 1, is_random=False)[0][:, 0]
         seeds = self._rng.integers(2**62, size=len(actions))
         first, second = (self._replayed(places, actions, seeds) for _ in range(2))
         if first is not None and second is not None:
-            is_exact = np.array_equal(first, second) and self.simulation.world.is_exact
-            self._witness = _Witness(places, actions, seeds if is_exact else seeds[:0], first)
+            self._repeats_itself = np.array_equal(first, second) and self.simulation.world.is_exact
+            self._witnesses.append(_Witness(places, actions, seeds, first))
 
     def _calls_left(self) -> int:
         return int(min(self.account.calls_left, 0.8 * self.stepper.calls_in_the_time_left))
