@@ -105,15 +105,15 @@ def test_a_hidden_change_that_few_steps_show_is_noticed(seed):
     fine = [0.0]
 
     def step(states, actions, rng):
-        rewards = (actions == (states > 0.5)) - fine[0] * (rng.random(len(states)) < 0.1)
+        rewards = (actions == (states > 0.5)) - fine[0] * (rng.random(len(states)) < 0.05)
         return rng.random(len(states)), rewards, np.zeros(len(states), bool)
 
     agent, rng = OLTA(Model(step, 2, batched=True), planner="rollout", budget=2000, seed=seed), np.random.default_rng(0)
     planner = insides(agent).planner
-    for state in rng.random(100):
+    for state in rng.random(200):
         agent.act(state)
     fine[0], memory = 5.0, planner._advisor.learner.memory
-    for state in rng.random(100):
+    for state in rng.random(200):
         agent.act(state)
     assert planner._advisor.learner.memory is not memory
 

@@ -172,7 +172,9 @@ class RolloutPlanner(Anytime):
         """A model that does not repeat itself at once has noise that no seed fixes, and gets no witness."""
         if not (self._witnesses and self._repeats_itself) or self._calls_left() < 10 * _WITNESSES:
             return False
-        witness = self._witnesses[self._rng.integers(len(self._witnesses))]
+        witness = self._witnesses.popleft()  # in turn, so that all from before a change are heard
+        if len(self._witnesses) + 1 < _KEPT_WITNESSES:
+            self._witnesses.append(witness)
         outcome = self._replayed(*witness[:3])
         return outcome is not None and not np.allclose(outcome, witness.outcome, 1e-5, 1e-9)
 
