@@ -12,6 +12,7 @@ import re
 import sys
 import threading
 import types
+import typing
 import weakref
 from collections import deque
 from collections.abc import Iterable
@@ -64,6 +65,8 @@ def _is_constant_class(kind: type) -> bool:
 def native_base(kind: type) -> type:
     """The class that lays out an instance's memory: `object` where it is all attributes."""
     for base in kind.__mro__:
+        if base is typing.Generic:  # which is native from Python 3.12 on, and holds nothing
+            continue
         is_python = base.__flags__ & _MADE_AT_RUN_TIME and not base.__flags__ & _UNCHANGEABLE
         has_attributes = base.__base__ is not object or "__slots__" in vars(base) or "__dict__" in vars(base)
         if not (is_python and has_attributes) or isinstance(vars(base).get("__new__"), types.BuiltinFunctionType):
