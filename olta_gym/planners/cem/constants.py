@@ -7,6 +7,8 @@ A plan's *stake* is what it earns less than the greatest reward seen would bring
 #: The usual horizon: with 30 a swing-up settles for a worse way, and a cheetah runs a third slower. And how far rhythms
 #: are tried, which shows a pendulum's swing at 100 Hz.
 HORIZON, LONGEST_HORIZON = 40, 240
+#: With finitely many actions, where no benchmark gains by more, and noise hides what the first action is worth.
+FINITE_HORIZON = 30
 #: For each action axis. Fewer miss a resonance.
 RHYTHMS = 16
 #: For which a run that is still going is taken to earn the usual reward, or a plan would happily fall at its end.

@@ -3,7 +3,7 @@
 import numpy as np
 
 from olta_gym.model import TERMINATED
-from olta_gym.planners.cem.constants import HORIZON, LONGEST_HORIZON, MOST_AXES, REMATCHES, RHYTHMS
+from olta_gym.planners.cem.constants import FINITE_HORIZON, HORIZON, LONGEST_HORIZON, MOST_AXES, REMATCHES, RHYTHMS
 from olta_gym.planners.cem.controls import Control, Evaluator, Outcomes
 from olta_gym.planners.cem.sampling import rhythms
 
@@ -16,8 +16,9 @@ class Horizon:
     and as a long plan goes astray there, the horizon at most doubles.
     """
 
-    def __init__(self, fixed: int | None) -> None:
-        self.steps, self._is_fixed = fixed or HORIZON, fixed is not None
+    def __init__(self, fixed: int | None, is_box: bool) -> None:
+        self.usual = HORIZON if is_box else FINITE_HORIZON
+        self.steps, self._is_fixed = fixed or self.usual, fixed is not None
         self._best_rate = -np.inf  # the mean reward of any rhythm so far
         self._played = self._due = 0  # steps
 

@@ -10,7 +10,7 @@ from olta_gym.blame import warn
 from olta_gym.model import TERMINATED, Action, World
 from olta_gym.planners.account import UNLIMITED, Account
 from olta_gym.planners.cem import constants
-from olta_gym.planners.cem.constants import EXTRA_EFFORT, HORIZON, NOTABLE, PLAYED_SHARE, REMATCHES, SLACK
+from olta_gym.planners.cem.constants import EXTRA_EFFORT, NOTABLE, PLAYED_SHARE, REMATCHES, SLACK
 from olta_gym.planners.cem.controls import Control, Evaluator
 from olta_gym.planners.cem.horizon import Horizon
 from olta_gym.planners.cem.sampling import repeated
@@ -57,7 +57,8 @@ class CEMPlanner(CoursePlanner, Anytime):
 
     def start_episode(self) -> None:
         self._evaluator = Evaluator(self.stepper, self._discount)
-        self.search, self.horizon = Search(self._evaluator, self._rng), Horizon(self.settings.horizon)
+        self.search = Search(self._evaluator, self._rng)
+        self.horizon = Horizon(self.settings.horizon, self._evaluator.is_box)
         self._step, self._age = -1, 0  # of the plan in force at the last decision; and the steps since a search
         self._is_finished = self._is_first = True
         self._calls, self._runs = 0, 0.0  # that the search under way has made, and that it is meant to take
@@ -141,7 +142,7 @@ class CEMPlanner(CoursePlanner, Anytime):
             search.rivals += [repeated(search.actions[:known], steps), Control(idle)]
             if search.plan.gains is not None:  # toward its end a plan lets go, so its earlier feedback goes on instead
                 search.rivals.append(search.plan.at(np.minimum(np.arange(steps), known // 2)))
-        self._runs = self._budget / (steps if self._has_a_budget or self.settings.horizon else HORIZON)
+        self._runs = self._budget / (steps if self._has_a_budget or self.settings.horizon else self.horizon.usual)
         self._runs = max(self._runs, self._budget / steps * self._is_first)
         if self._is_first and not self._has_a_budget:
             self._runs *= EXTRA_EFFORT / 2
