@@ -7,7 +7,7 @@ A plan's *stake* is what it earns less than the greatest reward seen would bring
 #: The usual horizon: with 30 a swing-up settles for a worse way, and a cheetah runs a third slower. And how far rhythms
 #: are tried, which shows a pendulum's swing at 100 Hz.
 HORIZON, LONGEST_HORIZON = 40, 240
-#: With finitely many actions, where no benchmark gains by more, and noise hides what the first action is worth.
+#: With finitely many actions. At 40 noise hides the first action's worth a little more, but a lander takes fewer calls.
 FINITE_HORIZON = 30
 #: For each action axis. Fewer miss a resonance.
 RHYTHMS = 16
