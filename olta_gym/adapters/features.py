@@ -17,6 +17,8 @@ _MAX_ONE_HOT = 4096
 _MAX_DEPTH = 6
 _MAX_KEY_DEPTH = 12
 _ATOMS = {int, float, bool, str, bytes, type(None), np.int64, np.float64, np.float32}
+_NUMBERS = {int, float, bool, np.int64, np.float64}
+_HUGE = 1e300  # a number beyond it counts as text
 
 
 def flatten(value: Any, space: spaces.Space | None = None, lenient: bool = False, depth: int = 0) -> np.ndarray:
@@ -31,7 +33,9 @@ def flatten(value: Any, space: spaces.Space | None = None, lenient: bool = False
         return _flatten_choice(value, space, lenient, depth)
     if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "biuf":
         return np.asarray(value, float).ravel()
-    if isinstance(value, int | float) and not abs(value) > 1e300:
+    if space is None and _is_a_row_of_numbers(value):  # as a model's state often is
+        return np.array(value, float)
+    if isinstance(value, int | float) and not abs(value) > _HUGE:
         return np.array([value], float)
     if isinstance(value, str | bytes | enum.Enum | numbers.Number | None):
         return np.array([zlib.crc32(repr(value).encode())], float)
@@ -52,6 +56,12 @@ def flatten(value: Any, space: spaces.Space | None = None, lenient: bool = False
     raise TypeError(
         f"cannot turn a {type(value).__name__} into numbers for the criterion; give features=lambda obs: [...]"
     )
+
+
+def _is_a_row_of_numbers(value: object) -> bool:
+    if not isinstance(value, tuple | list) or not _NUMBERS.issuperset(map(type, value)):
+        return False
+    return all(-_HUGE <= number <= _HUGE for number in value)
 
 
 def names_of(value: object, name: str, depth: int = 0) -> list[str]:
