@@ -32,11 +32,19 @@ PROXIES = (weakref.ProxyType, weakref.CallableProxyType)
 LOCKS = {type(threading.Lock()): threading.Lock, type(threading.RLock()): threading.RLock}
 #: The label of an item whose place in its collection is not told.
 ITEM = "[*]"
+
+
+class _Structure(ctypes.Structure):
+    """Shows the type of a field, which has no public name before Python 3.14."""
+
+    _fields_ = (("field", ctypes.c_int),)
+
+
 _CONSTANTS = (
     *(type, types.ModuleType, types.CodeType, types.EllipsisType, property, staticmethod, classmethod, enum.Enum),
     *(functools.cached_property, types.MemberDescriptorType, types.GetSetDescriptorType, np.dtype, pathlib.PurePath),
     *(re.Pattern, datetime.date, datetime.time, datetime.timedelta, decimal.Decimal, fractions.Fraction, slice),
-    *(ctypes.CDLL, threading.local, gym.envs.registration.EnvSpec, World),
+    *(ctypes.CDLL, threading.local, gym.envs.registration.EnvSpec, World, type(_Structure.field)),
 )
 _OWN_PICKLING = ("__reduce__", "__reduce_ex__", "__getstate__")
 _MADE_AT_RUN_TIME, _UNCHANGEABLE = 1 << 9, 1 << 8  # flags of a type
