@@ -119,6 +119,8 @@ def as_key(value: Any, depth: int = 0) -> Hashable:
 
 
 def equal(first: Any, second: Any) -> bool:
+    if _is_a_row_of_numbers(first) and _is_a_row_of_numbers(second):
+        return tuple(first) == tuple(second)
     return describe_difference(first, second, 0.0) is None
 
 
