@@ -308,3 +308,15 @@ def test_a_pendulum_that_is_up_is_left_in_peace():
             torques.append(agent.act(obs))
             obs = env.step(torques[-1])[0]
         assert abs(np.diff(torques[-40:], axis=0)).mean() < 0.1
+
+
+def test_on_few_calls_it_catches_a_pendulum_that_is_about_to_topple():
+    """No episode ends there, and a fall costs as much later as now, so only a feedback shows any gain."""
+    for seed, start in enumerate([(0.1, 0.7), (-0.2, -0.4), (0.3, 0.0), (0.0, -0.9)]):
+        env = gym.make("Pendulum-v1", max_episode_steps=40)
+        env.reset(seed=seed)
+        env.unwrapped.state = np.array(start)
+        agent, obs = OLTA(env, max_calls=300, seed=seed), np.array([np.cos(start[0]), np.sin(start[0]), start[1]])
+        for _ in range(40):
+            obs = env.step(agent.act(obs))[0]
+            assert obs[0] > 0.9

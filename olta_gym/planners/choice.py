@@ -70,7 +70,7 @@ class Evidence:
         if count < 3 and self._repeated + count < _REPEATED:
             return
         rng = np.random.default_rng(stepper.simulation.rng.bits())
-        known = Steps(*map(join, zip(*self.log, strict=True)))
+        known = Steps.joined(self.log)
         rows = rng.permutation(len(known.ends))[np.arange(count) % len(known.ends)]
         runs = stepper.run(known.starts, rows, known.actions[rows, None])
         if not len(rows := rows[: len(runs.ends)]):
@@ -83,7 +83,7 @@ class Evidence:
         self._compare(again, *(Steps(*(take(column, some) for column in known)) for some in (rows, siblings)))
 
     def _compare(self, again: Steps, first: Steps, other: Steps) -> None:
-        every = Steps(*map(join, zip(again, first, other, strict=True)))
+        every = Steps.joined([again, first, other])
         features = self._stepper.features(every.reached)
         table = np.column_stack([features, every.rewards, every.ends]).reshape(3, len(again.ends), -1)
         squares = np.square(table[[0, 2]] - table[1]).sum(axis=1)
@@ -122,7 +122,7 @@ class Evidence:
 
     def _moves_slowly(self) -> bool:
         """As a body does. A sequence of actions then stays good under noise, and a policy takes long to learn."""
-        known = Steps(*map(join, zip(*self.log, strict=True)))
+        known = Steps.joined(self.log)
         before, after = np.split(self._stepper.features(join([known.starts, known.reached])), 2)
         is_continuous = (after != after.round()).any(axis=0) & (after.std(axis=0) > 0)
         changes = (after - before).std(axis=0)[is_continuous] / after.std(axis=0)[is_continuous]
@@ -200,8 +200,10 @@ class Chooser(Planner):
         return left >= min(self._stepper.calls_for_a_decision / 3, _MOST)
 
     def _hand_over(self, name: str, now: Situation) -> None:
-        has_a_log = self.evidence and self.evidence.edition == self.simulation.world.edition()
-        known = self.evidence.log if self.evidence and has_a_log else self.chosen.samples()
+        if self.evidence and self.evidence.edition == self.simulation.world.edition():
+            known = self.evidence.log
+        else:
+            known = self.chosen.samples()
         self._choose(name)
         if isinstance(self.chosen, Anytime):
             self.chosen.adopt(known, now)

@@ -7,8 +7,6 @@ A plan's *stake* is what it earns less than the greatest reward seen would bring
 #: The usual horizon: with 30 a swing-up settles for a worse way, and a cheetah runs a third slower. And how far rhythms
 #: are tried, which shows a pendulum's swing at 100 Hz.
 HORIZON, LONGEST_HORIZON = 40, 240
-#: With finitely many actions. At 40 noise hides the first action's worth a little more, but a lander takes fewer calls.
-FINITE_HORIZON = 30
 #: For each action axis. Fewer miss a resonance.
 RHYTHMS = 16
 #: For which a run that is still going is taken to earn the usual reward, or a plan would happily fall at its end.
@@ -34,6 +32,8 @@ REMATCHES = 3
 # What it samples
 #: Of the actions that an episode's first search holds throughout. Near a bound, flows and orders often balance.
 LEVELS = (-1.0, -0.9, -0.75, -0.5, 0.5, 0.75, 0.9, 1.0)
+#: Of a search's runs: for generations, or for rhythms. The rest polish the winner.
+WIDE_SHARE = 0.8
 #: Of the first generation, beyond the size of the plan's own actions; and the share that the next is fitted to.
 SPREAD, ELITES = 0.5, 0.15
 #: Of a change to the plan, and its knots, with their chances before any has paid. Tiny sizes serve generous bounds.

@@ -3,9 +3,11 @@
 import numpy as np
 
 from olta_gym.model import TERMINATED
-from olta_gym.planners.cem.constants import FINITE_HORIZON, HORIZON, LONGEST_HORIZON, MOST_AXES, REMATCHES, RHYTHMS
+from olta_gym.planners.cem.constants import HORIZON, LONGEST_HORIZON, MOST_AXES, REMATCHES, RHYTHMS, WIDE_SHARE
 from olta_gym.planners.cem.controls import Control, Evaluator, Outcomes
 from olta_gym.planners.cem.sampling import rhythms
+
+_QUICKEST_GAIT = 0.8 * HORIZON  # a period; the usual horizon would have found a quicker one
 
 
 class Horizon:
@@ -16,9 +18,8 @@ class Horizon:
     and as a long plan goes astray there, the horizon at most doubles.
     """
 
-    def __init__(self, fixed: int | None, is_box: bool) -> None:
-        self.usual = HORIZON if is_box else FINITE_HORIZON
-        self.steps, self._is_fixed = fixed or self.usual, fixed is not None
+    def __init__(self, fixed: int | None) -> None:
+        self.steps, self._is_fixed = fixed or HORIZON, fixed is not None
         self._best_rate = -np.inf  # the mean reward of any rhythm so far
         self._played = self._due = 0  # steps
 
@@ -32,7 +33,8 @@ class Horizon:
         """For a search of so many runs at the longest horizon, where small changes do not restart a stalled gait."""
         if self._is_fixed or self.steps < LONGEST_HORIZON:
             return []
-        return rhythms(np.geomspace(0.8 * HORIZON, self.steps / 2, int(0.8 * runs)), self.steps, axes, rng)
+        periods = np.geomspace(_QUICKEST_GAIT, self.steps / 2, int(WIDE_SHARE * runs))
+        return rhythms(periods, self.steps, axes, rng)
 
     def scout(
         self, evaluator: Evaluator, rate: float, reach: int, is_noisy: bool, rng: np.random.Generator

@@ -58,7 +58,7 @@ class CEMPlanner(CoursePlanner, Anytime):
     def start_episode(self) -> None:
         self._evaluator = Evaluator(self.stepper, self._discount)
         self.search = Search(self._evaluator, self._rng)
-        self.horizon = Horizon(self.settings.horizon, self._evaluator.is_box)
+        self.horizon = Horizon(self.settings.horizon)
         self._step, self._age = -1, 0  # of the plan in force at the last decision; and the steps since a search
         self._is_finished = self._is_first = True
         self._calls, self._runs = 0, 0.0  # that the search under way has made, and that it is meant to take
@@ -137,12 +137,14 @@ class CEMPlanner(CoursePlanner, Anytime):
             search.rivals += filter(None, handed_over)
         if self._is_first and (not self._evaluator.is_box or self.stepper.calls_for_a_decision >= self._budget):
             search.rivals += self._evaluator.steady_plans(steps)
+        elif self._is_first:
+            search.try_to_hold()
         if 0 < known < steps:
             idle = np.where(np.arange(steps)[:, None] < known, search.actions, 0.0)
             search.rivals += [repeated(search.actions[:known], steps), Control(idle)]
             if search.plan.gains is not None:  # toward its end a plan lets go, so its earlier feedback goes on instead
                 search.rivals.append(search.plan.at(np.minimum(np.arange(steps), known // 2)))
-        self._runs = self._budget / (steps if self._has_a_budget or self.settings.horizon else self.horizon.usual)
+        self._runs = self._budget / (steps if self._has_a_budget or self.settings.horizon else constants.HORIZON)
         self._runs = max(self._runs, self._budget / steps * self._is_first)
         if self._is_first and not self._has_a_budget:
             self._runs *= EXTRA_EFFORT / 2
@@ -206,8 +208,13 @@ class CEMPlanner(CoursePlanner, Anytime):
     @property
     def _calls_left(self) -> int:
         """Of the search under way. Under noise it has twice as many, for its rematches."""
-        effort = EXTRA_EFFORT if self._is_stuck and not self._is_first else 1 + (self._is_first or self.search.is_noisy)
-        return int(self._runs * self.search.steps * (1 if self._has_a_budget else effort)) - self._calls
+        if self._has_a_budget:
+            effort = 1
+        elif self._is_stuck and not self._is_first:
+            effort = EXTRA_EFFORT
+        else:
+            effort = 2 if self._is_first or self.search.is_noisy else 1
+        return int(self._runs * self.search.steps * effort) - self._calls
 
     def _look_further(self, now: Situation) -> bool:
         """A search is over. Returns whether another begins, at a longer horizon."""

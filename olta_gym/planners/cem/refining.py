@@ -10,6 +10,7 @@ from olta_gym.planners.cem.slopes import LocalModel, Probes, regulators
 _WIDEST, _NARROWEST = 0.4, 1e-6  # of the probes
 _LONGEST_WAIT = 3  # decisions, for the probes of one fit
 _UNSTABLE, _RUINOUS = 3.0, 100.0  # stakes that probes lose: where they need a feedback, and where they are too wide
+_GLANCE = 4  # steps, of the probes for a first regulator
 _HUGE = 1e100
 
 
@@ -56,6 +57,15 @@ class Refiner:
             jolts -= jolts.mean(axis=0)
         return [Control(plan.offsets + jolt, plan.gains) for jolt in jolts]
 
+    def first_regulator(self) -> Control | None:
+        """By a few short probes."""
+        still = np.zeros((_GLANCE, self._evaluator.axes))
+        found = self._evaluator.run(self.probes(Control(still), still, self._missing), None, True)
+        if found is None or np.count_nonzero((probes := _as_probes(found)).is_real[:, 0]) < 2:
+            return None
+        with np.errstate(all="ignore"):
+            return next(iter(regulators(probes, self._evaluator.start, self._solver, is_noisy=False)), None)
+
     def is_affordable(self, steps: int) -> bool:
         """A plan that waits long for its slopes falls behind. Only one that may fail needs them even so."""
         calls = _LONGEST_WAIT * self._evaluator.stepper.calls_for_a_decision
@@ -81,10 +91,7 @@ class Refiner:
 
     def learn(self, found: Outcomes, is_falling: bool, is_noisy: bool) -> None:
         """From the runs of some probes."""
-        assert found.features is not None
-        is_real = np.arange(found.rewards.shape[1]) < (found.runs.steps - (found.runs.ends != 0))[:, None]
-        is_real &= (abs(found.rewards) < _HUGE) & (abs(found.features[:, 1:]) < _HUGE).all(axis=2)
-        self._probes.append(Probes(found.features, found.actions, found.rewards, is_real))
+        self._probes.append(_as_probes(found))
         if self._missing > 0:
             return
         probes, self._probes = Probes(*map(np.concatenate, zip(*self._probes, strict=True))), []
@@ -107,6 +114,13 @@ class Refiner:
         usual = np.median(gaps, axis=0)
         spread = np.minimum(gaps.mean(axis=0), np.where(usual > 0, 10 * usual, np.inf))
         self._spread = np.maximum(self._spread, spread) if len(self._spread) == len(spread) else spread
+
+
+def _as_probes(found: Outcomes) -> Probes:
+    assert found.features is not None
+    is_real = np.arange(found.rewards.shape[1]) < (found.runs.steps - (found.runs.ends != 0))[:, None]
+    is_real &= (abs(found.rewards) < _HUGE) & (abs(found.features[:, 1:]) < _HUGE).all(axis=2)
+    return Probes(found.features, found.actions, found.rewards, is_real)
 
 
 def _size(change: np.ndarray) -> float:

@@ -37,6 +37,15 @@ class Solver:
         laws = np.where(abs(laws) < 1e12, laws, 0.0)
         return laws[..., -1], laws[..., :-1], costs[:, :-1, :-1]
 
+    def steady(
+        self, moves: np.ndarray, drift: np.ndarray, slopes: np.ndarray, curves: np.ndarray, steps: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The action and the gains of the first of so many equal steps, with no bounds. Each keeps its step axis."""
+        bound = np.full(moves.shape[1] - len(moves), np.inf)
+        parts = moves, drift, slopes, curves, -bound, bound
+        actions, gains, _ = self(Problem(*(np.repeat(part[None], steps, axis=0) for part in parts)))
+        return actions[:1], gains[:1]
+
 
 @inline
 def _backward_pass(problem: Problem, laws: np.ndarray, costs: np.ndarray, scratch: np.ndarray) -> None:

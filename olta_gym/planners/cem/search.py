@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from olta_gym.planners.cem.constants import EXTRA_EFFORT, LEAST_STAKE, MOST_AXES, NOTABLE, REMATCHES, UNREST
+from olta_gym.planners.cem.constants import EXTRA_EFFORT, LEAST_STAKE, MOST_AXES, NOTABLE, REMATCHES, UNREST, WIDE_SHARE
 from olta_gym.planners.cem.controls import Control, Evaluator, Outcomes
 from olta_gym.planners.cem.refining import Refiner
 from olta_gym.planners.cem.sampling import Changes, Generations
@@ -88,10 +88,23 @@ class Search:
         self.plan, self.outcomes, self._due = control.at(np.arange(self.steps)), None, 0
         self.actions = self.plan.offsets
 
+    def try_to_hold(self) -> None:
+        """What is about to topple cannot wait for a slow search, so a regulator is tried first.
+
+        It must win by much, since holding on halfway up is a valley that is hard to leave.
+        """
+        if not (regulator := self.refiner.first_regulator()):
+            return
+        controls = [self.plan, regulator.at(np.arange(self.steps))]
+        if found := self._evaluator.run(controls, int(self._rng.integers(2**61)), True):
+            self._adopt(self.plan, found.only(slice(0, 1)))
+            if found.values[-1] - found.values[0] > self.stake / 2:
+                self._adopt(controls[1], found.only(slice(1, 2)))
+
     def begin(self, runs: float) -> None:
         """A search of about so many."""
         self.gained, self._gained_by_then, self.idle_runs, self._due = 0.0, 0.0, 0, self._due - 1
-        self._runs_for_generations = 0.8 * runs if runs >= _FEWEST_FOR_GENERATIONS and self._due < 0 else 0.0
+        self._runs_for_generations = WIDE_SHARE * runs if runs >= _FEWEST_FOR_GENERATIONS and self._due < 0 else 0.0
         self._switch(to_refining=bool(self._rounds) and not self._is_batched)
 
     def _switch(self, to_refining: bool) -> None:
@@ -136,7 +149,7 @@ class Search:
         gains, before = self._in_stakes(found.values - self.outcomes.values[0]), self.actions
         winner, gain = self._contest(controls, found, gains[: probed.start if self.is_noisy else None])
         self._note_progress(gain, len(gains))
-        if found.fails.any():
+        if found.fails.any() and self._evaluator.is_box:
             self._salvage(found)
         if self._generations and len(gains[generation]):
             self._generations.gained += gain * (generation.start <= winner < generation.stop)
@@ -171,7 +184,7 @@ class Search:
         is_before = np.arange(self.steps) < (stops * found.fails)[:, None]
         with np.errstate(invalid="ignore"):
             leads = np.where(is_before, found.rewards - self.outcomes.rewards[0], 0.0).sum(axis=1)
-        if self._evaluator.is_box and leads[best := leads.argmax()] > 0:
+        if leads[best := leads.argmax()] > 0:
             actions, gains = found.actions[best] * is_before[best, :, None], self.refiner.gains
             if gains is None or found.features is None:
                 self.rivals.append(Control(actions))

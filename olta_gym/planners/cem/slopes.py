@@ -101,30 +101,28 @@ def regulators(probes: Probes, start: np.ndarray, solver: Solver, is_noisy: bool
     if is_noisy:
         found += [_holder(whole_fit.T, start, unit, effort, solver).at(np.zeros(steps, int)) for effort in EFFORTS]
     for kept in dict.fromkeys(tuple(np.flatnonzero(misfits < most)) for most in MISFITS):
-        columns, times = [*kept, *range(len(start), inputs.shape[1])], np.zeros(LONGEST_HORIZON, int)
+        columns = [*kept, *range(len(start), inputs.shape[1])]
         rates = np.linalg.lstsq(inputs[:, columns], changes[:, kept], _RIDGE)[0].T
         motion = rates * np.sqrt(np.square(weights).sum() / sizes[list(kept), None])
         moves, form = rates[:, :-1] + np.eye(len(kept), len(columns) - 1), motion.T @ motion
         for effort in EFFORTS if kept else ():
             curve = form[:-1, :-1] + np.diag(np.arange(len(columns) - 1) >= len(kept)) * effort
-            parts = moves, rates[:, -1], form[-1, :-1], curve, actions[0], actions[0]
-            offsets, some, _ = solver(Problem(*(part[None][times] for part in parts)).unbounded())
+            offsets, some = solver.steady(moves, rates[:, -1], form[-1, :-1], curve, LONGEST_HORIZON)
             gains = np.zeros((1, actions.shape[1], len(start)))
             gains[0][:, kept] = some[0] / unit[list(kept)]
-            found.append(Control.through(offsets[:1], start[None], gains).at(np.zeros(steps, int)))
+            found.append(Control.through(offsets, start[None], gains).at(np.zeros(steps, int)))
     return found
 
 
 def _holder(rates: np.ndarray, start: np.ndarray, unit: np.ndarray, effort: float, solver: Solver) -> Control:
     """`rates` give the features' change from (features, action, 1). Actions cost by what they do to the features."""
-    width, times = len(start), np.zeros(HORIZON, int)
+    width = len(start)
     pushes, drift = rates[:, width:-1], rates[:, -1]
     balance = np.linalg.lstsq(pushes, -drift, _RIDGE)[0].clip(-1.0, 1.0)
     curve = np.diag(np.append(np.ones(width), effort * np.square(pushes).sum(axis=0) + _RIDGE))
     moves = rates[:, :-1] + np.eye(width, len(curve))
-    parts = moves, drift + pushes @ balance, np.zeros(len(curve)), curve, balance, balance
-    offsets, gains, _ = solver(Problem(*(part[None][times] for part in parts)).unbounded())
-    return Control.through(balance + offsets[:1], start[None], gains[:1] / unit)
+    offsets, gains = solver.steady(moves, drift + pushes @ balance, np.zeros(len(curve)), curve, HORIZON)
+    return Control.through(balance + offsets, start[None], gains / unit)
 
 
 def _typical(deviations: np.ndarray, counts: np.ndarray) -> float:

@@ -20,7 +20,7 @@ from olta_gym.planners.rollout.practice import Practice, groups_among
 from olta_gym.planners.rollout.stepping import PairedStepper, Places
 from olta_gym.planners.settings import Settings, in_force
 from olta_gym.planners.simulation import Simulation
-from olta_gym.planners.stepping.runs import Steps, join
+from olta_gym.planners.stepping.runs import Steps
 from olta_gym.planners.stepping.stepper import Stepper
 from olta_gym.policy.policy import Policy
 
@@ -88,7 +88,7 @@ class RolloutPlanner(Anytime):
 
     def adopt(self, known: Sequence[Steps], now: Situation) -> None:
         if any(len(steps.ends) for steps in known):
-            self._adopted = groups_among(Steps(*map(join, zip(*known, strict=True))), self._paired, now.steps_left)
+            self._adopted = groups_among(Steps.joined(known), self._paired, now.steps_left)
 
     def _start_learning(self) -> None:
         """The network is kept, as a start."""

@@ -85,6 +85,10 @@ class Steps(NamedTuple):
     ends: np.ndarray
     reached: Rows
 
+    @staticmethod
+    def joined(parts: Sequence["Steps"]) -> "Steps":
+        return Steps(*map(join, zip(*parts, strict=True)))
+
 
 class Runner(Protocol):
     #: The longest that one job should take, so that Ctrl-C is heard. None where jobs are best left whole.
