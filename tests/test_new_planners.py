@@ -48,7 +48,7 @@ def test_the_choice_follows_the_calls_which_count(model, planner):
         assert agent.settings.planner == "chosen at the first act" and agent.settings.budget is None
         is_right.append(agent.act(0.0) == 2)
         assert agent.settings.planner == planner and agent.stats.model_calls == model.calls
-    # cem picks among 75 noisy runs by their whole return, to which one action adds little. It is right four times in five.
+    # cem ranks 75 noisy runs by their whole return, to which one action adds little. It is right 4 times in 5.
     assert np.mean(is_right) >= (0.65 if planner == "cem" else 1)
 
 
