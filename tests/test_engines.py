@@ -227,3 +227,44 @@ class Native(Game):
 
 def test_a_view_of_a_buffer_stays_one():
     assert not predictions(Native, steps=3).any()
+
+
+class Integrator:
+    """Like CasADi's, it holds native memory, and its pickle grows with each copy."""
+
+    def __init__(self):
+        self.name, self.calls = "tank", 0
+
+    def __del__(self):
+        pass
+
+    def __getstate__(self):
+        return self.name + "'", self.calls
+
+    def __setstate__(self, state):
+        self.name, self.calls = state
+
+    def __call__(self, x, action, wears):
+        self.calls += wears
+        return 0.9 * x + action + self.calls
+
+
+class Integrated(Game):
+    def __init__(self, wears):
+        self.integrate, self.wears = Integrator(), wears
+
+    def step(self, action):
+        self.x = self.integrate(self.x, action, self.wears)
+        return self.x, -abs(self.x[0] - 4.2), False, False, {}
+
+
+def test_an_object_whose_copies_all_pickle_differently_does_not_end_reuse():
+    env = Integrated(wears=False)
+    agent, obs = OLTA(env, planner="beam", horizon=30, budget=500, seed=0), env.reset(seed=0)[0]
+    for _ in range(6):
+        obs = env.step(agent.act(obs))[0]
+    assert agent.stats.free_decisions == 5
+
+
+def test_such_an_object_is_still_restored_if_steps_change_it():
+    assert not predictions(lambda: Integrated(wears=True), steps=4).any()

@@ -170,6 +170,8 @@ class Survey:
         touched: set[int] = set()
         frozen = self._copier.freeze(node.value, touched)
         node.weight = _OBJECT + len(frozen.data) // _BYTES_FOR_ONE
+        if self._copier.freeze(self._copier.thaw(frozen)).data != frozen.data:
+            node.weight += LIGHT  # were it copied with each state, no two would be equal
         self.has_callbacks |= any(isinstance(one, gym.Env) for one in frozen.replacements)
         node.is_volatile |= any(map(is_random, frozen.replacements))
         for other in touched & self.nodes.keys() - {id(node.value)}:
