@@ -6,7 +6,9 @@ BIN := .venv/bin
 demo: .venv/.installed
 	$(BIN)/olta demo
 
+# Many tests start a Python, which would compile the source anew wherever bytecode is not written.
 test: .venv/.tools
+	$(BIN)/python -m compileall -q olta_gym
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal
 
 lint: .venv/.tools

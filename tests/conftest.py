@@ -1,8 +1,10 @@
+import gc
 import os
 import random
 
 os.environ.setdefault("SDL_VIDEODRIVER", "dummy")
 os.environ.setdefault("SDL_AUDIODRIVER", "dummy")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the tests take a core each already
 
 import numpy as np
 import pytest
@@ -11,6 +13,8 @@ from hypothesis import settings
 from olta_gym.cli import main
 from olta_gym.compiled import rng
 from olta_gym.registration import PAPERS_ENVS
+
+gc.set_threshold(50_000)  # Numba leaves millions of objects, and each full collection walks them all
 
 settings.register_profile("quick", max_examples=60, derandomize=True, deadline=None, database=None)
 settings.register_profile("long", settings.get_profile("quick"), max_examples=5000)
