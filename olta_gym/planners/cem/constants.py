@@ -4,8 +4,8 @@ A plan's *stake* is what it earns less than the greatest reward seen would bring
 """
 
 # How far it looks
-#: The usual horizon: with 30 a swing-up settles for a worse way, and a cheetah runs a third slower. And how far rhythms
-#: are tried, which shows a pendulum's swing at 100 Hz.
+#: The usual horizon: with 30 a swing-up settles for a worse way, and a cheetah runs a third slower at 100 Hz, though
+#: faster at 20. And how far rhythms are tried, which shows a pendulum's swing at 100 Hz.
 HORIZON, LONGEST_HORIZON = 40, 240
 #: For each action axis. Fewer miss a resonance.
 RHYTHMS = 16
