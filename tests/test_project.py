@@ -173,7 +173,11 @@ def test_no_module_reads_anothers_private_names():
 def test_mypy_accepts_the_readmes_example_and_refuses_a_misspelt_setting(tmp_path):
     example = re.search(r"```python\n(.*?)```", PAGES[0].read_text(), re.S)[1]
     (tmp_path / "user.py").write_text(example + "OLTA(env, budgt=3)\nOLTA(env, horizon='far')\n")
-    command = [sys.executable, "-m", "mypy", "--follow-imports=silent", tmp_path / "user.py"]
+    (tmp_path / "mypy.ini").write_text(  # reading all other packages would take four times as long
+        f"[mypy]\ncache_dir = {os.devnull}\nfollow_imports = skip\n"
+        "[mypy-olta_gym.*,gymnasium.*,numpy.*]\nfollow_imports = silent\n"
+    )
+    command = [sys.executable, "-m", "mypy", "--config-file", tmp_path / "mypy.ini", tmp_path / "user.py"]
     errors = re.findall(r"error: (.*)", subprocess.run(command, cwd=ROOT, capture_output=True, text=True).stdout)
     assert len(errors) == 2 and '"budgt"' in errors[0] and '"horizon"' in errors[1]
 
