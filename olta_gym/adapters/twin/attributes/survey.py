@@ -151,26 +151,28 @@ class Survey:
                     break
                 if node.is_instance and objects.pickles_itself(kind):
                     native.add(kind)
-                    if not self._failure(node.value):
+                    if self._can_copy(node.value):
                         break
                     native.remove(kind)
         return len(native) > before
 
-    def _failure(self, value: object) -> str | None:
+    def _can_copy(self, value: object) -> bool:
         try:
             self._copier.thaw(self._copier.freeze(value))
-        except Exception as error:
-            return str(error) or type(error).__name__
-        return None
+        except Exception:
+            return False
+        return True
 
     def _try_pickling(self, node: Node) -> None:
-        if failure := self._failure(node.value):
-            self.uncopyable.append((node, failure))
-            return
         touched: set[int] = set()
-        frozen = self._copier.freeze(node.value, touched)
+        try:
+            frozen = self._copier.freeze(node.value, touched)
+            copied = self._copier.thaw(frozen)
+        except Exception as error:
+            self.uncopyable.append((node, str(error) or type(error).__name__))
+            return
         node.weight = _OBJECT + len(frozen.data) // _BYTES_FOR_ONE
-        if self._copier.freeze(self._copier.thaw(frozen)).data != frozen.data:
+        if self._copier.freeze(copied).data != frozen.data:
             node.weight += LIGHT  # were it copied with each state, no two would be equal
         self.has_callbacks |= any(isinstance(one, gym.Env) for one in frozen.replacements)
         node.is_volatile |= any(map(is_random, frozen.replacements))
