@@ -10,7 +10,7 @@ from olta_gym.blame import warn
 from olta_gym.model import TERMINATED, Action, World
 from olta_gym.planners.account import UNLIMITED, Account
 from olta_gym.planners.cem import constants
-from olta_gym.planners.cem.constants import EXTRA_EFFORT, NOTABLE, PLAYED_SHARE, REMATCHES, SLACK
+from olta_gym.planners.cem.constants import EXTRA_EFFORT, HORIZON, NOTABLE, PLAYED_SHARE, REMATCHES, SLACK
 from olta_gym.planners.cem.controls import Control, Evaluator
 from olta_gym.planners.cem.horizon import Horizon
 from olta_gym.planners.cem.sampling import repeated
@@ -144,7 +144,7 @@ class CEMPlanner(CoursePlanner, Anytime):
             search.rivals += [repeated(search.actions[:known], steps), Control(idle)]
             if search.plan.gains is not None:  # toward its end a plan lets go, so its earlier feedback goes on instead
                 search.rivals.append(search.plan.at(np.minimum(np.arange(steps), known // 2)))
-        self._runs = self._budget / (steps if self._has_a_budget or self.settings.horizon else constants.HORIZON)
+        self._runs = self._budget / (steps if self._has_a_budget or self.settings.horizon else HORIZON)
         self._runs = max(self._runs, self._budget / steps * self._is_first)
         if self._is_first and not self._has_a_budget:
             self._runs *= EXTRA_EFFORT / 2
