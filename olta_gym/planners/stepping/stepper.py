@@ -1,7 +1,7 @@
 """The planners' door to the model: many runs at once, on the account."""
 
 import math
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
@@ -71,25 +71,29 @@ class Stepper:
         #: A list here gets the single steps that are simulated.
         self.log: list[Steps] | None = None
         self._seeds = Kernel(_draw_seeds, simulation.rng)
-        self._like: State = None
+        self._leaf = simulation.leaf
+        self._kernels: dict[Callable[..., None], Kernel] = {}
         self._flags: dict[int, np.ndarray] = {}
 
     def rows(self, state: State) -> Rows:
         """One state, in the form of many."""
-        if self._like is None:  # a compiled model shows the form of its states only with the first
-            self._like = like = state if self.compiled else False
-            self._features = Kernel(_features_of, self.world.dynamics, like)
-            self._observations = Kernel(_observations_of, self.world.dynamics, like)
-            self._masks = Kernel(_masks_of, self.world.dynamics, like, compiled=self.compiled)
-            self.use_leaf(self.simulation.leaf)
         rows = make_rows(1, state, self.compiled or self.world.batched)
         rows[0] = state
         return rows
 
     def use_leaf(self, leaf: Leaf) -> None:
         """For `values`, from now on."""
-        bound = self.world.dynamics, leaf, self.simulation.noise, self._like
-        self._values = Kernel(_values_of, *bound, compiled=self.compiled)
+        self._leaf = leaf
+        self._kernels.pop(_values_of, None)
+
+    def _fill(self, function: Callable[..., None], states: Rows, out: object, *helpers: object) -> None:
+        """Write what `function` says of each state into `out`."""
+        if not len(states):
+            return
+        if function not in self._kernels:  # a compiled model shows the form of its states only with the first
+            like = load(states, 0, None) if self.compiled else False
+            self._kernels[function] = Kernel(function, self.world.dynamics, *helpers, like, compiled=self.compiled)
+        self._kernels[function].call(states, out)
 
     @property
     def is_spent(self) -> bool:
@@ -177,7 +181,7 @@ class Stepper:
         if not (self.compiled and self.simulation.plain_features):
             return self.simulation.features([load(states, row, None) for row in range(len(states))])
         out = np.empty((len(states), self.simulation.plain_features))
-        self._features.call(states, out)
+        self._fill(_features_of, states, out)
         return out
 
     def observations(self, states: np.ndarray) -> np.ndarray:
@@ -185,7 +189,7 @@ class Stepper:
         if self.world.observes_integers or not self.world.observation_size:
             return states.reshape(len(states), -1)
         out = np.empty((len(states), self.world.observation_size))
-        self._observations.call(states, out)
+        self._fill(_observations_of, states, out)
         return out
 
     def keys(self, states: Rows) -> list[Hashable]:
@@ -196,7 +200,7 @@ class Stepper:
         if isinstance(self.world, BatchedWorld):
             return self.world.allowed(self.world.outward(states))
         out: Any = np.empty(len(states), np.int64) if self.compiled else [0] * len(states)
-        self._masks.call(states, out)
+        self._fill(_masks_of, states, out)
         if self.compiled:
             octets = out.astype("<i8", copy=False).view(np.uint8).reshape(-1, 8)
             return np.unpackbits(octets, axis=1, count=self.world.actions.count, bitorder="little").view(bool)
@@ -215,5 +219,5 @@ class Stepper:
         if isinstance(leaf, BatchedHook) and len(states):
             return leaf.estimates(states, self.simulation.noise)
         if self.has_leaf:
-            self._values.call(states, out)
+            self._fill(_values_of, states, out, self._leaf, self.simulation.noise)
         return out
