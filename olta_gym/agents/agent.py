@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 import gymnasium as gym
 import numpy as np
 
-from olta_gym import checks, processes
+from olta_gym import checks, interrupts, processes
 from olta_gym.adapters.connect import connect
 from olta_gym.adapters.link import Link
 from olta_gym.adapters.vector.sub_envs import is_vector_env, unbatch
@@ -29,6 +29,7 @@ from olta_gym.planners.choice import BoxChooser, Chooser
 from olta_gym.planners.contract import AGE, Plan, Planner, Remedy, Situation
 from olta_gym.planners.settings import Hook, Predictor, Settings
 from olta_gym.planners.simulation import Simulation
+from olta_gym.planners.tree.loop import TreePlanner
 from olta_gym.policy.policy import Policy as LearnedPolicy
 from olta_gym.processes import Pool
 from olta_gym.progress import decision_line
@@ -126,6 +127,8 @@ class Agent(_Factory):
         self._decisions = self._replans = self._free_decisions = self._earlier_episodes_steps = 0
         self._seconds = 0.0
         self._has_warned = False
+        is_our_tree_search = isinstance(self._planner, TreePlanner) and not self._hooked
+        self._runs_only_kernels = world.quick and is_our_tree_search and not self._shows_progress
         self._start_anew(settings.seed)
         if self._simulation.pool:
             self._simulation.pool.start()
@@ -176,11 +179,15 @@ class Agent(_Factory):
         `info` is for envs that give their action mask only there. `last_action` is the action that the loop
         played, if it was not the one advised.
         """
-        if not self._shows_progress:
-            return self._act(obs, info, last_action)
-        step, calls = self._decisions - self._earlier_episodes_steps + 1, self._account.calls
-        with decision_line(step, lambda: self._account.calls - calls):
-            return self._act(obs, info, last_action)
+        if self._decisions and self._runs_only_kernels:
+            return self._act(obs, info, last_action)  # they drop no signal, and a guard takes as long as a small search
+        with interrupts.Guard():
+            if not self._shows_progress:
+                return self._act(obs, info, last_action)
+            step = self._decisions - self._earlier_episodes_steps + 1
+            calls = self._account.calls
+            with decision_line(step, lambda: self._account.calls - calls):
+                return self._act(obs, info, last_action)
 
     def _act(self, obs: object, info: Mapping[str, Any] | None, last_action: object) -> object:
         started, calls, link = clock(), self._account.calls, self._link

@@ -12,6 +12,7 @@ import gymnasium as gym
 import typer
 
 import olta_gym
+from olta_gym import interrupts
 from olta_gym.blame import in_one_line, place_in_users_code
 from olta_gym.cli import checking, demonstration, maps, playing, studies
 
@@ -60,7 +61,8 @@ def main(args: Sequence[str] | None = None) -> int:
 
 def _run(args: Sequence[str] | None) -> int:
     try:
-        status = app(args, prog_name="olta", standalone_mode=False)
+        with interrupts.Guard():
+            status = app(args, prog_name="olta", standalone_mode=False)
     except (KeyboardInterrupt, typer.Abort):
         status = 130
     except Exception as error:

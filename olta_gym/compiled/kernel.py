@@ -4,7 +4,6 @@ import contextlib
 import functools
 import hashlib
 import pickle
-import signal
 import sys
 import threading
 import time
@@ -19,6 +18,7 @@ from llvmlite import binding as llvm
 from numba.core import event
 from numba.extending import intrinsic
 
+from olta_gym import interrupts
 from olta_gym.compiled import jit
 
 _PARCEL_BYTES = 4096
@@ -132,7 +132,8 @@ def _compile(function: Any, bound: Any, args: Any) -> Any:
     entry = types.FunctionType((_enter if function else _pack).__code__, scope, name)
     entry.__qualname__ = f"{name}_{hashlib.sha256(key.encode()).hexdigest()[:16]}"
     options = {"_nrt": False, "nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-    with _watched():
+    # An exception in one of LLVM's callbacks would leave it without the code that it has just made.
+    with interrupts.held_back(), event.install_listener("numba:run_pass", _Watcher()):
         try:
             return numba.njit(entry, cache=_is_ours(bound), **options).compile((numba.intp, args))
         except (OSError, RuntimeError, EOFError, pickle.UnpicklingError):  # no cache, a full or a damaged one
@@ -170,32 +171,15 @@ def _processor() -> str:
 
 
 class _Watcher(event.Listener):
-    """Hears each pass of the compiler. It explains a process's first wait, and passes Ctrl-C on."""
+    """Hears each pass of the compiler. It explains a process's first wait, and lets a signal end the compiling."""
 
     said = False
-    interrupted = False
 
     def on_start(self, _: Any) -> None:
         if not _Watcher.said:
             _Watcher.said = True
             print("olta-gym: compiling, which takes some seconds the first time", file=sys.stderr, flush=True)
-        if self.interrupted:
-            raise KeyboardInterrupt
+        interrupts.raise_pending()
 
     def on_end(self, _: Any) -> None:
         pass
-
-
-@contextlib.contextmanager
-def _watched() -> Iterator[None]:
-    """Ctrl-C waits for the next pass, since one that lands in a callback of LLVM's is lost."""
-    watcher = _Watcher()
-    with contextlib.ExitStack() as stack:
-        stack.enter_context(event.install_listener("numba:run_pass", watcher))
-        usual = signal.getsignal(signal.SIGINT) is signal.default_int_handler
-        if usual and threading.current_thread() is threading.main_thread():
-            signal.signal(signal.SIGINT, lambda *_: setattr(watcher, "interrupted", True))
-            stack.callback(signal.signal, signal.SIGINT, signal.default_int_handler)
-        yield
-    if watcher.interrupted:
-        raise KeyboardInterrupt
