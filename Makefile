@@ -1,22 +1,27 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := $(BIN)/python -m pytest -q -n 2 --dist worksteal
 
-.PHONY: demo test lint docs bench bench-peers test-packages test-sb3 test-install
+.PHONY: demo test test-all lint docs bench bench-peers test-packages test-sb3 test-install
 
 demo: .venv/.installed
 	$(BIN)/olta demo
 
 # Many tests start a Python, which would compile the source anew wherever bytecode is not written.
-test: .venv/.tools
+test: .venv/.extra-test
 	$(BIN)/python -m compileall -q olta_gym
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal
+	$(PYTEST) -m 'not (slow or heavy or sb3 or install)'
 
-lint: .venv/.tools
+test-all: .venv/.extra-test-all
+	$(BIN)/python -m compileall -q olta_gym
+	$(PYTEST)
+
+lint: .venv/.extra-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-docs: .venv/.tools
+docs: .venv/.extra-docs
 	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs build/docs
 
 bench: .venv/.installed
@@ -30,14 +35,14 @@ bench-peers: .venv/.installed
 # In an environment of their own, since some of them install plain pygame over pygame-ce.
 test-packages:
 	$(PYTHON) -m venv .venv-packages
-	.venv-packages/bin/pip install --quiet --editable '.[packages]' pytest pytest-xdist hypothesis
+	.venv-packages/bin/pip install --quiet --editable '.[packages]' pytest pytest-timeout pytest-xdist hypothesis psutil
 	.venv-packages/bin/python -m pytest -q -n 2 tests/test_packages.py tests/test_replay.py
 
-test-sb3: .venv/.tools
+test-sb3: .venv/.extra-test
 	$(BIN)/pip install --quiet stable-baselines3
 	$(BIN)/python -m pytest -q -m sb3
 
-test-install: .venv/.tools
+test-install: .venv/.extra-test
 	$(BIN)/python -m pytest -q -m install
 
 .venv/.installed: pyproject.toml
@@ -45,6 +50,6 @@ test-install: .venv/.tools
 	$(BIN)/pip install --quiet --editable .
 	touch $@
 
-.venv/.tools: .venv/.installed
-	$(BIN)/pip install --quiet --editable '.[test]'
+.venv/.extra-%: .venv/.installed
+	$(BIN)/pip install --quiet --editable '.[$*]'
 	touch $@

@@ -1,6 +1,10 @@
 import gc
+import math
 import os
 import random
+import signal
+import time
+import types
 
 os.environ.setdefault("SDL_VIDEODRIVER", "dummy")
 os.environ.setdefault("SDL_AUDIODRIVER", "dummy")
@@ -11,9 +15,13 @@ import pytest
 from hypothesis import settings
 
 from olta_gym.cli import main
-from olta_gym.compiled import rng
+from olta_gym.compiled import kernel, rng
+from olta_gym.experiments import episodes
+from olta_gym.planners import account
 from olta_gym.registration import PAPERS_ENVS
 
+# A background job starts out ignoring Ctrl-C, and would hand that on to the processes that tests start.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 gc.set_threshold(50_000)  # Numba leaves millions of objects, and each full collection walks them all
 
 settings.register_profile("quick", max_examples=60, derandomize=True, deadline=None, database=None)
@@ -36,6 +44,22 @@ def no_chance(monkeypatch):
         monkeypatch.setattr(
             "olta_gym.agents.agent.seed_for", lambda purpose, seed: rng.seed_for(f"{purpose} {SEED_SHIFT}", seed)
         )
+
+
+@pytest.fixture(autouse=True)
+def endless_patience(monkeypatch):
+    """Keep a busy machine from bringing on the warnings about a long wait."""
+    monkeypatch.setattr(account, "PATIENCE", math.inf)
+    monkeypatch.setattr(episodes, "_LONG_WAIT", math.inf)
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    """A clock that moves only when the test adds to its `seconds`."""
+    clock = types.SimpleNamespace(seconds=0.0)
+    monkeypatch.setattr(time, "perf_counter", lambda: clock.seconds)
+    monkeypatch.setattr(kernel, "_compile_seconds", 0.0)
+    return clock
 
 
 @pytest.fixture(params=list(PAPERS_ENVS))

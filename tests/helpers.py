@@ -1,10 +1,12 @@
 import os
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
+import psutil
 from gymnasium import spaces
 
 from olta_gym import OLTA
@@ -110,6 +112,19 @@ def python(*args, cwd=None, **variables):
     done = subprocess.run([sys.executable, *map(str, args)], capture_output=True, text=True, env=env, cwd=cwd)
     assert done.returncode == 0, done.stderr[-3000:]
     return done.stdout
+
+
+def wait_until(condition):
+    """The test's time-out ends a wait that would last for ever."""
+    while not condition():
+        time.sleep(0.01)
+
+
+def is_alive(process):
+    try:
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
 
 
 def gym_make(env_id, **settings):

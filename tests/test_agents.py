@@ -4,7 +4,6 @@ import json
 import math
 import pickle
 import pydoc
-import time
 
 import gymnasium as gym
 import numba
@@ -29,11 +28,13 @@ def decisions():
 
 
 @pytest.mark.parametrize("disabled", ["0", "1"])
+@pytest.mark.slow
 def test_one_seed_gives_one_result_in_another_process_compiled_or_not(disabled):
     ours = decisions()
     assert python("-c", "from test_agents import *; print(decisions())", NUMBA_DISABLE_JIT=disabled).strip() == ours
 
 
+@pytest.mark.slow
 def test_a_python_hook_and_a_compiled_one_give_the_built_in_policys_decisions():
     def straight(obs):
         return 1
@@ -166,6 +167,7 @@ def test_a_pickled_agent_goes_on_as_the_original(name):
 
 
 @pytest.mark.parametrize("limit", [1, 7, 100, 1234])
+@pytest.mark.filterwarnings("ignore:within max_calls=1 ")
 def test_max_calls_is_never_passed(name, limit):
     env = make(name)
     agent = OLTA(env, budget=10_000, max_calls=limit, seed=0)
@@ -173,14 +175,12 @@ def test_max_calls_is_never_passed(name, limit):
         assert agent.act(env.reset()[0]) in env.action_space and 0 < agent.last_decision.model_calls <= limit
 
 
-def test_a_time_limit_stops_even_a_rollout(monkeypatch):
-    clock = [0.0]
+def test_a_time_limit_stops_even_a_rollout(clock):
 
     def slow(state, action, rng):
-        clock[0] += 0.001
+        clock.seconds += 0.001
         return state, 0.0, False
 
-    monkeypatch.setattr(time, "perf_counter", lambda: clock[0])
     for horizon in (3, 1000):
         agent = OLUCT(slow, actions=2, horizon=horizon, time_limit=0.0505, seed=0)
         assert agent.act(0) in (0, 1) and agent.stats.model_calls == 51

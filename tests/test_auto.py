@@ -91,6 +91,7 @@ def test_with_the_route_the_loss_is_near_the_optimum():
 
 @pytest.mark.parametrize("name", ["PTSPDiscrete", "PTSPContinuous"])
 @pytest.mark.parametrize("waypoints", [6, 20])
+@pytest.mark.slow
 def test_with_the_route_mazes_are_finished(name, waypoints):
     env = make(name, map=generate_map("maze", seed=1, waypoints=waypoints))
     assert not episodes(env, OLTA(env, leaf_value="route", seed=0), 2)[:, 5].any()

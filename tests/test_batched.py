@@ -87,6 +87,7 @@ def test_a_batched_policy_seeds_the_population():
 
 
 @pytest.mark.parametrize("planner", ["graph", "beam", "cem", "oluct"])
+@pytest.mark.filterwarnings("ignore:the best plan ends the episode")
 def test_a_step_may_change_its_inputs_and_reuse_its_outputs(planner):
     rewards, ended = np.zeros(100_000), np.zeros(100_000, bool)
 

@@ -40,6 +40,7 @@ def test_the_first_belief_is_a_flat_prior_weighted_by_the_observation(obs):
     assert stats.kstest(agent.belief[:, 0], stats.truncnorm(-obs / 8, (50 - obs) / 8, obs, 8).cdf).pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_the_first_belief_keeps_out_of_the_walls():
     agent = OLUCT(make("PTSPContinuous", observation_noise=0.3), budget=5, seed=0)
     agent.act([3.8, 3.8, 4.0, -0.5, 0, 1, 0])
@@ -97,11 +98,12 @@ def test_bad_input():
         OLTA(env, seed=0).act([1e6])
 
 
-def test_calls_are_counted_also_when_time_runs_out():
+def test_calls_are_counted_also_when_time_runs_out(clock):
     calls = []
 
     def counted(x, action, rng):
         calls.append(x)
+        clock.seconds += 0.0001
         return linear(x, action, rng)
 
     agent = OLUCT(

@@ -11,7 +11,7 @@ from olta_gym.agents.agent import insides
 Box2D = pytest.importorskip("Box2D")
 lunar_lander = pytest.importorskip("gymnasium.envs.box2d.lunar_lander")
 LunarLander, heuristic = lunar_lander.LunarLander, lunar_lander.heuristic
-pytestmark = pytest.mark.filterwarnings("error::UserWarning:olta_gym", "error:the agent's twin")
+pytestmark = pytest.mark.heavy
 
 
 @pytest.mark.parametrize(
@@ -24,6 +24,7 @@ pytestmark = pytest.mark.filterwarnings("error::UserWarning:olta_gym", "error:th
         ("BipedalWalkerHardcore-v3", {}, 0.02),
     ],
 )
+@pytest.mark.filterwarnings("ignore:budget counts the iterations")
 def test_the_twin_predicts_and_leaves_no_trace(env_id, settings, tolerance):
     assert np.quantile(predictions(lambda: gym.make(env_id, **settings)), 0.9) <= tolerance
 

@@ -12,8 +12,6 @@ from olta_gym import OLTA, Model, ShapeMap
 from olta_gym.experiments.episodes import play
 from olta_gym.planners.cem import riccati
 
-pytestmark = pytest.mark.filterwarnings("ignore:this decision has taken")
-
 
 def box(low, high):
     return spaces.Box(np.array(low, float), np.array(high, float), dtype=np.float64)
@@ -55,7 +53,10 @@ def test_the_scale_and_offset_of_the_bounds_change_nothing(scale, offset):
     assert np.median(np.abs(totals - results(1, 0)[0])) < 1e-3  # rounding must not pass for curvature
 
 
-@pytest.mark.parametrize(("env_id", "least"), [("MountainCarContinuous-v0", 90), ("InvertedPendulum-v5", 300)])
+@pytest.mark.parametrize(
+    ("env_id", "least"),
+    [("MountainCarContinuous-v0", 90), pytest.param("InvertedPendulum-v5", 300, marks=pytest.mark.heavy)],
+)
 def test_feedback_finds_a_far_goal_and_balances(env_id, least):
     env = gym.make(env_id, max_episode_steps=300)
     agent = OLTA(env, seed=0)
@@ -63,6 +64,7 @@ def test_feedback_finds_a_far_goal_and_balances(env_id, least):
 
 
 @pytest.mark.parametrize("obeys_its_seed", [True, False])
+@pytest.mark.slow
 def test_a_lucky_sequence_is_not_kept(obeys_its_seed):
     own = np.random.default_rng(0)
 
@@ -99,6 +101,7 @@ def test_a_model_that_is_somewhat_wrong_still_steers():
 
 
 @pytest.mark.parametrize("continuous", [True, False])
+@pytest.mark.slow
 def test_it_runs_compiled_on_our_envs(continuous):
     env = make(
         "PTSPContinuous", continuous_actions=continuous, map=ShapeMap((6, 6), (2, 2), [(3, 4)], waypoint_radius=0.3)
@@ -176,6 +179,7 @@ def test_generous_bounds_cost_little_and_it_comes_to_rest(batched, bound):
 
 
 @pytest.mark.parametrize("rate", [20, 100])
+@pytest.mark.slow
 def test_a_pendulum_swings_up_at_any_rate(rate):
     def step(state, torque, rng):
         speed = state[1] + (15 * np.sin(state[0]) + 3 * torque[0]) / rate
@@ -234,6 +238,7 @@ def test_a_small_error_in_the_model_costs_no_search():
 
 
 @pytest.mark.parametrize("limit", [30, 100])
+@pytest.mark.heavy
 def test_a_pole_stays_up_on_few_calls(limit):
     env = gym.make("InvertedPendulum-v5", max_episode_steps=200)
     returns = [play(env, OLTA(env, max_calls=limit, seed=seed), seed).total_reward for seed in range(5)]
@@ -257,6 +262,7 @@ def test_under_noise_it_stays_near_lqg_and_acts_for_free_on_most_steps(batched):
     assert sum(agent.stats.free_decisions for agent in agents) > 3 * 80 / 2
 
 
+@pytest.mark.slow
 def test_under_noise_it_keeps_a_margin_from_a_cliff_that_pays_to_be_near():
     def step(x, u, rng):
         x = x + 0.1 * u[0] + 0.03 * rng.normal()
@@ -272,6 +278,7 @@ def test_under_noise_it_keeps_a_margin_from_a_cliff_that_pays_to_be_near():
     assert falls <= 1  # the noise has no bound, so even the best policy falls now and then
 
 
+@pytest.mark.slow
 def test_under_noise_it_holds_levels_in_a_band_where_no_reward_has_a_slope():
     """Rain fills three tanks, of which two drain into the third. The valves could empty them in one step."""
 
@@ -285,6 +292,7 @@ def test_under_noise_it_holds_levels_in_a_band_where_no_reward_has_a_slope():
     assert np.median(returns) == 0
 
 
+@pytest.mark.slow
 def test_a_route_leads_it_through_the_papers_map():
     env = make("PTSPContinuous")
     for seed in range(4):
@@ -300,6 +308,7 @@ def test_a_goal_one_step_away_is_taken_and_is_no_failure_to_search_against():
         assert agent.act(0.0)[0] > -0.99 and agent.stats.model_calls < 12 * agent.settings.budget
 
 
+@pytest.mark.slow
 def test_a_pendulum_that_is_up_is_left_in_peace():
     for seed in range(6):
         env = gym.make("Pendulum-v1")

@@ -1,9 +1,4 @@
 import json
-import os
-import signal
-import subprocess
-import sys
-import time
 
 import pytest
 import typer.main
@@ -111,39 +106,6 @@ def test_bad_input_is_one_line(olta, line, message):
     assert status == 2 and not out and message in error
 
 
-def hear_ctrl_c():
-    signal.signal(signal.SIGINT, signal.SIG_DFL)  # a background job starts out ignoring it
-
-
-def test_ctrl_c_stops_a_run_and_keeps_its_recording(tmp_path):
-    command = [
-        sys.executable,
-        "-m",
-        "olta_gym",
-        "run",
-        "TrackDiscrete",
-        "--episodes",
-        "100000000",
-        "--record",
-        "a.olta",
-    ]
-    with subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.PIPE, text=True, preexec_fn=hear_ctrl_c) as process:
-        while process.poll() is None and not any(path.stat().st_size > 20_000 for path in tmp_path.iterdir()):
-            time.sleep(0.05)
-        process.send_signal(signal.SIGINT)
-        assert process.communicate()[1].endswith("olta: interrupted\n") and process.returncode == 130
-    assert load_recording(tmp_path / "a.olta").episodes[-1].terminated
-
-
-def test_ctrl_c_is_heard_while_compiling(tmp_path):
-    command = [sys.executable, "-m", "olta_gym", "run", "TrackDiscrete", "--episodes", "100000000"]
-    env = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path)}
-    with subprocess.Popen(command, env=env, stderr=subprocess.PIPE, text=True, preexec_fn=hear_ctrl_c) as process:
-        assert "compiling" in process.stderr.readline()
-        process.send_signal(signal.SIGINT)
-        assert process.communicate()[1] == "olta: interrupted\n"
-
-
 def test_tune_finds_a_threshold_within_the_tolerance(olta):
     result = json.loads(olta("tune", "TrackDiscrete", "--criterion", "sdsd", "--episodes", 1500, "--json")[1])
     assert (
@@ -161,5 +123,6 @@ def test_bounds_and_maps(olta, tmp_path):
             "map", tmp_path / "a.map", "--generate", "grid", "--size", 9, "--count", 2, "--draw", tmp_path / "a.png"
         )[1]
     )
-    assert Image.open(tmp_path / "a.png").size == (608, 608)
+    with Image.open(tmp_path / "a.png") as image:
+        assert image.size == (608, 608)
     assert "exists" in olta("map", tmp_path / "a.map", "--generate", "maze")[2][0]

@@ -5,16 +5,21 @@ import pickle
 
 import gymnasium as gym
 import pytest
-from distributed import Client, LocalCluster
 from helpers import trace
 
 from olta_gym import OLTA, Model
 
+distributed = pytest.importorskip("distributed")
+pytestmark = pytest.mark.heavy
+
 
 @pytest.fixture(scope="module")
 def client():
-    local = {"n_workers": 2, "threads_per_worker": 2, "host": "127.0.0.1", "dashboard_address": None}
-    with LocalCluster(**local, silence_logs=50) as cluster, Client(cluster, set_as_default=False) as client:
+    local = {"n_workers": 2, "threads_per_worker": 2, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with (
+        distributed.LocalCluster(**local, silence_logs=50) as cluster,
+        distributed.Client(cluster, set_as_default=False) as client,
+    ):
         yield client
 
 
@@ -48,6 +53,6 @@ def test_a_worker_that_is_killed_in_mid_search_changes_nothing(client, tmp_path)
 
 
 def test_workers_that_are_threads_of_this_process_are_refused():
-    threads = Client(processes=False, n_workers=1, dashboard_address=None, set_as_default=False)
+    threads = distributed.Client(processes=False, n_workers=1, dashboard_address="127.0.0.1:0", set_as_default=False)
     with threads, pytest.raises(ValueError, match="processes=True"):
         OLTA(gym.make("CartPole-v1"), workers=threads, seed=0)

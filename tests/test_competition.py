@@ -15,7 +15,6 @@ from olta_gym.envs.flight import _short_tours
 from olta_gym.envs.maps.lattice import grid_lattice
 from olta_gym.experiments.episodes import play
 
-pytestmark = pytest.mark.filterwarnings("ignore:this decision has taken")
 COAST, LEFT, RIGHT, THRUST = range(4)
 
 

@@ -4,19 +4,19 @@ import ctypes
 import itertools
 import threading
 
-import ale_py
 import gymnasium as gym
-import mujoco
 import numpy as np
 import pytest
 from gymnasium import wrappers
-from gymnasium.envs.mujoco.inverted_pendulum_v5 import InvertedPendulumEnv
-from gymnasium.envs.mujoco.mujoco_rendering import MujocoRenderer
 from helpers import Game, predictions, trace
 
 from olta_gym import OLTA, OLUCT, register_snapshot
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning:olta_gym", "error:the agent's twin")
+ale_py = pytest.importorskip("ale_py")
+mujoco = pytest.importorskip("mujoco")
+InvertedPendulumEnv = pytest.importorskip("gymnasium.envs.mujoco.inverted_pendulum_v5").InvertedPendulumEnv
+MujocoRenderer = pytest.importorskip("gymnasium.envs.mujoco.mujoco_rendering").MujocoRenderer
+pytestmark = pytest.mark.heavy
 gym.register_envs(ale_py)
 STEADY = {"repeat_action_probability": 0.0}
 

@@ -217,12 +217,13 @@ def test_the_picture_shows_walls_waypoints_agent_and_trail():
     assert colour(frame, 4, 10)[2] - int(colour(frame, 4, 10)[0]) > 80  # blue
 
 
+@pytest.mark.heavy
 def test_record_video_works(tmp_path):
-    with gym.wrappers.RecordVideo(make("TrackContinuous", render_mode="rgb_array"), str(tmp_path)) as env:
+    with gym.wrappers.RecordVideo(make("TrackContinuous", render_mode="rgb_array"), str(tmp_path / "videos")) as env:
         env.reset(seed=0)
         for _ in range(5):
             env.step(1)
-    assert next(tmp_path.glob("*.mp4")).stat().st_size > 1000
+    assert next(tmp_path.glob("videos/*.mp4")).stat().st_size > 1000
 
 
 @pytest.mark.parametrize(("misstep", "steps"), [(0, 51), (0.1, 60.486), (0.3, 93.070), (0.5, 182.481)])

@@ -8,15 +8,15 @@ import pty
 import re
 import subprocess
 import sys
-import time
 import warnings
 
 import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium.spaces import Box, Dict, Discrete
+from helpers import wait_until
 
-from olta_gym import OLTA, OLUCT, Node, Recorder, load_map, load_recording
+from olta_gym import OLTA, OLUCT, Node, Recorder, load_map, load_recording, progress
 from olta_gym.cli import main
 from olta_gym.experiments import episodes
 from olta_gym.planners import account
@@ -28,7 +28,6 @@ class Battery(gym.Env):
 
     observation_space = Dict({"charge": Box(0, 9, (1,), float), "prices": Box(0, 9, (2,), float), "hour": Discrete(99)})
     action_space = Discrete(3)
-    pause = 0.0
 
     def reset(self, *, seed=None, options=None):
         super().reset(seed=seed)
@@ -39,15 +38,10 @@ class Battery(gym.Env):
         return {"charge": np.array([self.charge]), "prices": self.prices.copy(), "hour": self.hour}
 
     def step(self, action):
-        time.sleep(self.pause) if self.pause else None
         before, self.charge = self.charge, min(max(self.charge + action - 1, 0), 9)
         reward = (before - self.charge) * self.prices[0]
         self.hour, self.prices = self.hour + 1, np.array([self.prices[1], self.np_random.uniform(0, 9)])
         return self.look(), reward, False, self.hour >= 30, {}
-
-
-class SlowBattery(Battery):
-    pause = 0.001
 
 
 def flat_search(search, state):
@@ -60,9 +54,9 @@ def flat_search(search, state):
 
 @pytest.mark.parametrize("planner", ["oluct", "uct", "olop", "graph", "beam", "cem", "rollout", flat_search])
 def test_every_planner_tells_of_a_slow_decision_while_it_lasts_and_at_the_users_line(planner, monkeypatch):
-    monkeypatch.setattr(account, "PATIENCE", 0.05)
+    monkeypatch.setattr(account, "PATIENCE", 0.0)
     settings = {"planner": planner, "seed": 0} | ({"reward_range": (-9, 9)} if planner == "olop" else {})
-    agent = OLTA(env := SlowBattery(), **settings)
+    agent = OLTA(env := Battery(), **settings)
     with warnings.catch_warnings(), pytest.raises(UserWarning, match="this decision has taken"):
         warnings.simplefilter("error")
         agent.act(env.reset(seed=0)[0])
@@ -79,33 +73,44 @@ class Terminal(io.StringIO):
 
 @pytest.mark.parametrize("stream", [Terminal, io.StringIO])
 def test_progress_shows_a_long_decision_and_changes_nothing(stream, monkeypatch):
+    def step(place, action, rng):
+        calls.append(place)
+        if len(calls) == 900:  # the second agent's decision lasts until it has shown some calls
+            wait_until(lambda: re.search(r"step 1, [1-9]\d* model calls, \d+\.\d s", shown.getvalue()))
+        return place + action, rng.random(), False
+
     monkeypatch.setattr(sys, "stderr", shown := stream())
-    settings, obs = {"max_calls": 700, "seed": 0}, (env := SlowBattery()).reset(seed=0)[0]
-    quiet, loud = OLUCT(env, **settings), OLUCT(env, progress=True, **settings)
-    action = quiet.act(obs)
+    monkeypatch.setattr(progress, "_REFRESH_OF_A_LOG", 0.1)
+    calls, settings = [], {"actions": 2, "planner": "beam", "max_calls": 500, "seed": 0}
+    quiet, loud = OLTA(step, **settings), OLTA(step, progress=True, **settings)
+    action = quiet.act(0)
     assert "step" not in shown.getvalue()
-    assert loud.act(obs) == action and loud.stats.model_calls == quiet.stats.model_calls
-    calls = [int(one) for one in re.findall(r"step 1, (\d+) model calls, \d+\.\d s", shown.getvalue())]
-    assert calls == sorted(calls) and 0 < calls[-1] <= 700
+    assert loud.act(0) == action and loud.stats.model_calls == quiet.stats.model_calls
+    counts = [int(one) for one in re.findall(r"step 1, (\d+) model calls", shown.getvalue())]
+    assert counts == sorted(counts) and 0 < counts[-1] <= 500
     assert shown.getvalue().endswith(" \r" if stream is Terminal else "s\n")
-    assert pickle.loads(pickle.dumps((env, loud)))[1].settings == loud.settings
 
 
-def test_the_commands_bar_moves_during_a_decision(tmp_path):
-    (tmp_path / "slow.py").write_text(
-        "import gymnasium as gym\ngym.register('Slow-v0', 'test_first_use:SlowBattery', max_episode_steps=1)"
-    )
+def test_an_agent_that_shows_progress_pickles():
+    agent = OLUCT(env := Battery(), max_calls=50, progress=True, seed=0)
+    agent.act(env.reset(seed=0)[0])
+    assert pickle.loads(pickle.dumps((env, agent)))[1].settings == agent.settings
+
+
+def test_the_commands_bar_moves_during_a_decision():
     reader, writer = pty.openpty()
-    command = [sys.executable, "-m", "olta_gym", "run", "slow:Slow-v0", "--agent", "oluct:1500", "--episodes", "1"]
-    variables = {**os.environ, "PYTHONPATH": os.pathsep.join(sys.path), "TERM": "xterm", "COLUMNS": "80"}
-    with subprocess.Popen(command, cwd=tmp_path, env=variables, stderr=writer, stdout=subprocess.DEVNULL):
+    endless = "run CartPole-v1 --agent oluct:1000000 -a horizon=1000000 --episodes 1"
+    variables = {**os.environ, "TERM": "xterm", "COLUMNS": "80"}
+    with subprocess.Popen([sys.executable, "-m", "olta_gym", *endless.split()], env=variables, stderr=writer) as run:
         os.close(writer)
         shown = b""
-        with pytest.raises(OSError):  # which is how a terminal ends
-            while True:
-                shown += os.read(reader, 4096)
-    os.close(reader)
-    assert len(set(re.findall(rb"step 1, ([\d,]+) model calls, ", shown))) > 2
+        try:
+            while len(set(re.findall(rb"step 1, ([\d,]+) model calls, ", shown))) < 3:
+                shown += os.read(reader, 4096)  # this raises if the command has ended
+        finally:
+            run.kill()
+            os.close(reader)
+    assert b"CartPole-v1" in shown
 
 
 MAZE = ["#######", "#S    #", "# ### #", "#    C#", "#######"]
@@ -141,7 +146,6 @@ def test_a_title_of_grid_letters_is_named(tmp_path):
         load_map(maze_with(tmp_path / "maze.map", 0, "# TOTEG", False))
 
 
-@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("line", ["# a maze of my own", "# v2", "# Title", "My first maze", "# ------------------"])
 def test_plain_text_is_left_out_in_silence(line, tmp_path):
     assert load_map(maze_with(tmp_path / "maze.map", 0, line, False)).walls.shape == (7, 5)
@@ -211,6 +215,7 @@ def test_a_first_mistake_gets_the_right_hint(line, hint, tmp_path, monkeypatch, 
     assert os.listdir() == ["cells.py"]
 
 
+@pytest.mark.slow
 def test_a_recording_of_a_graph_on_our_maze_opens(tmp_path):
     agent = OLTA(env := gym.make("olta_gym/PTSPDiscrete-v0"), planner="graph", budget=200_000, seed=0)
     with Recorder(env, agent, tmp_path / "run.olta") as recorder:

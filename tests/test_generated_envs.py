@@ -12,7 +12,7 @@ from generated_envs import generate
 from olta_gym import OLTA, Node
 
 COUNT = int(os.environ.get("GENERATED_ENVS", "30"))
-pytestmark = pytest.mark.filterwarnings("error", "ignore:within", "ignore:this decision", "ignore:the agent's twin")
+pytestmark = pytest.mark.filterwarnings("ignore:within", "ignore:the agent's twin")
 
 
 def all_of(env):

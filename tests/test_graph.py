@@ -10,7 +10,7 @@ from olta_gym.envs.optimum import least_expected_steps
 from olta_gym.experiments.episodes import play
 from olta_gym.planners.graph import store
 
-pytestmark = pytest.mark.filterwarnings("ignore:plans on", "error:the agent's twin")
+pytestmark = pytest.mark.filterwarnings("ignore:plans on")
 
 
 def random_problem(seed, noisy):

@@ -10,7 +10,7 @@ from helpers import Game, trace
 
 from olta_gym import OLTA, register_snapshot
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:within", "ignore:this decision")
+pytestmark = pytest.mark.filterwarnings("ignore:within")
 SMALL = {"planner": "beam", "budget": 40, "horizon": 3, "seed": 0}
 
 

@@ -2,7 +2,6 @@
 
 import itertools
 import pickle
-import time
 
 import gymnasium as gym
 import numpy as np
@@ -12,8 +11,10 @@ from helpers import Game, Ladder, is_compiled, make, trace
 
 from olta_gym import OLTA, Model, Recorder, load_recording
 from olta_gym.experiments.episodes import play
+from olta_gym.planners import account
+from olta_gym.planners.account import PATIENCE
 
-pytestmark = pytest.mark.filterwarnings("ignore:within ", "ignore:this decision has taken")
+pytestmark = pytest.mark.filterwarnings("ignore:within ")
 PLANNING = ["graph", "beam", "cem"]  # whose plan is more than one action
 NEW = [*PLANNING, "rollout"]
 
@@ -92,35 +93,33 @@ def test_max_calls_holds_and_calls_are_counted(planner, limit):
 
 
 @pytest.mark.parametrize("planner", [*NEW, None])
-def test_time_limit_holds(planner, monkeypatch):
-    clock, inner = [0.0], Walk(exact=planner == "graph")
+def test_time_limit_holds(planner, clock):
+    inner = Walk(exact=planner == "graph")
 
     def slow(x, action, rng):
-        clock[0] += 0.001
+        clock.seconds += 0.001
         return inner(x, action, rng)
 
-    monkeypatch.setattr(time, "perf_counter", lambda: clock[0])
     agent, x = OLTA(slow, actions=3, planner=planner, time_limit=0.4, seed=0), 0.0
     for _ in range(8):
-        before = clock[0]
+        before = clock.seconds
         x = inner(x, agent.act(x), np.random.default_rng(0))[0]
-        assert clock[0] - before < 0.4021
+        assert clock.seconds - before < 0.4021
     assert x > 3
 
 
-def test_a_slow_simulator_does_not_hang_in_silence(monkeypatch):
+def test_a_slow_simulator_does_not_hang_in_silence(clock, monkeypatch):
+    monkeypatch.setattr(account, "PATIENCE", PATIENCE)
+
     class Enough(Exception):
         pass
 
-    clock = [0.0]
-
     def slow(x, action, rng):
-        clock[0] += 1
-        if clock[0] > 10:
+        clock.seconds += 1
+        if clock.seconds > 10:
             raise Enough
         return x + action, 0.0, False
 
-    monkeypatch.setattr(time, "perf_counter", lambda: clock[0])
     with pytest.warns(UserWarning, match="give time_limit or max_calls"), pytest.raises(Enough):
         OLTA(slow, actions=2, seed=0).act(0)
 
@@ -195,6 +194,7 @@ def test_they_plan_to_the_step_limit_and_by_the_discount(planner):
 
 
 @pytest.mark.parametrize("planner", NEW)
+@pytest.mark.slow
 def test_they_pickle_and_run_compiled(planner):
     env = make("TrackDiscrete", length=12)
     agent = OLTA(env, planner=planner, budget=3000, seed=0)

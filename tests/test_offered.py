@@ -11,8 +11,6 @@ from helpers import Game, trace
 from olta_gym import OLTA, OLUCT
 from olta_gym.agents.agent import insides
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
-
 
 class Walk(Game):
     """Three steps to the right pay 9, and each costs fuel."""

@@ -18,12 +18,14 @@ from olta_gym.adapters.features import flatten
 
 pytestmark = pytest.mark.filterwarnings("ignore:plans on")
 DETERMINISTIC = ["CartPole-v1", "Acrobot-v1", "MountainCar-v0", "CliffWalking-v1", "Taxi-v4", "Pendulum-v1"]
-DETERMINISTIC += ["MountainCarContinuous-v0", "MiniGrid-DoorKey-5x5-v0", "Hopper-v5", "Ant-v5"]
+DETERMINISTIC += ["MountainCarContinuous-v0", "MiniGrid-DoorKey-5x5-v0"]
+DETERMINISTIC += [pytest.param(env_id, marks=pytest.mark.heavy) for env_id in ("Hopper-v5", "Ant-v5")]
 RANDOM = ["FrozenLake-v1", "Blackjack-v1", "MiniGrid-Dynamic-Obstacles-5x5-v0"]
 MODULE_GENERATOR = np.random.default_rng(0)
 
 
 @pytest.mark.parametrize("env_id", DETERMINISTIC + RANDOM)
+@pytest.mark.filterwarnings("ignore:budget counts the iterations")
 def test_planning_leaves_the_trajectory_as_it_was_and_predicts_it(env_id):
     env, twin = gym_make(env_id), gym_make(env_id)
     agent = OLTA(env, budget=12, horizon=4, max_reuse=0, seed=0)
@@ -236,6 +238,7 @@ def test_wrappers_of_rewards_actions_and_termination_hold():
     assert OLUCT(env, seed=0).act(env.reset(options={"state": 1})[0]) == 1
 
 
+@pytest.mark.heavy
 def test_counters_files_and_windows_are_left_alone(tmp_path):
     class Logs(gym.Wrapper):
         def step(self, action):

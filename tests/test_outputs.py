@@ -55,6 +55,7 @@ def test_a_map_replaces_only_a_map(tmp_path, kind):
             generate_map(kind).save(shutil.copy(DATA / other, tmp_path))
 
 
+@pytest.mark.slow
 def test_a_video_that_is_cut_short_replaces_nothing(olta, tmp_path):
     assert olta("replay", RECORDING, "--export", tmp_path / "a.mp4")[0] == 0
     good = (tmp_path / "a.mp4").read_bytes()
@@ -144,6 +145,7 @@ print(numba.njit(lambda one: one.step + one.start + one.mask + one.normal)(Their
     assert python("-c", code) == "10\n"
 
 
+@pytest.mark.slow
 def test_unlike_processors_have_their_own_cache_entries(tmp_path):
     code = "import helpers; env = helpers.make('TrackDiscrete'); env.reset(); env.step(0)"
     python("-c", code, NUMBA_CACHE_DIR=str(tmp_path))

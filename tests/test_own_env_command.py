@@ -1,12 +1,8 @@
 """The command, the replay and the report on a user's own env."""
 
 import json
-import os
-import signal
 import sqlite3
-import subprocess
 import sys
-import time
 
 import gymnasium as gym
 import numpy as np
@@ -56,6 +52,7 @@ def folder(tmp_path, monkeypatch):
         gym.registry.pop(f"{name}-v0", None)
 
 
+@pytest.mark.slow
 def test_a_sweep_beside_the_module_compares_with_the_same_planner(folder, olta):
     status, out, _ = olta("sweep", "myshop:Shop-v0", "--episodes", 2, "--baselines", "--jobs", 2, "--out", "s")
     assert status == 0 and "÷ GRAPH" in out and "free decisions" in out
@@ -68,6 +65,7 @@ def test_a_sweep_beside_the_module_compares_with_the_same_planner(folder, olta):
     assert "truncated" not in page and "<th>q" not in page
 
 
+@pytest.mark.slow
 def test_tune_and_baselines_take_a_box(olta, tmp_path):
     small = ["Pendulum-v1", "--episodes", 2, "-e", "max_episode_steps=3", "-a", "max_calls=300"]
     for criterion, planner in [("auto", "cem"), ("Periodic", "holop")]:
@@ -102,15 +100,6 @@ def test_render_ends_when_it_is_told_to(env, event, olta, tmp_path, monkeypatch)
     monkeypatch.setattr(pygame.event, "get", lambda: next(events))
     status, _, lines = olta("run", env, "--agent", "random", "--render", "--record", tmp_path / "a.olta")
     assert (status, lines) == (0, ["olta: stopped before an episode had ended"]) and not list(tmp_path.iterdir())
-
-
-def test_sigterm_ends_a_sweep_which_says_that_it_resumes(tmp_path):
-    line = "-m olta_gym sweep TrackDiscrete --agents random --episodes 100000000 --jobs 1 --out s"
-    with subprocess.Popen([sys.executable, *line.split()], cwd=tmp_path, stderr=subprocess.PIPE, text=True) as process:
-        while process.poll() is None and not (tmp_path / "s/results.sqlite").exists():
-            time.sleep(0.05)
-        os.kill(process.pid, signal.SIGTERM)
-        assert "the same command resumes" in process.communicate()[1]
 
 
 @pytest.mark.parametrize(

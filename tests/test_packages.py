@@ -14,7 +14,7 @@ from olta_gym.adapters.features import flatten
 from olta_gym.adapters.twin.checks.replay import Replay
 from olta_gym.agents.agent import insides
 
-pytestmark = pytest.mark.filterwarnings("ignore", "error:the agent's twin")
+pytestmark = [pytest.mark.heavy, pytest.mark.filterwarnings("ignore", "error:the agent's twin")]
 INEXACT = {"panda-reach": 0.15, "pusht": 0.01}  # see the docs
 
 

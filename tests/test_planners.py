@@ -44,6 +44,7 @@ def random_problem(seed):
 
 
 @pytest.mark.parametrize("kind", ["kl", "hoeffding", "uct"])
+@pytest.mark.slow
 def test_regret_against_enumeration_and_value_iteration_vanishes(kind):
     regrets = np.zeros(2)
     for seed, (index, budget) in itertools.product(range(20), enumerate([3, 3000])):
@@ -133,6 +134,7 @@ def test_olta_picks_holop_for_a_box_and_plays_on_its_plan():
     assert not agent.last_decision.reused
 
 
+@pytest.mark.slow
 def test_holop_steers_the_ptsp_compiled():
     env = make("PTSPContinuous", continuous_actions=True, misstep=0)
     agent = OLTA(env, leaf_value="route", seed=0)

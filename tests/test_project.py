@@ -30,6 +30,7 @@ def blocks(page):
     return re.findall(r"```python\n(.*?)```", page.read_text(), re.S)
 
 
+@pytest.mark.slow
 def test_each_block_of_the_readme_and_the_tutorial_runs_as_a_file_of_its_own(tmp_path):
     saved, *others = blocks(TUTORIAL)
     (tmp_path / "myenv.py").write_text(saved)
@@ -41,6 +42,7 @@ def test_each_block_of_the_readme_and_the_tutorial_runs_as_a_file_of_its_own(tmp
 @pytest.mark.parametrize(
     "page", [one for one in PAGES[1:] if blocks(one) and one != TUTORIAL], ids=lambda one: one.name
 )
+@pytest.mark.slow
 def test_the_docs_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shutil.copytree(ROOT / "envs", "envs")
@@ -64,12 +66,15 @@ def test_the_docs_links_lead_somewhere():
         if "minari" not in one.name
     ],
 )
+@pytest.mark.slow
 def test_the_example_scripts_run(script, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     runpy.run_path(str(script), run_name="__main__")
     assert re.search(r"\d", capsys.readouterr().out)
 
 
+@pytest.mark.filterwarnings("ignore:`.*` is set to None")
+@pytest.mark.heavy
 def test_a_minari_dataset_holds_the_real_steps_alone(monkeypatch):
     monkeypatch.setenv("MINARI_DATASETS_PATH", "")  # so that it is put back
     found = runpy.run_path(str(ROOT / "agents/minari_dataset.py"))
@@ -98,6 +103,7 @@ def test_imports_point_one_way():
                 assert other != "envs" or own not in ("planners", "agents"), path
 
 
+@pytest.mark.slow
 def test_an_edited_model_is_compiled_again_and_no_cache_folder_is_no_harm(tmp_path):
     shutil.copytree(ROOT / "olta_gym", tmp_path / "olta_gym", ignore=shutil.ignore_patterns("__pycache__"))
     code = (
@@ -170,6 +176,7 @@ def test_no_module_reads_anothers_private_names():
         assert not read & set().union(*own.values()) - other_peoples, name
 
 
+@pytest.mark.heavy
 def test_mypy_accepts_the_readmes_example_and_refuses_a_misspelt_setting(tmp_path):
     example = re.search(r"```python\n(.*?)```", PAGES[0].read_text(), re.S)[1]
     (tmp_path / "user.py").write_text(example + "OLTA(env, budgt=3)\nOLTA(env, horizon='far')\n")

@@ -163,7 +163,8 @@ def test_exports(tmp_path):
     with Image.open(tmp_path / "a.gif") as gif:
         for stored, drawn in zip(ImageSequence.Iterator(gif), _Film([recording] * 2, 0, None).frames(), strict=True):
             assert abs(np.asarray(stored.convert("RGB"), int) - drawn).mean() < 0.5
-    assert Image.open(tmp_path / "a.png").width == 1800 and b"ftyp" in (tmp_path / "a.mp4").read_bytes()[:16]
+    with Image.open(tmp_path / "a.png") as png:
+        assert png.width == 1800 and b"ftyp" in (tmp_path / "a.mp4").read_bytes()[:16]
 
 
 def test_another_env_is_recorded_as_frames(tmp_path):

@@ -15,7 +15,6 @@ from olta_gym.agents.agent import insides
 from olta_gym.planners.rollout.memory import Memory
 from olta_gym.policy.network import Network
 
-pytestmark = pytest.mark.filterwarnings("ignore:this decision has taken")
 STATES, ACTIONS, DISCOUNT = 8, 3, 0.9
 
 
@@ -130,6 +129,7 @@ def test_it_improves_on_the_users_policy_and_a_saved_one_can_be_that(tmp_path):
     assert share_right(trace(env, second, 20)) > 0.9
 
 
+@pytest.mark.slow
 def test_it_plays_by_the_steps_left():
     class Orchard(Game):
         def step(self, harvests):

@@ -34,7 +34,6 @@ def test_a_trained_policy_makes_better_rollouts_than_chance():
     assert values[1] > 1.3 * values[0]
 
 
-@pytest.mark.filterwarnings("error:the agent's twin", "error:this env gives")
 @pytest.mark.parametrize("by_predict", [False, True])
 def test_a_dummy_vec_env_gives_the_decisions_of_a_single_env(by_predict):
     from stable_baselines3.common.vec_env import DummyVecEnv, VecMonitor

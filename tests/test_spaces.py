@@ -12,7 +12,6 @@ from olta_gym.adapters.features import equal, flatten
 from olta_gym.agents.criteria import SDV
 from olta_gym.experiments.names import make_agent
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 D = spaces.Discrete
 FINITE = {
     "discrete": (D(3, start=-1), 3),
@@ -158,6 +157,7 @@ def dead_end(x, move, rng):
 
 @pytest.mark.parametrize("kind", ["function", "compiled", "env"])
 @pytest.mark.parametrize("planner", [None, "oluct", "uct"])
+@pytest.mark.slow
 def test_a_simulated_dead_end_ends_the_simulation(kind, planner):
     class Walk(Game):
         def step(self, action):
@@ -189,6 +189,7 @@ def test_hooks_may_return_any_numpy_scalar(scalar):
 
 
 @pytest.mark.parametrize("scalar", [np.bool_, np.uint8, np.float32])
+@pytest.mark.slow
 def test_compiled_hooks_too(scalar):
     hook = numba.njit(lambda obs: scalar(1))
     agent = OLUCT(make("TrackContinuous", misstep=0), budget=2, horizon=1, rollout_policy=hook, leaf_value=hook, seed=0)

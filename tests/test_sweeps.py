@@ -7,12 +7,11 @@ import shutil
 import sqlite3
 import subprocess
 import sys
-import time
 
 import numpy as np
 import psutil
 import pytest
-from helpers import DATA, make
+from helpers import DATA, is_alive, make, wait_until
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -66,19 +65,27 @@ def stored(folder):
     return 0
 
 
+STALLING_SWEEP = """
+import sys, time
+from olta_gym import OLUCT, sweep
+def agent(env, seed, made=[]):
+    made.append(seed)
+    if len(made) > 8:
+        time.sleep(3600)
+    return OLUCT(env, seed=seed)
+sweep("TrackDiscrete", {"oluct": agent}, misstep=0.2, episodes=40, out=sys.argv[1], jobs=2)
+"""
+
+
 def test_a_killed_sweep_leaves_no_process_and_resumes(tmp_path):
-    expected, before = run(tmp_path / "whole", episodes=6000), 0
-    code = f"import olta_gym; olta_gym.sweep(**{STUDY | {'episodes': 6000}}, out={str(tmp_path / 'cut')!r}, jobs=2)"
-    for _ in range(2):
-        with subprocess.Popen([sys.executable, "-c", code]) as process:
-            while stored(tmp_path / "cut") <= before + 100 and process.poll() is None:
-                time.sleep(0.01)
-            workers = psutil.Process(process.pid).children()
-            process.kill()
-        before = stored(tmp_path / "cut")
-        assert len(workers) == 2 and before < 24_000
-        assert all(worker.status() == psutil.STATUS_ZOMBIE for worker in psutil.wait_procs(workers, 5)[1])
-    assert run(tmp_path / "cut", episodes=6000) == expected
+    study = {"agents": ["oluct"], "misstep": 0.2}
+    with subprocess.Popen([sys.executable, "-c", STALLING_SWEEP, tmp_path / "cut"]) as process:
+        wait_until(lambda: stored(tmp_path / "cut") >= 2 or process.poll() is not None)
+        workers = psutil.Process(process.pid).children()
+        process.kill()
+    assert len(workers) == 2 and stored(tmp_path / "cut") <= 16
+    wait_until(lambda: not any(map(is_alive, workers)))
+    assert run(tmp_path / "cut", **study) == run(tmp_path / "whole", **study)
 
 
 def test_a_worker_that_dies_loses_nothing(tmp_path):
@@ -96,10 +103,11 @@ def test_a_worker_that_dies_loses_nothing(tmp_path):
     assert run(tmp_path / "b", agents={"oluct": agent}, jobs=2) == expected and not fuse.exists()
 
 
+@pytest.mark.heavy
 def test_a_real_dask_cluster_gives_the_same_rows(tmp_path):
     from distributed import LocalCluster
 
-    with LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster:
+    with LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster:
         assert run(tmp_path / "a", scheduler=cluster.scheduler_address) == run(tmp_path / "b")
 
 

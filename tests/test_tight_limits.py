@@ -6,7 +6,7 @@ from gymnasium import spaces
 
 from olta_gym import OLTA, Model
 
-pytestmark = pytest.mark.filterwarnings("ignore:within ", "ignore:this decision has taken")
+pytestmark = pytest.mark.filterwarnings("ignore:within ")
 
 
 def ridge(actions, growth, noise, prize):

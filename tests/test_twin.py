@@ -1,6 +1,5 @@
 """A twin is checked against the env, sees its step limit, and shares what it only reads."""
 
-import time
 import warnings
 
 import gymnasium as gym
@@ -13,7 +12,6 @@ from helpers import Game, episodes, make, trace
 from olta_gym import OLTA, OLUCT, Model, register_snapshot
 from olta_gym.agents.agent import insides
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 SOURCES = {
     "np_random": lambda env: env.np_random.normal(),
     "own": lambda env: env.own.normal(),
@@ -183,13 +181,11 @@ def test_frame_skip_does_not_stop_reuse():
 
 
 @pytest.fixture
-def slow(monkeypatch):
+def slow(clock):
     """A model whose step takes a millisecond on a clock of its own."""
-    clock = [0.0]
-    monkeypatch.setattr(time, "perf_counter", lambda: clock[0])
 
     def step(state, action, rng):
-        clock[0] += 0.001
+        clock.seconds += 0.001
         return state, float(action), False
 
     return step

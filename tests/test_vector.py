@@ -143,7 +143,6 @@ MAKERS = {
 }
 
 
-@pytest.mark.filterwarnings("error:the agent's twin", "error:this env gives")
 @pytest.mark.parametrize("autoreset", AutoresetMode)
 @pytest.mark.parametrize("kind", [gym.vector.SyncVectorEnv, gym.vector.AsyncVectorEnv])
 @pytest.mark.parametrize("maker", MAKERS)

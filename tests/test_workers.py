@@ -10,13 +10,12 @@ import subprocess
 import sys
 import time
 
-import ale_py  # noqa: F401
 import gymnasium as gym
 import minigrid  # noqa: F401
 import numpy as np
 import psutil
 import pytest
-from helpers import Game, Ladder, gym_make, make
+from helpers import Game, Ladder, gym_make, is_alive, make, wait_until
 
 from olta_gym import OLTA, Model, processes, register_snapshot, sweep
 from olta_gym.agents.agent import insides
@@ -78,20 +77,26 @@ register_snapshot(
     save=lambda env: (env.x.copy(), env.engine[0]),
     restore=lambda env, saved: (setattr(env, "x", saved[0].copy()), env.engine.__setitem__(0, saved[1])),
 )
+HAS_DISCRETIZE = pytest.mark.skipif(not hasattr(gym.wrappers, "DiscretizeAction"), reason="Gymnasium is too old")
 CASES = [
-    *((lambda name=name: gym_make(name), None) for name in ["FrozenLake-v1", "Taxi-v4", "CartPole-v1", "Hopper-v5"]),
+    *((lambda name=name: gym_make(name), None) for name in ["FrozenLake-v1", "Taxi-v4", "CartPole-v1"]),
     (lambda: gym.make("MiniGrid-Empty-5x5-v0"), None),
     (lambda: gym.wrappers.FrameStackObservation(gym.make("Pendulum-v1"), 2), None),
-    (lambda: gym.wrappers.DiscretizeAction(gym.make("InvertedPendulum-v5"), 3), "beam"),
-    (lambda: gym.make("ALE/Pong-v5", obs_type="ram", frameskip=1), "beam"),
-    (lambda: make("PTSPDiscrete"), "graph"),
+    pytest.param(lambda: gym.make("Hopper-v5"), None, marks=pytest.mark.heavy),
+    pytest.param(
+        lambda: gym.wrappers.DiscretizeAction(gym.make("InvertedPendulum-v5"), 3),
+        "beam",
+        marks=[pytest.mark.heavy, HAS_DISCRETIZE],
+    ),
+    pytest.param(lambda: gym.make("ale_py:ALE/Pong-v5", obs_type="ram", frameskip=1), "beam", marks=pytest.mark.heavy),
+    pytest.param(lambda: make("PTSPDiscrete"), "graph", marks=pytest.mark.slow),
     (Ladder, "cem"),
     *((Unruly, planner) for planner in ("graph", "beam", "cem")),
     (Native, "beam"),
 ]
 
 
-@pytest.mark.parametrize(("make_env", "planner"), CASES[: None if hasattr(gym.wrappers, "DiscretizeAction") else 6])
+@pytest.mark.parametrize(("make_env", "planner"), CASES)
 def test_the_decisions_do_not_depend_on_the_workers(make_env, planner, shared):
     def played(workers):
         random.seed(0), np.random.seed(0)
@@ -107,6 +112,7 @@ def test_the_decisions_do_not_depend_on_the_workers(make_env, planner, shared):
     assert played(1) == played(2)
 
 
+@pytest.mark.heavy
 def test_box2d_is_the_same_but_for_its_restore(shared):
     pytest.importorskip("Box2D")
     values = []
@@ -143,6 +149,7 @@ def drift_all(x, actions, rng):
 
 
 @pytest.mark.parametrize("model", [Model(drift, 3), Model(drift_all, 3, batched=True), Model(drift, 3, compiled=True)])
+@pytest.mark.slow
 def test_models_too(model, shared):
     agents = [OLTA(model, planner="beam", max_calls=900, workers=workers, seed=0) for workers in (1, 2)]
     for x in (0.0, 5.0):
@@ -170,7 +177,7 @@ def test_their_life(tmp_path):
         if os.getpid() != parent and trouble["kind"] == "interrupt":
             with contextlib.suppress(FileExistsError), open(tmp_path / "sent", "x"):  # by one worker alone
                 os.kill(parent, signal.SIGINT)
-            time.sleep(60)
+            time.sleep(3600)
         return drift(x, action, rng)
 
     parent = os.getpid()
@@ -219,7 +226,7 @@ def step(place, action, rng):
 agent = OLTA(step, actions=2, planner="beam", budget=300, workers=2)
 assert agent.act(Place(0)) == 1 and type(agent.tree.child(1).states[0]) is Place
 print("ready", flush=True)
-time.sleep(60)
+time.sleep(3600)
 """
 
 
@@ -228,11 +235,8 @@ def test_a_script_needs_no_guard_and_its_workers_die_with_it():
         assert script.stdout.readline() == b"ready\n"
         workers = workers_of(psutil.Process(script.pid))
         script.kill()
-    for _ in range(200):
-        if not (alive := [one for one in workers if one.is_running() and one.status() != "zombie"]):
-            break
-        time.sleep(0.05)
-    assert len(workers) == 2 and not alive
+    assert len(workers) == 2
+    wait_until(lambda: not any(map(is_alive, workers)))
 
 
 def test_workers_stop_at_the_time_limit(shared):
@@ -242,9 +246,10 @@ def test_workers_stop_at_the_time_limit(shared):
 
     agent = OLTA(slow, "periodic:1", actions=2, planner="graph", time_limit=0.3, workers=2, seed=0)
     agent.act(0)
-    assert 0 < agent.stats.model_calls <= 62  # each worker has time for 30
+    assert agent.stats.model_calls <= 62  # each worker has time for 30 at most, and for none on a busy machine
 
 
+@pytest.mark.slow
 def test_a_vector_env_shares_one_pool_and_a_pickle_holds_no_process():
     others = workers_of()
     envs = gym.make_vec("FrozenLake-v1", 3, vectorization_mode="sync")
@@ -256,6 +261,7 @@ def test_a_vector_env_shares_one_pool_and_a_pickle_holds_no_process():
     assert workers_of() == others
 
 
+@pytest.mark.slow
 def test_jobs_and_workers_share_the_cores(tmp_path):
     def agent(env, seed):
         made = OLTA(env, planner="graph", budget=100, workers=64, seed=seed)

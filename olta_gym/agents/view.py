@@ -83,7 +83,8 @@ class TreeView:
 
     @property
     def values(self) -> np.ndarray:
-        return np.array([np.mean(child.returns) if child else np.nan for child in self._children.values()])
+        samples = [child.returns if child else () for child in self._children.values()]
+        return np.array([np.mean(returns) if len(returns) else np.nan for returns in samples])
 
     @property
     def visits(self) -> np.ndarray:
