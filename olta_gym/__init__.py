@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from olta_gym.envs.maps.formats import load_map
     from olta_gym.envs.maps.generator import generate_map
     from olta_gym.envs.maps.layouts import GridMap, ShapeMap
+    from olta_gym.experiments.bench.run import bench
     from olta_gym.experiments.sweep import sweep
     from olta_gym.planners.users import Node
     from olta_gym.policy.policy import load_policy
@@ -33,6 +34,7 @@ __all__ = [
     "Node",
     "Recorder",
     "ShapeMap",
+    "bench",
     "generate_map",
     "load_map",
     "load_policy",
@@ -48,6 +50,7 @@ _MODULES = {
     "envs.maps.generator": ["generate_map"],
     "envs.maps.formats": ["load_map"],
     "envs.maps.layouts": ["GridMap", "ShapeMap"],
+    "experiments.bench.run": ["bench"],
     "experiments.sweep": ["sweep"],
     "policy.policy": ["load_policy"],
     "replay.recorder": ["Recorder"],

@@ -30,6 +30,29 @@ PAPERS_ENVS = {
     "PTSPContinuous": ("ptsp_continuous", UsualLimit(1_000)),
 }
 ENVS = {**PAPERS_ENVS, "PTSPCompetition": ("ptsp_competition", UsualLimit(10_000))}
+#: Each solved problem's module under `envs/solved`, and its steps.
+SOLVED_PROBLEMS = {
+    "Servo": ("quadratic", 60),
+    "Platoon": ("quadratic", 40),
+    "Building": ("quadratic", 80),
+    "Arm": ("quadratic", 50),
+    "PumpedStorage": ("scalar", 168),
+    "Charging": ("scalar", 120),
+    "Generators": ("switching", 24),
+    "Courier": ("combinatorial", 13),
+    "Jobs": ("combinatorial", 15),
+    "Maze": ("combinatorial", 130),
+    "RandomMDP": ("stochastic", 50),
+    "Pricing": ("stochastic", 60),
+    "HouseSale": ("stochastic", 40),
+    "Boiler": ("stochastic", 150),
+    "Training": ("stochastic", 110),
+    "Ferry": ("scalar", 50),
+    "Fishery": ("scalar", 40),
+    "Dispatch": ("switching", 30),
+    "Knapsack": ("combinatorial", 40),
+    "Inventory": ("stochastic", 42),
+}
 _FIT_LIMIT = gym.envs.registration.WrapperSpec("fit_limit", f"{__name__}:fit_limit", {})
 
 
@@ -42,3 +65,5 @@ def register() -> None:
             max_episode_steps=limit,
             additional_wrappers=_OnlyForSingleEnvs([_FIT_LIMIT] if isinstance(limit, UsualLimit) else []),
         )
+    for name, (module, steps) in SOLVED_PROBLEMS.items():
+        gym.register(f"olta_gym/{name}-v0", f"olta_gym.envs.solved.{module}:{name}", max_episode_steps=steps)

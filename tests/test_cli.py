@@ -17,7 +17,8 @@ FLAGS = {
     "replay": "--export --episode --fps",
     "play": "--misstep --seed --map --start --waypoints --env-arg -e",
     "demo": "--out",
-    "sweep": f"--out --agents --misstep --episodes --seed --baselines --map --budget --planner --leaf-value {SETTINGS} --jobs --scheduler",
+    "sweep": f"--out --agents --misstep --episodes --seed --baselines --reference --map --budget --planner --leaf-value {SETTINGS} --jobs --scheduler",
+    "bench": "--agents --problems --max-calls --instances --quick --out --against --seed --agent-arg -a --jobs --scheduler --json",
     "report": "",
     "reproduce": "--out --quick --seed --jobs --scheduler",
     "tune": f"--criterion --tolerance --misstep --episodes --seed --map {SETTINGS} --json",
@@ -27,7 +28,7 @@ FLAGS = {
 
 
 def test_the_public_names_and_flags_are_a_promise():
-    names = "HOLOP OLOP OLTA OLUCT UCT GridMap Model Node Recorder ShapeMap generate_map load_map load_policy load_recording register_snapshot sweep"
+    names = "HOLOP OLOP OLTA OLUCT UCT GridMap Model Node Recorder ShapeMap bench generate_map load_map load_policy load_recording register_snapshot sweep"
     assert olta_gym.__all__ == names.split() and all(callable(getattr(olta_gym, name)) for name in olta_gym.__all__)
     assert criteria.__all__ == ["RDV", "SDM", "SDSD", "SDV", "Auto", "Criterion", "Periodic", "Plain", "Wasserstein"]
     commands = typer.main.get_command(app).commands

@@ -7,11 +7,13 @@ import shutil
 import sqlite3
 import subprocess
 import sys
+import types
 
+import gymnasium as gym
 import numpy as np
 import psutil
 import pytest
-from helpers import DATA, is_alive, make, wait_until
+from helpers import DATA, Game, is_alive, make, wait_until
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -229,3 +231,31 @@ def test_functions_on_an_axis_are_told_apart_or_refused(tmp_path):
     )
     with pytest.raises(ValueError, match="must differ in their __name__"):
         run(tmp_path / "b", agent_settings={"leaf_value": [lambda obs, w=w: w for w in (1, 2)]})
+
+
+def test_any_agent_can_be_the_reference_and_a_score_of_zero_has_differences(tmp_path, olta):
+    def lazy(env, seed):
+        return types.SimpleNamespace(act=lambda obs: 0)
+
+    study = {"envs": {"game": lambda: gym.wrappers.TimeLimit(Game(), 5)}, "agents": {"Lazy": lazy, "random": "random"}}
+    table = run(tmp_path, **study, misstep=None, report=True)
+    assert "no paired columns" in (tmp_path / "report.html").read_text()
+    with pytest.raises(ValueError, match="unknown reference 'lazzy' .did you mean 'Lazy'"):
+        run(tmp_path, **study, misstep=None, reference="lazzy")
+    assert run(tmp_path, **study | {"agents": "random"}, misstep=None, reference="Lazy") == table
+    with Store(tmp_path) as store:
+        result = summarise(store)[0].results[1]
+    returns = [float(row["return"]) for row in table if row["agent"] == "random"]
+    assert result.score_difference == pytest.approx(estimates.mean(returns)) and result.score_ratio is None
+    assert olta("report", tmp_path)[0] == 0 and "− Lazy" in (tmp_path / "report.html").read_text()
+
+
+def test_the_reference_comes_from_a_flag_or_a_file_and_has_the_same_settings(tmp_path, olta):
+    text = 'envs = "TrackDiscrete"\nagents = ["oluct", "olta-sdsd"]\nepisodes = 9\nreference = "OLTA-sdsd"\n'
+    (tmp_path / "study.toml").write_text(text + "[agent]\nbudget = [4, 40]\n")
+    line = "sweep", tmp_path / "study.toml", "--jobs", 1, "--out", tmp_path / "s"
+    assert "− olta-sdsd" in olta(*line)[1]
+    with Store(tmp_path / "s") as store:
+        ratios = {result.agent: result.calls_ratio.value for result in summarise(store)[0].results}
+    assert ratios["olta-sdsd (budget=4)"] == ratios["olta-sdsd (budget=40)"] == 1 < ratios["oluct (budget=40)"]
+    assert "− OLUCT" in olta(*line, "--reference", "oluct")[1]

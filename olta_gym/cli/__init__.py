@@ -14,7 +14,7 @@ import typer
 import olta_gym
 from olta_gym import interrupts
 from olta_gym.blame import in_one_line, place_in_users_code
-from olta_gym.cli import checking, demonstration, maps, playing, studies
+from olta_gym.cli import benchmark, checking, demonstration, maps, playing, studies
 
 app = typer.Typer(
     help="Plan online in Gymnasium environments, and reuse the plan while it can be trusted.",
@@ -27,6 +27,7 @@ for _command in (playing.run, playing.replay, playing.play, demonstration.demo):
     app.command()(_command)
 for _command in (studies.sweep, studies.report, studies.reproduce, studies.tune, studies.bounds):  # type: ignore[assignment]
     app.command()(_command)
+app.command()(benchmark.bench)
 app.command()(checking.check)
 app.command("map")(maps.map_command)
 

@@ -113,5 +113,5 @@ def play(
     env_settings = settings(env_args, misstep=misstep, map=map_file, **options.points(start, waypoints))
     cell = single_cell(env, "random", 1, env_settings, {})
     if not cell.on_our_env:
-        raise ValueError(f"olta play knows the keys of our own envs alone, and not those of {env}")
+        raise ValueError(f"olta play knows the keys of the tracks and the PTSPs alone, and not those of {env}")
     steer(cell.make_env(render_mode="rgb_array"), seed)

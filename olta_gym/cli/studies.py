@@ -30,6 +30,9 @@ def sweep(
     baselines: Annotated[
         bool, Option("--baselines", help="Add that planner on smaller budgets, and periodic.")
     ] = False,
+    reference: Annotated[
+        str | None, Option(metavar="AGENT", help="The agent that the paired columns compare the others with.")
+    ] = None,
     map_file: options.Map = None,
     budget: Annotated[str | None, Option(help="Of a search; values between commas.")] = None,
     planner: options.Planner = None,
@@ -50,20 +53,21 @@ def sweep(
         name: text and parse_value(text)
         for name, text in [("budget", budget), ("planner", planner and planner.lower())]
     }
-    study |= settings((), agents=agents, episodes=episodes, seed=seed, baselines=baselines or None)
+    study |= settings((), agents=agents, episodes=episodes, seed=seed, baselines=baselines or None, reference=reference)
     given = settings(env_args, map=map_file, misstep=None if misstep is None else parse_value(misstep))
     if "misstep" in given:
         study.pop("misstep", None)
     study["env_settings"] = study.get("env_settings", {}) | given
     study["agent_settings"] = study.get("agent_settings", {}) | settings(agent_args, leaf_value=leaf_value, **axes)
-    with _resumable(out):
+    with resumable(out):
         table = sweeping.sweep(**study, out=out, jobs=jobs, scheduler=scheduler)
     _print_results(out)
     print(f"wrote {table} and {out / 'report.html'}")
 
 
 @contextlib.contextmanager
-def _resumable(out: Path) -> Iterator[None]:
+def resumable(out: Path) -> Iterator[None]:
+    """Tell a user who interrupts the block that nothing is lost."""
     try:
         yield
     except KeyboardInterrupt:
@@ -82,7 +86,7 @@ def _print_results(out: Path) -> None:
         if room > 0:
             print(group.title)
             print_table([row[:-1] for row in [headings, *rows[:room]]], left=headings.index("agent") + 1)
-            print()
+            print(f"{group.note}\n" if group.note else "")
         room -= len(rows)
     if room < 0:
         print(f"The report has {-room:,} more rows.")
@@ -90,11 +94,17 @@ def _print_results(out: Path) -> None:
 
 def report(folder: Annotated[Path, Argument(metavar="DIR", help="A study's folder.")]) -> None:
     """Write a study's report and episodes.csv, from the episodes finished so far."""
+    from olta_gym.experiments.bench import report as bench_report
+    from olta_gym.experiments.bench.store import BenchStore
     from olta_gym.experiments.report import write_report
-    from olta_gym.experiments.store import Store
+    from olta_gym.experiments.store import OtherCommand, Store
 
-    with Store(folder) as store:
-        print(f"wrote {store.export()} and {write_report(store)}")
+    try:
+        with Store(folder) as store:
+            print(f"wrote {store.export()} and {write_report(store)}")
+    except OtherCommand:
+        with BenchStore(folder) as scores:
+            print(f"wrote {scores.export()} and {bench_report.write_report(scores)}")
 
 
 def reproduce(
@@ -109,7 +119,7 @@ def reproduce(
     from olta_gym.experiments.sweep import run_cells
     from olta_gym.experiments.theory import draw_bounds
 
-    with _resumable(out):
+    with resumable(out):
         run_cells(paper_cells(quick), out, seed, jobs, scheduler, report=False)
     (out / "figures").mkdir(exist_ok=True)
     draw_bounds(out / "figures" / "bounds", trials=200 if quick else 1000, seed=seed)

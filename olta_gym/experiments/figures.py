@@ -40,14 +40,15 @@ def drawing(stem: Path, size: tuple[float, float]) -> Iterator[Figure]:
                 draft.write_bytes(stream.getvalue())
 
 
-def log_scale(axes: Any, which: str) -> None:
-    """With plain numbers, since names are drawn as text and never as formulas."""
+def log_scale(axes: Any, which: str, is_narrow: bool = False) -> None:
+    """With plain numbers, since names are drawn as text and never as formulas. A narrow panel gets fewer."""
     getattr(axes, f"set_{which}scale")("log")
     axis = getattr(axes, f"{which}axis")
     low, high = axis.get_view_interval()
-    axis.set_major_locator(
-        ticker.LogLocator(subs=(1,) if high > 300 * low else (1, 2, 5) if high > 4 * low else range(1, 10))
-    )
+    if high > (15 if is_narrow else 300) * low:
+        axis.set_major_locator(ticker.LogLocator(subs=(1,)))
+    else:
+        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high > 4 * low else range(1, 10)))
     axis.set_major_formatter(
         ticker.FuncFormatter(lambda value, _: ticker.EngFormatter(sep="")(value) if value >= 1000 else f"{value:g}")
     )
@@ -72,7 +73,8 @@ def agent_styles(groups: list[Group]) -> Styles:
     return styles
 
 
-def _legend(figure: Figure) -> None:
+def legend(figure: Figure) -> None:
+    """Name each labelled curve once, beside the figure."""
     drawn: list[Any] = [handle for axes in figure.axes for handle in [*axes.containers, *axes.lines]]
     handles = {handle.get_label(): handle for handle in drawn}
     names = [name for name in handles if not str(name).startswith("_")][:_MAX_LEGEND]
@@ -105,7 +107,7 @@ def against_misstep(group: Group, styles: Styles, stem: Path) -> None:
             axes.set(xlabel="misstep probability q", ylabel=title)
             if shown and 0 < 10 * min(shown) < max(shown):
                 log_scale(axes, "y")
-        _legend(figure)
+        legend(figure)
 
 
 def against_calls(group: Group, styles: Styles, stem: Path) -> None:
@@ -143,4 +145,4 @@ def against_calls(group: Group, styles: Styles, stem: Path) -> None:
             )
             if min(result.calls.value for result in results) > 0:
                 log_scale(axes, "x")
-        _legend(figure)
+        legend(figure)

@@ -13,7 +13,7 @@ from olta_gym import checks
 from olta_gym.agents.criteria import BY_NAME
 from olta_gym.agents.named import OLTA, PLAIN_AGENTS
 from olta_gym.experiments.episodes import RandomAgent
-from olta_gym.registration import ENVS
+from olta_gym.registration import ENVS, SOLVED_PROBLEMS
 
 AGENT_NAMES = [*PLAIN_AGENTS, "olta", *(f"olta-{name}" for name in BY_NAME), "random"]
 OLTA_ONLY = {"planner", "max_reuse"}
@@ -25,7 +25,7 @@ def _shortened(name: str) -> str:
 
 
 def is_our_name(name: str) -> bool:
-    return _shortened(name) in ENVS
+    return _shortened(name) in ENVS or _shortened(name) in SOLVED_PROBLEMS
 
 
 def find_env(name: str) -> gym.envs.registration.EnvSpec:
@@ -49,7 +49,7 @@ def _unknown_env(name: str, module: str) -> str:
     if meant and not module:
         return f"unknown env {name!r}; an env of your own is named after the module that registers it: write {meant[0]}"
     others = [one for one in gym.registry if not one.startswith("olta_gym/")]
-    hint = "" if name.endswith(".py") else checks.nearest(name, [*ENVS, *others])
+    hint = "" if name.endswith(".py") else checks.nearest(name, [*ENVS, *SOLVED_PROBLEMS, *others])
     advice = f"{module} must call gymnasium.register with that id" if module else "for your own, write MODULE:ID"
     return (
         f"unknown env {name!r}{hint}; the choices are {', '.join(ENVS)} and any registered id; {advice}, as in "

@@ -27,14 +27,15 @@ th, td {{ padding: 2px 8px; text-align: right; white-space: nowrap }}
 .name {{ text-align: left }}
 tbody {{ border-top: 1px solid #dadce0 }}
 .cut {{ color: #a64500 }}
-</style>
+{style}</style>
 <h1>{name}</h1>
-<p>{count:,} episodes, study seed {seed}. Figures are means per episode with 95% intervals. Agents meet the same
-env seeds, so each ratio is paired. It is to an agent that searches anew at every step. A model call is one simulated
-step, and a free decision makes none. The baselines are such a search on any budget, and replanning at fixed steps.</p>
-{sections}
+{body}
 </html>
 """
+_INTRODUCTION = """<p>{count:,} episodes, study seed {seed}. Figures are means per episode with 95% intervals. Agents
+meet the same env seeds, so each difference and each ratio is paired. Unless the study names another reference, they are
+to an agent that searches anew at every step. A model call is one simulated step, and a free decision makes none. The
+baselines are such a search on any budget, and replanning at fixed steps.</p>"""
 
 
 def write_report(store: Store) -> Path:
@@ -51,22 +52,30 @@ def write_report(store: Store) -> Path:
             if any(result.misstep is not None for result in group.results):
                 figures.against_misstep(group, styles, folder / f"{stem}-misstep")
                 sections.append(
-                    _image(folder / f"{stem}-misstep.svg", "loss, relative loss, model calls and time against q")
+                    inline_image(folder / f"{stem}-misstep.svg", "loss, relative loss, model calls and time against q")
                 )
             figures.against_calls(group, styles, folder / f"{stem}-calls")
-            sections.append(_image(folder / f"{stem}-calls.svg", f"{group.score_name} against model calls"))
+            sections.append(inline_image(folder / f"{stem}-calls.svg", f"{group.score_name} against model calls"))
         sections.append(_table(group))
     if (folder / "bounds.svg").is_file():
-        sections += ["<h2>The bounds</h2>", _image(folder / "bounds.svg", "the bound and the measured failure rate")]
+        sections += [
+            "<h2>The bounds</h2>",
+            inline_image(folder / "bounds.svg", "the bound and the measured failure rate"),
+        ]
     count = sum(result.episodes for group in groups for result in group.results)
-    name = html.escape(store.folder.resolve().name)
-    path = store.folder / "report.html"
-    page = _PAGE.format(name=name, count=count, seed=store.seed, sections="\n".join(sections))
+    return write_page(store.folder, [_INTRODUCTION.format(count=count, seed=store.seed), *sections])
+
+
+def write_page(folder: Path, sections: list[str], style: str = "") -> Path:
+    """Write the folder's report.html from pieces of HTML, with any further CSS."""
+    path = folder / "report.html"
+    page = _PAGE.format(name=html.escape(folder.resolve().name), style=style, body="\n".join(sections))
     files.write_text(path, page, "report")
     return path
 
 
-def _image(path: Path, description: str) -> str:
+def inline_image(path: Path, description: str) -> str:
+    """Return the HTML that shows an SVG file from within the page."""
     return f'<img alt="{description}" src="data:image/svg+xml;base64,{base64.b64encode(path.read_bytes()).decode()}">'
 
 
@@ -85,6 +94,8 @@ def _table(group: Group) -> str:
         best = [steps for misstep, steps in group.optimum.items() if q and f"{misstep:g}" == q]
         lines += [line("td", [q, "the optimum", "", f"{steps:.3f}"]) for steps in best]
     lines.append("</table></div>")
+    if group.note:
+        lines.append(f"<p>{group.note}</p>")
     if "at the step limit" in headings:
         lines.append('<p class="cut">A cut episode counts as its step limit, so those losses are too low.</p>')
     return "\n".join(lines)

@@ -6,7 +6,7 @@ import json
 import sqlite3
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import olta_gym
 from olta_gym import files
@@ -32,6 +32,10 @@ _PAGE = 10_000
 _TABLE = "table of episodes"
 
 
+class OtherCommand(ValueError):
+    """A folder holds a sweep where a benchmark was expected, or the reverse."""
+
+
 class StoredCell(NamedTuple):
     id: int
     env: str
@@ -45,6 +49,13 @@ class StoredCell(NamedTuple):
 class Store:
     """Give a `seed` to write, which creates the study or checks that it is the same one."""
 
+    #: The command that writes such a folder.
+    command = "sweep"
+    #: The columns of numbers that this kind of study adds to each episode.
+    extra_measures: tuple[str, ...] = ()
+    #: The settings that may take other values than the stored ones have.
+    free_axes = {"misstep"}
+
     def __init__(self, folder: Path, seed: int | None = None) -> None:
         self.folder = folder
         self._closers = contextlib.ExitStack()
@@ -54,7 +65,7 @@ class Store:
             self.__exit__(None, error, None)
             raise
 
-    def __enter__(self) -> "Store":
+    def __enter__(self) -> Self:
         return self
 
     def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
@@ -81,19 +92,39 @@ class Store:
             self._lock()
         self.db = self._connect(FILE, 120)
         if seed is not None and not self.db.execute("SELECT count(*) FROM sqlite_master").fetchone()[0]:
-            self.db.executescript(
-                f"BEGIN; {_SCHEMA} INSERT INTO study VALUES ('format_version', 1), "
-                f"('package_version', '{olta_gym.__version__}'), ('seed', '{seed:d}'); {_TO_VERSION_2} COMMIT;"
-            )
-        study = dict(self.db.execute("SELECT name, value FROM study"))
+            self._create(seed)
+        #: The table `study`, by name.
+        self.facts = study = dict(self.db.execute("SELECT name, value FROM study"))
         if study.get("format_version") not in ("1", "2"):
             raise ValueError(
                 f"{self.folder} has format version {study.get('format_version')}, and this olta-gym reads "
                 f"{FORMAT_VERSION}; upgrade it"
             )
         self.seed, self._is_first_format = int(study["seed"]), study["format_version"] == "1"
+        if (command := study.get("command", "sweep")) != self.command:
+            raise OtherCommand(
+                f"{self.folder} holds the results of olta {command}, and not of olta {self.command}; use another folder"
+            )
         if seed not in (None, self.seed):
             raise self._conflict("seed", [self.seed], [seed])
+
+    def first_facts(self) -> dict[str, str]:
+        """Return what a new study notes about itself, beside its format and its seed."""
+        return {"package_version": olta_gym.__version__}
+
+    def _create(self, seed: int) -> None:
+        with self.db:  # one transaction, so that a kill leaves no half-made study
+            self.db.executescript(f"BEGIN; {_SCHEMA} {_TO_VERSION_2}")
+            for name in self.extra_measures:
+                self.db.execute(f"ALTER TABLE episodes ADD COLUMN {name} REAL")
+            facts = {"format_version": str(FORMAT_VERSION), "seed": str(seed), **self.first_facts()}
+            self.db.executemany("INSERT INTO study VALUES (?, ?)", facts.items())
+
+    def set_reference(self, agent: str) -> None:
+        """Remember the agent that reports compare the others with."""
+        with self.db:
+            self.db.execute("INSERT OR REPLACE INTO study VALUES ('reference', ?)", (agent,))
+        self.facts["reference"] = agent
 
     def column(self, name: str) -> str:
         """For a query, one that version 2 added. A file of version 1 is changed only when episodes are added to it."""
@@ -129,7 +160,7 @@ class Store:
         for column in (0, 2):
             for owner in {key[column] for key in keys} & {key[column] for key in stored}:
                 old, new = ([json.loads(k[column + 1]) for k in ks if k[column] == owner] for ks in (stored, keys))
-                for name in sorted({name for settings in old + new for name in settings} - {"misstep"}):
+                for name in sorted({name for settings in old + new for name in settings} - self.free_axes):
                     theirs, ours = ({str(one.get(name, "its default")) for one in side} for side in (old, new))
                     if not theirs & ours:
                         raise self._conflict(name, theirs, ours)
@@ -165,13 +196,14 @@ class Store:
             yield from (episode for episode in range(start, min(start + _PAGE, count)) if episode not in done)
 
     def add(self, cell: int, rows: list[tuple[Any, ...]], planner: str | None = None) -> None:
-        """A row is an episode's number, the `MEASURES`, its free decisions and its seed."""
+        """A row is an episode's number, the `MEASURES`, its free decisions, any `extra_measures` and its seed."""
         if self._is_first_format:
             self.db.executescript(f"BEGIN; {_TO_VERSION_2} COMMIT;")
             self._is_first_format = False
         with self.db:
-            columns = f"cell, episode, {', '.join(MEASURES)}, free_decisions, seed"
-            self.db.executemany(f"INSERT INTO episodes ({columns}) VALUES ({cell:d}, ?, ?, ?, ?, ?, ?, ?, ?, ?)", rows)
+            columns = ["episode", *MEASURES, "free_decisions", *self.extra_measures, "seed"]
+            places = ", ".join("?" * len(columns))
+            self.db.executemany(f"INSERT INTO episodes (cell, {', '.join(columns)}) VALUES ({cell:d}, {places})", rows)
             self.db.execute("UPDATE cells SET planner = ? WHERE id = ? AND planner IS NULL", (planner, cell))
 
     def export(self) -> Path:
@@ -181,14 +213,14 @@ class Store:
         )
         env_names = sorted({name for cell in cells for name in cell.env_settings} - {"misstep"})
         agent_names = sorted({name for cell in cells for name in cell.agent_settings})
-        taken = {"env", "agent", "episode", "seed", "free_decisions", *MEASURES}
+        taken = {"env", "agent", "episode", "seed", "free_decisions", *MEASURES, *self.extra_measures}
         header = ["env", "agent", "misstep", "episode", *MEASURES, "seed"]
         header += [f"env_{name}" if name in taken else name for name in env_names]
         header += [f"agent_{name}" if name in {*taken, *env_names} else name for name in agent_names]
         path = self.folder / "episodes.csv"
         with files.atomic(path, _TABLE) as draft, draft.open("w", newline="", encoding="utf-8") as stream:
             writer = csv.writer(stream)
-            writer.writerow(map(_inert, [*header, "free_decisions"]))
+            writer.writerow(map(_inert, [*header, "free_decisions", *self.extra_measures]))
             for cell in cells:
                 misstep = cell.env_settings.get("misstep")
                 front = (
@@ -198,9 +230,10 @@ class Store:
                 )
                 back = tuple(_inert(cell.env_settings.get(name)) for name in env_names)
                 back += tuple(_inert(cell.agent_settings.get(name)) for name in agent_names)
-                columns = f"episode, {', '.join(MEASURES)}, seed, {self.column('free_decisions')}"
+                first = ["episode", *MEASURES, "seed"]
+                columns = ", ".join([*first, self.column("free_decisions"), *self.extra_measures])
                 rows = self.db.execute(f"SELECT {columns} FROM episodes WHERE cell = ? ORDER BY episode", (cell.id,))
-                writer.writerows(front + row[:-1] + back + row[-1:] for row in rows)
+                writer.writerows(front + row[: len(first)] + back + row[len(first) :] for row in rows)
         return path
 
 

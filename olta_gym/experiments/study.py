@@ -21,6 +21,7 @@ from olta_gym.envs.maps.formats import load_map
 from olta_gym.envs.maps.layouts import GridMap, ShapeMap
 from olta_gym.experiments import episodes, names
 from olta_gym.planners.settings import UNDECIDED, Settings, in_force
+from olta_gym.registration import ENVS
 
 FILE_VERSION = 1
 MAX_CELLS = 10_000
@@ -28,7 +29,7 @@ MAX_EPISODES = 10**9
 #: Keywords whose one value is a list, nested this deep. A list one deeper is an axis.
 _NESTING = {"start": 1, "reward_range": 1, "widening": 1, "desc": 1, "waypoints": 2, "actions": 9, "prior": 9}
 _OLTA_SETTINGS = {*names.OLTA_ONLY, "criterion"}
-_FILE_KEYS = ["envs", "agents", "misstep", "episodes", "seed", "baselines", "env", "agent"]
+_FILE_KEYS = ["envs", "agents", "misstep", "episodes", "seed", "baselines", "reference", "env", "agent"]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -67,9 +68,15 @@ class Cell:
         agent.reset(seed)
         return agent
 
+    def play(self, env: gym.Env, agent: object, seed: int) -> tuple[float, ...]:
+        """Play one episode, and return the figures that the store keeps of it."""
+        return episodes.play(env, agent, seed)
+
     @property
     def on_our_env(self) -> bool:
-        return not callable(self.env_source) and self.env_source.namespace == "olta_gym"
+        """Whether the env is a track or a PTSP. The solved problems are played as other people's envs are."""
+        spec = self.env_source
+        return not callable(spec) and spec.namespace == "olta_gym" and spec.name in ENVS
 
     @property
     def reusable(self) -> bool:
@@ -287,6 +294,8 @@ def read_study(path: Path) -> dict[str, Any]:
                 key, value = f"{key}_settings", file.lower_case(value) if key == "agent" else value
             elif key in ("envs", "agents"):
                 _named(key, value)
+            elif key == "reference" and not isinstance(value, str):
+                raise TypeError(f"reference must be the name of one agent, got {checks.brief(value)}")
             elif key in ("episodes", "seed"):
                 checks.whole(key, value, int(key == "episodes"))
             study[key] = value

@@ -10,10 +10,12 @@ from olta_gym.experiments.store import Store, StoredCell
 from olta_gym.experiments.study import label
 from olta_gym.registration import ENVS
 
+_PAIRS = "FROM episodes a JOIN episodes b USING (episode) WHERE a.cell = ? AND b.cell = ?"
+
 
 @dataclasses.dataclass
 class Result:
-    """One agent at one q. The ratios are to the means of its `reference` over the same episodes, where one ran."""
+    """One agent at one q. It is compared with its `reference` over the same episodes, where one ran."""
 
     agent: str
     misstep: float | None
@@ -25,6 +27,7 @@ class Result:
     replan_rate: float
     free_rate: float | None
     reference: str | None = None
+    score_difference: Estimate | None = None
     score_ratio: Estimate | None = None
     calls_ratio: Estimate | None = None
 
@@ -55,7 +58,18 @@ class Group:
     def reference(self) -> str:
         """What the ratios are to."""
         names = {result.reference for result in self.results if result.reference}
-        return names.pop().upper() if len(names) == 1 else "its reference"
+        if len(names) != 1:
+            return "its reference"
+        name = names.pop()
+        return name.upper() if name in PLAIN_AGENTS else name
+
+    @property
+    def note(self) -> str | None:
+        """Say why agents that could be compared in pairs are not."""
+        agents = {result.agent for result in self.results}
+        if len(agents) < 2 or any(result.reference for result in self.results):
+            return None
+        return "No agent here is the reference, so there are no paired columns. Name one with --reference."
 
 
 def summarise(store: Store) -> list[Group]:
@@ -79,12 +93,27 @@ def summarise(store: Store) -> list[Group]:
             result = Result(
                 label(cell.agent, cell.agent_settings), misstep, count, one, two, three, truncated, rate, free
             )
-            if reference := _reference(cell, cells):
+            named = store.facts.get("reference")
+            if reference := _named_reference(cell, cells, named) if named else _reference(cell, cells):
                 result.reference = reference.agent
+                if not reference.agent_settings.items() <= cell.agent_settings.items():
+                    result.reference = label(reference.agent, reference.agent_settings)
+                result.score_difference = _paired_difference(store, score, cell, reference)
                 result.score_ratio = _paired_ratio(store, score, cell, reference)
                 result.calls_ratio = _paired_ratio(store, "model_calls", cell, reference)
             group.results.append(result)
     return [group for group in groups.values() if group.results]
+
+
+def _named_reference(cell: StoredCell, cells: Iterable[StoredCell], name: str) -> StoredCell | None:
+    """Return that agent on the same env. If it played under several settings, take those most like this cell's."""
+
+    def unlike_settings(other: StoredCell) -> int:
+        keywords = cell.agent_settings.keys() | other.agent_settings.keys()
+        return sum(cell.agent_settings.get(keyword) != other.agent_settings.get(keyword) for keyword in keywords)
+
+    on_this_env = [other for other in cells if (other.env, other.env_settings) == (cell.env, cell.env_settings)]
+    return min((other for other in on_this_env if other.agent == name), key=unlike_settings, default=None)
 
 
 def _reference(cell: StoredCell, cells: Iterable[StoredCell]) -> StoredCell | None:
@@ -107,14 +136,15 @@ def _reference(cell: StoredCell, cells: Iterable[StoredCell]) -> StoredCell | No
 def as_table(group: Group) -> list[list[str]]:
     """Headings and rows, without the columns that would be empty. A cut episode biases a loss, and not a return."""
     one_reference = len({result.reference for result in group.results} - {None}) == 1
-    rows = [["q", "agent", "episodes", group.score_name, f"÷ {group.reference}", "at the step limit", "model calls"]]
-    rows[0] += [f"÷ {group.reference}", "free decisions", "reference", "ms"]
+    rows = [["q", "agent", "episodes", group.score_name, f"− {group.reference}", f"÷ {group.reference}"]]
+    rows[0] += ["at the step limit", "model calls", f"÷ {group.reference}", "free decisions", "reference", "ms"]
     for result in sorted(group.results, key=lambda result: result.misstep or 0):
         cells = [
             None if result.misstep is None else f"{result.misstep:g}",
             result.agent,
             f"{result.episodes:,}",
             result.score,
+            result.score_difference,
             result.score_ratio,
             f"{100 * result.truncated:.3g}%" if group.is_loss and result.truncated else None,
             result.calls,
@@ -132,10 +162,16 @@ def as_table(group: Group) -> list[list[str]]:
     return [list(row) for row in zip(*filled, strict=True)]
 
 
+def _paired_difference(store: Store, column: str, cell: StoredCell, reference: StoredCell) -> Estimate | None:
+    difference = f"(1.0 * a.{column} - b.{column})"
+    query = f"SELECT count(*), avg({difference}), avg({difference} * {difference}) {_PAIRS}"
+    moments = store.db.execute(query, (cell.id, reference.id)).fetchone()
+    return mean_from_moments(*moments) if None not in moments else None
+
+
 def _paired_ratio(store: Store, column: str, cell: StoredCell, reference: StoredCell) -> Estimate | None:
     x, y = f"1.0 * a.{column}", f"1.0 * b.{column}"
-    query = f"""SELECT count(*), avg({x}), avg({y}), avg({x} * {x}), avg({y} * {y}), avg({x} * {y})
-        FROM episodes a JOIN episodes b USING (episode) WHERE a.cell = ? AND b.cell = ?"""
+    query = f"SELECT count(*), avg({x}), avg({y}), avg({x} * {x}), avg({y} * {y}), avg({x} * {y}) {_PAIRS}"
     moments = store.db.execute(query, (cell.id, reference.id)).fetchone()
     return ratio_from_moments(*moments) if moments[0] and None not in moments and moments[2] else None
 

@@ -14,7 +14,7 @@ from olta_gym.adapters.twin import snapshots
 from olta_gym.agents.agent import Agent
 from olta_gym.blame import in_one_line
 from olta_gym.compiled import kernel
-from olta_gym.experiments.episodes import close_both, play
+from olta_gym.experiments.episodes import close_both
 from olta_gym.experiments.study import Cell
 from olta_gym.processes import Worker, WorkerDied
 
@@ -55,7 +55,7 @@ def run_episodes(
                     _last.pair = env, cell.make_agent(env, seed)
             else:
                 _last.pair[1].reset(seed)
-            rows.append((number, *play(_last.pair[0], _last.pair[1], seed), seed))
+            rows.append((number, *cell.play(_last.pair[0], _last.pair[1], seed), seed))
             planner = _last.pair[1].settings.planner if isinstance(_last.pair[1], Agent) else None
         except Exception as error:
             failures.append((number, in_one_line(error)))
@@ -159,3 +159,6 @@ class Cluster:
 
     def close(self) -> None:
         self._client.close()
+
+
+Pool = InProcess | LocalProcesses | Cluster

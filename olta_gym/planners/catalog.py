@@ -26,6 +26,10 @@ PLANNERS = {
 }
 
 
+class UnsuitableActions(ValueError):
+    """A planner cannot search the kind of actions that the world has."""
+
+
 class Entry(NamedTuple):
     name: str
     traits: Traits
@@ -48,10 +52,12 @@ def find_planner(source: str | PlanningFunction, world: World, is_chosen: bool =
         kind = getattr(importlib.import_module(f"olta_gym.planners.{module}"), class_name)
         entry = Entry(source, kind.traits, kind.adjust, kind.make)
     if not world.actions.count and not (entry.traits.takes_box or is_chosen):
-        raise ValueError(
+        raise UnsuitableActions(
             f"{entry.name} needs finitely many actions, and the action space is a Box; list them with actions=[...], "
             "or use holop or cem"
         )
     if world.actions.count and not entry.traits.takes_finite_actions:
-        raise ValueError(f"{entry.name} needs a Box of actions, and these are finitely many; use oluct, olop or uct")
+        raise UnsuitableActions(
+            f"{entry.name} needs a Box of actions, and these are finitely many; use oluct, olop or uct"
+        )
     return entry

@@ -74,6 +74,8 @@ def syntax_of(code: types.CodeType) -> ast.FunctionDef | None:
 def is_users(module: str) -> bool:
     """Whether a module is the user's own, and neither Python's, installed, nor ours."""
     package = module.partition(".")[0]
+    if module.startswith("olta_gym.envs.solved."):  # a benchmark must meet what a user's env would
+        return True
     if package == "olta_gym" or package in sys.stdlib_module_names:
         return False
     return not (getattr(sys.modules.get(module), "__file__", None) or "").startswith(_INSTALLED)

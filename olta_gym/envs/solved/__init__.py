@@ -1,0 +1,1 @@
+"""Problems whose optimum is known, on which `olta bench` scores agents."""

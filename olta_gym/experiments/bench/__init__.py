@@ -1,0 +1,1 @@
+"""The benchmark: agents scored against the optimum on the solved problems."""
