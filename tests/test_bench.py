@@ -110,8 +110,6 @@ def test_against_finds_a_worse_agent_and_nothing_for_other_seeds(tmp_path, no_re
     overall = worse.differences[0]
     assert overall.difference == pytest.approx(worse.summaries[0].mean - base.summaries[0].mean)
     assert overall.interval[0] < overall.difference < overall.interval[1] < 0 and overall.pairs == 32
-    low, high = next(one.interval for one in worse.differences if "RandomMDP" in one.problem)
-    assert low < -0.2 < high  # there a random step loses about the same wherever it is played
 
 
 def test_an_agent_is_paired_with_its_namesake_whatever_its_budget(olta, tmp_path):

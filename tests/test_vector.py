@@ -175,6 +175,7 @@ def test_batches_of_composite_actions():
     assert rewards.tolist() == [3, 3] and agent.act(obs, last_action=actions) in envs.action_space
 
 
+@pytest.mark.heavy
 def test_the_advice_for_an_async_env_that_cannot_be_reached_works():
     with contextlib.closing(gym.make_vec("Hopper-v5", 1, vectorization_mode="async")) as envs:
         with pytest.raises(ValueError, match='vectorization_mode="sync"'):

@@ -19,7 +19,7 @@ _PAGE = """<!doctype html>
 <title>olta-gym: {name}</title>
 <style>
 body {{ font: 15px/1.5 system-ui, sans-serif; color: #1c1f24; max-width: 1040px; margin: 2em auto; padding: 0 1em }}
-img {{ width: 100% }}
+img {{ width: 100%; margin-top: 1em }}
 h2 {{ margin-top: 2em; border-bottom: 1px solid #dadce0; overflow-wrap: anywhere }}
 div {{ overflow-x: auto }}
 table {{ border-collapse: collapse; width: 100%; font-size: 13px; font-variant-numeric: tabular-nums }}

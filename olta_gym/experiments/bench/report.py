@@ -40,7 +40,7 @@ def write_report(store: BenchStore, differences: Sequence[Difference] = ()) -> P
     folder.mkdir(exist_ok=True)
     sections = [_INTRODUCTION.format(count=len(outcomes))]
     if summaries:
-        draw_summaries(summaries, colours, folder / "scores")
+        _draw_summaries(summaries, colours, folder / "scores")
         sections.append(inline_image(folder / "scores.svg", "the interquartile mean score against the model calls"))
     for group, title in tables.GROUPS.items():
         if not (rows_by_agent := tables.by_agent(rows, group)):
@@ -80,7 +80,7 @@ def _html_cell(cell: str | tables.Score, kind: str) -> str:
     return f'<td class="score" style="background: {colour}">{cell}'
 
 
-def draw_summaries(summaries: Sequence[Summary], colours: dict[str, str], stem: Path) -> None:
+def _draw_summaries(summaries: Sequence[Summary], colours: dict[str, str], stem: Path) -> None:
     """Draw each group's interquartile mean against the calls that were spent, as `stem`.svg and `stem`.png."""
     groups = [group for group in tables.GROUPS if any(one.group == group for one in summaries)]
     with figures.drawing(stem, (10, 3.6)) as figure:
