@@ -240,3 +240,10 @@ def test_an_end_that_no_observation_shows_is_no_part_of_the_value():
     agent.act(env.reset(seed=0)[0])
     value = insides(agent).planner._advisor.learner.values(np.array([[0.5]], np.float32), np.array([-1]))
     assert value[0] == pytest.approx(-1 / (1 - 0.9), rel=0.1)
+
+
+def test_values_that_are_equal_but_for_rounding_do_not_overflow_the_network():
+    """On this seed the policy comes to play one action everywhere, whose reward is always the same."""
+    env = gym.make("olta_gym/Training-v0", instance=3)
+    agent = OLTA(env, max_calls=1000, seed=6898932749424516)
+    assert play(env, agent, 6898932749424516).steps == 110 and agent.settings.planner == "rollout"

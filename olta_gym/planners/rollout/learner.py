@@ -124,7 +124,9 @@ class Learner:
         worth = self._worth(some)
         gaps = abs(worth - worth[:, :1])[some.is_tried]
         self._gap_scale = float(np.quantile(gaps[gaps > 0], _USUAL)) if gaps.any() else 0.0
-        scale = math.sqrt(np.square(worth[:, 0]).mean()) or self._gap_scale
+        scale = math.sqrt(np.square(worth[:, 0]).mean())
+        if scale <= 1e-6 * self._gap_scale:  # all values are equal but for rounding, and dividing by it would overflow
+            scale = self._gap_scale
         for network in (self._network, self._target, self.network) if scale else ():
             for part in network.layers[-1]:
                 part[..., 0] *= self._value_scale / scale  # so that no value changes
