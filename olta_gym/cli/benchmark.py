@@ -30,7 +30,7 @@ def bench(
     instances: Annotated[
         str | None, Option(metavar="N | FIRST-LAST", help="How many of each problem to play, or which.")
     ] = None,
-    quick: Annotated[bool, Option("--quick", help="Fewer instances, and only the two lowest limits.")] = False,
+    quick: Annotated[bool, Option("--quick", help="Only the two lowest limits.")] = False,
     out: Annotated[
         Path | None, Option(metavar="DIR", help="The folder; by default one under out/bench. Running again resumes.")
     ] = None,

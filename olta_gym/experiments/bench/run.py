@@ -19,8 +19,7 @@ from olta_gym.experiments.sweep import Run, make_pool
 AGENTS = ("olta", "oluct", "random")
 LIMITS = (30, 100, 1000, None)
 QUICK_LIMITS = (30, 100)
-INSTANCES = 10
-QUICK_INSTANCES = 8
+INSTANCES = 6
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,7 +63,7 @@ def bench(
         max_calls: The limits on the model calls of a decision, where None is no limit. The default is 30, 100, 1,000
             and None.
         instances: How many instances of each problem to play, or a range of their numbers.
-        quick: Whether the defaults are fewer instances and only the two lowest limits.
+        quick: Whether the default limits are only the two lowest.
         out: The folder for the results. Calling again plays only what it lacks. The default is a folder under
             out/bench that is named after the present source code of olta-gym and the seed.
         against: The folder of another run, to give the paired differences from.
@@ -75,9 +74,8 @@ def bench(
     """
     seed = checks.whole("seed", seed)
     folder = default_folder(seed) if out is None else Path(out)
-    if instances is None:
-        instances = QUICK_INSTANCES if checks.flag("quick", quick) else INSTANCES
-    limits = _limits(max_calls) or list(QUICK_LIMITS if quick else LIMITS)
+    instances = INSTANCES if instances is None else instances
+    limits = _limits(max_calls) or list(QUICK_LIMITS if checks.flag("quick", quick) else LIMITS)
     cells = make_bench_cells(agents, find_problems(problems), _numbers(instances), limits, agent_settings or {})
     trials = [Trial.from_key(cell.key) for cell in cells]
     theirs = {} if against is None else _other_run(Path(against), folder, trials)
