@@ -12,6 +12,7 @@ from helpers import DATA, Game, trace
 
 from olta_gym import OLTA, Model, load_policy
 from olta_gym.agents.agent import insides
+from olta_gym.experiments.episodes import play
 from olta_gym.planners.rollout.memory import Memory
 from olta_gym.policy.network import Network
 
@@ -242,6 +243,7 @@ def test_an_end_that_no_observation_shows_is_no_part_of_the_value():
     assert value[0] == pytest.approx(-1 / (1 - 0.9), rel=0.1)
 
 
+@pytest.mark.slow
 def test_values_that_are_equal_but_for_rounding_do_not_overflow_the_network():
     """On this seed the policy comes to play one action everywhere, whose reward is always the same."""
     env = gym.make("olta_gym/Training-v0", instance=3)
