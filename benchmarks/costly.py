@@ -1,4 +1,4 @@
-"""Batched models and worker processes. Name sections as arguments to run only those."""
+"""Batched models, worker processes and Dask. Name sections as arguments to run only those."""
 
 import statistics
 import sys
@@ -121,8 +121,45 @@ def threshold():
     table("Where workers begin to pay", rows)
 
 
+class Waiting(gym.Wrapper):
+    def step(self, action):
+        time.sleep(0.01)
+        return self.env.step(action)
+
+
+def cluster():
+    from distributed import Client, LocalCluster
+
+    table("A step of 10 ms", [["env", "planner", "2 Dask workers ÷ 1", "2 processes ÷ 1"]])
+    local = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with LocalCluster(**local) as machines, Client(machines) as client:
+        for env_id, planner in [
+            ("Pendulum-v1", "cem"),
+            ("FrozenLake-v1", "rollout"),
+            ("Taxi-v4", "graph"),
+            ("CartPole-v1", "beam"),
+        ]:
+            seconds = []
+            for workers in (None, client, 2):
+                with OLTA(
+                    env := Waiting(gym.make(env_id)), planner=planner, max_calls=600, workers=workers, seed=0
+                ) as agent:
+                    agent.act(*env.reset(seed=0))
+                    seconds.append(clocked(agent, env))
+            print(
+                f"| {env_id} | {planner} | {seconds[0] / seconds[1]:.2f} | {seconds[0] / seconds[2]:.2f} |", flush=True
+            )
+
+
+def clocked(agent, env):
+    agent.reset(1)
+    before = agent.stats.seconds
+    agent.act(*env.reset(seed=1))
+    return agent.stats.seconds - before
+
+
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", "this decision has taken")
-    for section in (batched, workers, threshold):
+    for section in (batched, workers, threshold, cluster):
         if section.__name__ in (sys.argv[1:] or [section.__name__]):
             section()

@@ -1,21 +1,19 @@
-"""The tables of the docs that compare agents. Name sections as arguments to run only those.
+"""The criterion `auto` beside OLUCT and simple baselines, on the paper's envs.
 
-Results go to out/quality, and a second run resumes. The study seed is not the one that `auto` was developed on.
+Name sections as arguments to run only those. Results go to out/quality, and a second run resumes.
+The study seed is not the one that `auto` was developed on.
 """
 
 import functools
-import itertools
 import math
 import sys
 from pathlib import Path
 
-import gymnasium as gym
 import numpy as np
-from timing import make, table
+from timing import table
 
 from olta_gym import OLTA, OLUCT, generate_map, sweep
 from olta_gym.experiments import figures
-from olta_gym.experiments.estimates import mean
 from olta_gym.experiments.store import Store
 from olta_gym.experiments.summary import frontier, summarise
 
@@ -95,70 +93,8 @@ def maps():
     table("auto against OLUCT on other maps", rows)
 
 
-def route():
-    missteps = [0, 0.1, 0.2, 0.3]
-    (group,) = study("route", "PTSPDiscrete", "olta", 500, misstep=missteps, agent_settings={"leaf_value": "route"})
-    rows = [["q", *missteps], ["steps", *(pick(group, "olta", q).score for q in missteps)]]
-    table("The route on the discrete PTSP", [*rows, ["optimum", *(group.optimum[q] for q in missteps)]])
-
-
-def graph():
-    """One agent plays all the episodes, so that its graph lasts."""
-    rows = [["q", "steps ÷ the optimum", "model calls in all", "OLUCT's"]]
-    for misstep in (0.1, 0.3):
-        (group,) = study("graph", "PTSPDiscrete", "oluct", 100, misstep=misstep)
-        agent = OLTA(env := make("PTSPDiscrete", misstep=misstep), planner="graph", seed=SEED)
-        steps = [play_on(env, agent, SEED + episode) / group.optimum[misstep] for episode in range(100)]
-        others = 100 * pick(group, "oluct", misstep).calls.value
-        rows.append([misstep, mean(steps), f"{agent.stats.model_calls:,}", f"{others:,.0f}"])
-    table("graph on the discrete PTSP, over 100 episodes", rows)
-
-
-def play_on(env, agent, seed):
-    """The steps of an episode, for an agent that is not reset."""
-    obs, _ = env.reset(seed=seed)
-    for steps in itertools.count(1):
-        obs, _, terminated, truncated, _ = env.step(agent.act(obs))
-        if terminated or truncated:
-            return steps
-
-
-def hidden():
-    class Anywhere(gym.Wrapper):
-        def reset(self, *, seed=None, options=None):
-            return self.env.reset(seed=seed, options={"state": [np.random.default_rng([seed, 1]).uniform(5, 45)]})
-
-    def noisy():
-        return Anywhere(make("TrackContinuous", observation_noise=8))
-
-    (group,) = study("hidden", {"TrackContinuous": noisy}, "oluct,olta,olta-wasserstein,olta-sdsd", 2000)
-    table(
-        "Hidden starts",
-        [["agent", "steps", "model calls"], *([one.agent, one.score, one.calls] for one in group.results)],
-    )
-
-
-def planners():
-    counts = {"TrackDiscrete": 5000, "TrackContinuous": 200, "PTSPDiscrete": 100, "PTSPContinuous": 30}
-    rows = [["planner", *counts]]
-    for planner, reuse in [(name, reuse) for name in ("oluct", "uct", "olop", "holop") for reuse in (False, True)]:
-        row = [f"OLTA (sdsd) over {planner}" if reuse else planner]
-        for env, count in counts.items():
-            if planner == "holop" and env != "PTSPContinuous":
-                row.append("")
-                continue
-            settings = {"max_episode_steps": 1000} | ({"continuous_actions": True} if planner == "holop" else {})
-            agent, options = ("olta-sdsd", {"planner": planner}) if reuse else (planner, {})
-            (group,) = study(f"{planner}-{env}", env, agent, count, env_settings=settings, agent_settings=options)
-            one = pick(group, agent)
-            cut = f", {one.truncated:.0%} cut" if one.truncated else ""
-            row.append(f"{one.score} at {one.calls.value / one.score.value:,.0f}{cut}")
-        rows.append(row)
-    table("Steps, at so many model calls a decision", rows)
-
-
 if __name__ == "__main__":
     OUT.mkdir(parents=True, exist_ok=True)
-    for section in (auto, ablation, maps, route, graph, hidden, planners):
+    for section in (auto, ablation, maps):
         if section.__name__ in (sys.argv[1:] or [section.__name__]):
             section()

@@ -52,6 +52,11 @@ def test_the_docs_code_runs(page, tmp_path, monkeypatch):
         exec(compile(block, page.name, "exec"), scope)
 
 
+def test_the_docs_tables_are_made_from_the_data_file():
+    code = "import report; print([page.name for page, text in report.pages().items() if text != page.read_text()])"
+    assert python("-c", code, cwd=ROOT / "benchmarks") == "[]\n"
+
+
 def test_the_docs_links_lead_somewhere():
     for page in [*PAGES, ROOT / "CONTRIBUTING.md"]:
         for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text()):
@@ -170,7 +175,7 @@ def test_no_module_reads_anothers_private_names():
         | {node.id for node in ast.walk(tree) if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)}
         for name, tree in trees.items()
     }
-    other_peoples = {"_observations", "_replace", "_body", "_handlers", "_space", "_sample"}
+    other_peoples = {"_observations", "_replace", "_fields", "_body", "_handlers", "_space", "_sample"}
     for name, tree in trees.items():
         read = private(tree, lambda node: ast.unparse(node.value) not in ("self", "super()")) - own[name]
         assert not read & set().union(*own.values()) - other_peoples, name

@@ -1,0 +1,90 @@
+"""Small envs and wrappers that only the benchmarks use."""
+
+import os
+
+import gymnasium as gym
+import numpy as np
+
+from olta_gym import Model
+
+
+class LostSales(gym.Env):
+    """A store whose orders arrive after `lead` steps, and which loses the demand that it cannot meet (Zipkin, 2008)."""
+
+    action_space = gym.spaces.Discrete(13)
+
+    def __init__(self, lead=4, penalty=9.0):
+        self.lead, self.penalty, self.observation_space = lead, penalty, gym.spaces.Box(0, np.inf, (lead,))
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.stock, self.coming = 5, [5] * (self.lead - 1)
+        return self.look(), {}
+
+    def look(self):
+        return np.array([self.stock, *self.coming], np.float32)
+
+    def cost(self, surplus):
+        return surplus if surplus > 0 else -self.penalty * surplus
+
+    def step(self, order):
+        surplus = self.stock - int(self.np_random.poisson(5))
+        arrival, *self.coming = *self.coming, int(order)
+        self.stock = max(surplus, 0) + arrival
+        return self.look(), -float(self.cost(surplus)), False, False, {}
+
+
+class Repriced(LostSales):
+    """Its price is in no attribute."""
+
+    def cost(self, surplus):
+        return surplus if surplus > 0 else -float(os.environ["LOST_SALE"]) * surplus
+
+
+def lost_sales(kind=LostSales, **settings):
+    return gym.wrappers.TimeLimit(kind(**settings), 100)
+
+
+class Shaky(gym.ActionWrapper):
+    """Gaussian noise on each action, of 15% of the box's width."""
+
+    def action(self, action):
+        space = self.action_space
+        return np.clip(action + self.np_random.normal(0, 0.15 * (space.high - space.low)), space.low, space.high)
+
+
+def heavy_model():
+    """Pendulum with 20% too much mass, as a model of the real one."""
+    env = gym.make("Pendulum-v1").unwrapped
+    env.m *= 1.2
+
+    def step(obs, action, rng):
+        env.state = np.array([np.arctan2(obs[1], obs[0]), obs[2]])
+        obs, reward, *_ = env.step(action)
+        return obs, float(reward), False
+
+    return Model(step, env.action_space)
+
+
+class StartAnywhere(gym.Wrapper):
+    """Starts the continuous track at a place that the agent is not told."""
+
+    def reset(self, *, seed=None, options=None):
+        return self.env.reset(seed=seed, options={"state": [np.random.default_rng([seed, 1]).uniform(5, 45)]})
+
+
+class FirstRewards(gym.Wrapper):
+    """Pays only the rewards of the first `count` steps."""
+
+    def __init__(self, env, count):
+        super().__init__(env)
+        self.count = count
+
+    def reset(self, **arguments):
+        self.steps = 0
+        return self.env.reset(**arguments)
+
+    def step(self, action):
+        obs, reward, *others = self.env.step(action)
+        self.steps += 1
+        return obs, (reward if self.steps <= self.count else 0.0), *others
