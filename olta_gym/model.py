@@ -122,6 +122,8 @@ class World:
     #: Agent settings and criterion thresholds that suit this world.
     defaults: Mapping[str, Any] = {}
     thresholds: Mapping[str, float] = {}
+    #: The discount that is a part of the task, if there is one.
+    discount: float | None = None
     #: A named leaf value with which `beam` is the default planner here.
     leaf_for_beam: str | None = None
     reward_range: tuple[float, float] | None = None

@@ -1,11 +1,10 @@
-"""Small envs as source text, each keeping its variables in other ways, and the same rules as a plain function."""
+"""Small envs as source text, each keeping and using its variables in other ways, and the same rules as a plain function."""
 
 import dataclasses
 import functools
 import importlib.util
 import random
 import sys
-import types
 
 import gymnasium as gym
 
@@ -51,7 +50,47 @@ HOMES = {
         *("", "", "self.X = [{'n': 0, 'k': k} for k in range(120)]", "self.X[77]['n']"),
         "operator.setitem(self.X[77], 'n', V)",
     ),
+    "frame": (
+        "import pandas",
+        "",
+        "self.X = pandas.DataFrame({'n': [0, 1]})",
+        "int(self.X.n[0])",
+        "self.X.at[0, 'n'] = V",
+    ),
+    "frozen": (
+        "@dataclasses.dataclass(frozen=True, slots=True)\nclass XBox:\n    n: object",
+        *("", "", "int(self.X.n[0])", "self.X = XBox(np.array([V]))"),
+    ),
+    "weak": (
+        "class XBox:\n    pass",
+        *("", "self.X = XBox(); self.X_all = weakref.WeakValueDictionary(it=self.X)"),
+        *("self.X_all['it'].n", "self.X.n = V"),
+    ),
+    "local list": (
+        "class XBox:\n    n = 0",
+        *("", "self.X = [XBox()]", "self.X[0].n", "[one for one in self.X if one][0].n = V"),
+    ),
 }
+#: How a step comes by a value V that it has read.
+READS = (
+    "V",
+    "self.echo(V)",
+    "[one for one in [V]][0]",
+    "dict(it=V)['it']",
+    "(lambda: V)()",
+    "self.by_exception(V)",
+    "next(self.yielding(V))",
+    "Holder(V).held",
+)
+#: How a step runs a statement S that writes.
+WRITES = (
+    "S",
+    "def helper():\n    S\nlogged(helper)()",
+    "try:\n    raise KeyError\nexcept KeyError:\n    S",
+    "def helper(self):\n    S\nfor env in [self]:\n    helper(env)",
+    "def helper():\n    yield\n    S\nlist(helper())",
+    "with contextlib.suppress(KeyError):\n    S\n    raise KeyError",
+)
 #: What the count of steps does.
 CLOCKS = ("nothing", "truncates", "terminates", "sets a flag", "pays", "looks up", "counts down")
 BOOKS = (
@@ -63,8 +102,10 @@ BOOKS = (
     "info['so far'] = len(self.history)",
     "self.log[self.calls] = reward; self.calls += 1",
 )
+#: The attributes that those lines change, and that never affect a step.
+BOOKKEEPING = ["history", "stamp", "visits", "best", "log", "calls"]
 SOURCE = """
-import collections, copy, dataclasses, operator, time
+import collections, contextlib, copy, dataclasses, functools, operator, time, weakref
 import gymnasium as gym
 import numpy as np
 
@@ -74,6 +115,21 @@ class Record:
     fuel: int = 0
     goal: int = 0
     clock: int = 0
+
+class Holder:
+    def __init__(self, value):
+        self._value = value
+
+    @property
+    def held(self):
+        return self._value
+
+def logged(function):
+    @functools.wraps(function)
+    def wrapper(*arguments):
+        return function(*arguments)
+
+    return wrapper
 
 {module}
 
@@ -98,6 +154,22 @@ class Generated(gym.Env):
 
     def get(self):
         return dict({get})
+
+    @logged
+    def echo(self, value):
+        return value
+
+    def yielding(self, value):
+        yield value
+
+    def by_exception(self, value):
+        try:
+            raise ValueError(value)
+        except ValueError as error:
+            return error.args[0]
+
+    def render(self):
+        self.sprite.cell = self.sprite.fuel = self.sprite.n = 0
 
     def step(self, action):
 {step}
@@ -145,7 +217,7 @@ def _indented(lines, depth):
 
 
 def generate(seed, folder):
-    """Rules, an env that follows them, and its source. One in five is run from text, so that it has no source file."""
+    """Rules, an env that follows them, and its source, which is loaded from a file in the folder."""
     rng = random.Random(seed)
     cells, actions, length = rng.randint(2, 5), rng.randint(2, 3), rng.randint(3, 7)
     moves, pay = (
@@ -156,16 +228,23 @@ def generate(seed, folder):
     homes = {name: rng.choice(list(HOMES)) for name in ("cell", "fuel", "goal", "clock")}
     homes["clock"] = rng.choice([homes["clock"], "attribute"])
     words = {name: [part.replace("X", name) for part in HOMES[home]] for name, home in homes.items()}
-    get = {name: parts[3] for name, parts in words.items()}
+    get = {name: rng.choice(READS).replace("V", parts[3], 1) for name, parts in words.items()}
 
     def put(name, value):
         return words[name][4].replace("V", value)
 
+    def write(name, value):
+        return rng.choice(WRITES).replace("S", put(name, value), 1)
+
     sign = -1 if rules.clock == "counts down" else 1
     step = [f"cell, info = {get['cell']}, dict()", "reward = self.pay[cell][action]"]
     step += [f"reward += self.tariff[{get['clock']}] * (action == 0)"] * (rules.clock == "looks up")
-    step += [f"if (cell, action) == {pump}:", "    " + put("fuel", f"{get['fuel']} + 1")]
-    step += ["cell = self.moves[cell][action]", put("cell", "cell"), put("clock", f"{get['clock']} {'+-'[sign < 0]} 1")]
+    step += [f"if (cell, action) == {pump}:", _indented([write("fuel", f"{get['fuel']} + 1")], 4)]
+    step += [
+        "cell = self.moves[cell][action]",
+        write("cell", "cell"),
+        write("clock", f"{get['clock']} {'+-'[sign < 0]} 1"),
+    ]
     step += [f"reward += 5 * ({get['clock']} == {rules.bonus_at} and cell == {pump[0]})"] * (rules.clock == "pays")
     step += [f"reward += 4 * (self.total >= {threshold} and cell == 0)"] * (threshold is not None)
     step += [f"wins = cell == {get['goal']} and {get['fuel']} >= 2", "reward += 9 * wins"]
@@ -184,16 +263,12 @@ def generate(seed, folder):
         step=_indented(step, 8),
         **{"cells": cells, "actions": actions, "length": length, "moves": moves, "pay": pay},
     )
-    env = _load(source, f"generated_{seed}", folder if rng.random() < 0.8 else None).Generated()
+    env = _load(source, f"generated_{seed}", folder).Generated()
     needs_a_limit = rules.clock in ("nothing", "pays", "looks up")
     return rules, gym.wrappers.TimeLimit(env, length) if needs_a_limit else env, source
 
 
 def _load(source, name, folder):
-    if folder is None:
-        sys.modules[name] = module = types.ModuleType(name)
-        exec(source, vars(module))
-        return module
     (path := folder / f"{name}.py").write_text(source)
     spec = importlib.util.spec_from_file_location(name, path)
     sys.modules[name] = module = importlib.util.module_from_spec(spec)

@@ -15,13 +15,21 @@ class Shop(Game):
 
     def reset(self, **arguments):
         obs, info = super().reset(**arguments)
-        self.takings, self.demand = 0.0, self.np_random.random(99)
+        self.takings, self.mood, self.demand = 0.0, 0, self.np_random.random(99)
         return obs, info
 
     def step(self, action):
         self.x = (self.x + action + self.np_random.integers(2)) % 4
-        reward = self.demand[int(self.x[0])] + self.catalogue[1]["price"] + (1 / 0 if self.trouble == "bug" else 0)
+        reward = (
+            self.demand[int(self.x[0])]
+            + self.catalogue[1]["price"]
+            + self.mood
+            + (1 / 0 if self.trouble == "bug" else 0)
+        )
         self.takings += reward
+        self.mood = int(self.np_random.integers(2))
+        for feed in self.parts.values():
+            next(feed)
         return np.array(self.x), reward, False, False, {}
 
 
@@ -35,10 +43,21 @@ def check(olta, monkeypatch):
 def test_it_tells_how_an_env_is_planned_on(check):
     status, out, _ = check("--json")
     found = json.loads(out)
-    assert status == 0 and found["can_plan"] and (found["planner"], found["copied_by"]) == ("graph", "its attributes")
-    assert (found["state"], found["bookkeeping"], found["foreseen"]) == (["x"], ["takings"], ["demand"])
-    assert found["is_noisy"] and "catalogue" in found["fixed"] and "draw it in step" in found["problems"][0]["remedy"]
-    assert "bookkeeping      takings" in check()[1]
+    assert status == 0 and found["can_plan"] and found["copied_by"] == "its attributes" and found["is_noisy"]
+    assert (found["state"], found["bookkeeping"], found["fixed"]) == (["mood", "takings", "x"], [], ["catalogue"])
+    assert (found["may_be_bookkeeping"], found["hidden"]) == (["takings"], ["mood"])
+    assert (found["foreseen"], found["data_series"]) == (["demand"], ["catalogue", "demand"])
+    assert "draw it in step" in found["problems"][0]["remedy"]
+    assert all(
+        line in check()[1] for line in ["may be declared  takings", "hidden state     mood", "catalogue, demand"]
+    )
+
+
+@pytest.mark.parametrize("form", ["takings", "[takings]", "['takings']"])
+def test_it_takes_what_the_user_declares(check, form):
+    found = json.loads(check("-a", f"bookkeeping={form}", "--json")[1])
+    assert (found["state"], found["bookkeeping"], found["may_be_bookkeeping"]) == (["mood", "x"], ["takings"], [])
+    assert found["planner"] == "graph"
 
 
 @pytest.mark.parametrize(("trouble", "cause"), [("generator", "parts['feed']"), ("bug", "ZeroDivisionError")])

@@ -7,12 +7,12 @@ import os
 import random
 
 import pytest
-from generated_envs import generate
+from generated_envs import BOOKKEEPING, generate
 
 from olta_gym import OLTA, Node
 
 COUNT = int(os.environ.get("GENERATED_ENVS", "30"))
-pytestmark = pytest.mark.filterwarnings("ignore:within", "ignore:the agent's twin")
+pytestmark = pytest.mark.filterwarnings("ignore:within", "ignore:plans on .* see a hidden", "ignore:.*bookkeeping=")
 
 
 def all_of(env):
@@ -43,7 +43,8 @@ def test_the_twin_is_exact_and_harmless_and_play_is_optimal(seed, tmp_path):
     rules, env, source = generate(seed, tmp_path)
     print(source)
     rng, runs, cells = random.Random(seed), [], len(rules.moves)
-    agent, simulator = OLTA(env, seed=seed), OLTA(env, "periodic:1", planner=simulating(rng, runs), seed=seed)
+    settings = {"seed": seed, "bookkeeping": BOOKKEEPING if seed % 2 else None}
+    agent, simulator = OLTA(env, **settings), OLTA(env, "periodic:1", planner=simulating(rng, runs), **settings)
     for _ in range(3):
         start = {"cell": rng.randrange(cells), "fuel": rng.randrange(2), "goal": rng.randrange(cells)}
         obs, _ = env.reset(options=start | {"clock": rules.length * (rules.clock == "counts down")})

@@ -116,8 +116,8 @@ register_snapshot(
 
 
 @pytest.mark.parametrize("kind", [Corridor, Saved])
-def test_hidden_state_is_told_apart_a_counter_is_not_and_a_changed_attribute_is_followed(kind):
-    agent = OLTA(env := kind(), seed=0)
+def test_hidden_state_is_told_apart_a_declared_counter_is_not_and_a_changed_attribute_is_followed(kind):
+    agent = OLTA(env := kind(), bookkeeping=["steps"], seed=0)
     first, second = play(env, agent, 0), play(env, agent, 1)
     assert (first.steps, second.steps, second.model_calls) == (9, 9, 0) and first.model_calls < 4000
     obs, _ = env.reset(seed=2)
@@ -139,7 +139,7 @@ def test_a_counter_that_matters_is_kept():
 
 
 def test_a_noisy_env_with_its_own_step_limit_is_learned_once():
-    agent = OLTA(env := Corridor(0.1), seed=0)
+    agent = OLTA(env := Corridor(0.1), bookkeeping=["steps"], seed=0)
     first, second = play(env, agent, 0), play(env, agent, 1)
     assert first.model_calls < 6000 and second.total_reward == 1 and second.model_calls == 0
 

@@ -124,27 +124,3 @@ def test_a_late_write_into_a_fixed_object_is_planned_with_and_never_reaches_the_
     env = gym.wrappers.TimeLimit(Plant(), 5)
     actions = [action for action, _ in trace(env, OLTA(env, seed=0), 5)]
     assert actions == [0, 0, 0, 1, 0] and env.unwrapped.parts[7]["gain"] == -7
-
-
-def test_a_running_total_and_a_history_cost_no_calls():
-    class Ring(Game):
-        def step(self, action):
-            self.x = (self.x + 2 * action - 1) % 5
-            return self.x, float(self.x[0] == 2), False, False, {}
-
-    class Counting(Ring):
-        def __init__(self):
-            self.total, self.history = 0.0, []
-
-        def step(self, action):
-            result = super().step(action)
-            self.total += result[1]
-            self.history.append(action)
-            return result
-
-    def calls(env):
-        trace(env := gym.wrappers.TimeLimit(env, 30), agent := OLTA(env, seed=0), 30)
-        return agent.settings.planner, agent.stats.model_calls
-
-    assert calls(Counting()) == calls(Ring())
-    assert calls(Ring())[0] == "graph"

@@ -36,7 +36,7 @@ def twin_errors(env, steps, seed=0):
         if link.world.actions.count:
             legal = [at for at in range(link.world.actions.count) if insides(agent).state.mask >> at & 1]
             action = link.world.actions.to_user(rng.choice(legal))
-        replay = Replay(env, link._kept, link._snapshot, link.twin.written)
+        replay = Replay(link.original)
         replay.watch()
         obs, reward, terminated, truncated, info = env.step(action)
         predicted = replay.predict(action)
@@ -172,3 +172,93 @@ def test_pymunk_is_exact_through_contacts_and_calls_its_handler_as_often():
             return np.array([self.body.position.y]), float(self.hits), False, False, {}
 
     assert twin_errors(env := Bouncing(), 60).max() < 1e-12 and env.hits
+
+
+def small_rddl(folder, domain, settings):
+    (folder / "domain.rddl").write_text(f"domain d {{ {domain} }}")
+    (folder / "instance.rddl").write_text(
+        f"non-fluents nf {{ domain = d; }} instance i {{ domain = d; non-fluents = nf; {settings} }}"
+    )
+    return other_envs.rddl(str(folder / "domain.rddl"), folder / "instance.rddl", enforce_action_constraints=True)
+
+
+def rewards_of(env, steps, **settings):
+    agent = OLTA(env, seed=0, **settings)
+    return [reward for *_, reward in played(env, lambda _, *now: agent.act(*now), steps)]
+
+
+@needs("pyRDDLGym")
+@pytest.mark.parametrize(("discount", "best"), [(0.5, [1, 0, 0]), (1.0, [0, 0, 2])])
+def test_rddls_discount_is_planned_by(discount, best, tmp_path):
+    domain = """pvariables { age: {state-fluent, int, default = 0}; felled: {state-fluent, bool, default = false};
+        fell: {action-fluent, bool, default = false}; };
+        cpfs { age' = age + 1; felled' = felled | fell; }; reward = (fell ^ ~felled) * (1 + age / 2);"""
+    env = small_rddl(tmp_path, domain, f"max-nondef-actions = 1; horizon = 3; discount = {discount};")
+    assert rewards_of(env, 3) == best
+
+
+@needs("pyRDDLGym")
+def test_an_rddl_precondition_may_read_the_state_through_another_fluents_argument(tmp_path):
+    domain = """types { light: {@green, @red}; };
+        pvariables { now: {state-fluent, light, default = @green}; SAFE(light): {non-fluent, bool, default = false};
+        cross: {action-fluent, bool, default = false}; };
+        cpfs { now' = if (now == @red) then @green else @red; }; reward = cross;
+        action-preconditions { cross => SAFE(now); };"""
+    env = small_rddl(tmp_path, domain, "max-nondef-actions = 1; horizon = 4; discount = 1.0;")
+    env.reset()
+    env.sampler.init_values["SAFE"][0] = True
+    assert rewards_of(env, 4) == [1, 0, 1, 0]
+
+
+@needs("pyRDDLGym")
+def test_an_rddl_action_with_no_parameters_is_played_as_a_scalar(tmp_path):
+    domain = """pvariables { x: {state-fluent, real, default = 0.0}; push: {action-fluent, real, default = 0.0}; };
+        cpfs { x' = x + push; }; reward = x'; action-preconditions { push >= -1; push <= 1; };"""
+    env = small_rddl(tmp_path, domain, "max-nondef-actions = 1; horizon = 3; discount = 1.0;")
+    assert rewards_of(env, 3, max_calls=200) == pytest.approx([1, 2, 3], abs=0.1)
+
+
+@needs("pybullet")
+@pytest.mark.parametrize("shape", ["sphere", "box", "cylinder", "capsule"])
+def test_the_size_and_the_dynamics_that_a_pybullet_reset_draws_are_mirrored(shape):
+    from bullet_envs import Gauge
+
+    env = Gauge(shape)
+    assert max(twin_errors(env, 5, seed).max() for seed in (1, 2)) < 1e-9
+    env.close()
+
+
+@needs("pybullet")
+@pytest.mark.parametrize(("kind", "words"), [("Gauge", "body 1 has another shape"), ("Damped", "linearDamping")])
+def test_what_a_pybullet_reset_draws_and_cannot_be_mirrored_is_warned_of(kind, words):
+    import bullet_envs
+
+    env = getattr(bullet_envs, kind)("mesh")
+    with pytest.warns(UserWarning, match=words):
+        OLTA(env, max_calls=20, seed=0).act(env.reset(seed=1)[0])
+    env.close()
+
+
+@needs("pymunk")
+def test_a_pymunk_handlers_data_comes_along():
+    import pymunk
+
+    def count(arbiter, space, data):
+        data["env"].hits += data["worth"]
+        return True
+
+    class Target(Game):
+        def reset(self, **arguments):
+            self.space, self.body, self.hits = pymunk.Space(), pymunk.Body(1, 1), 0
+            self.body.velocity = 1, 0
+            self.space.add(self.body, pymunk.Circle(self.body, 1), pymunk.Circle(self.space.static_body, 1, (4, 0)))
+            handler = self.space.add_default_collision_handler()
+            handler.begin = count
+            handler.data.update(env=self, worth=7)
+            return np.zeros(1), {}
+
+        def step(self, action):
+            self.space.step(1.0)
+            return np.array([self.body.position.x]), float(self.hits), False, False, {}
+
+    assert twin_errors(env := Target(), 4).max() < 1e-12 and env.hits == 7

@@ -92,7 +92,7 @@ def test_a_large_array_is_shared_until_a_step_writes_to_it(writes_at, limit):
     agent.act(env.reset()[0])
     bonus = 0 if writes_at is None else 5 * (16 - writes_at)
     assert agent.tree.child(1).returns[0] == sum(range(11, 26)) + bonus and not env.ledger.any()
-    assert len(insides(agent).state.saved.attributes.data) < 2000 + 400_000 * bool(writes_at)
+    assert insides(agent).link.twin.size(insides(agent).state.saved) < 4000 + 800_000 * bool(writes_at)
     env.prices *= -1
     assert agent.act(env.x) == 0
 
@@ -146,6 +146,7 @@ class Skip(gym.Wrapper):
         (lambda env: Skip(wrappers.TimeLimit(env, 12)), 2 * 1.5**10),
     ],
 )
+@pytest.mark.filterwarnings("ignore:plans on Day see a hidden state")
 def test_simulations_end_with_the_episode(wrap, best, planner):
     env = wrap(Day())
     more = {"reward_range": (0, best + 1), "horizon": 4} if planner == "olop" else {}
@@ -164,6 +165,7 @@ def test_the_step_limit_can_be_hidden_and_on_our_envs_shown():
     assert [calls(ours), calls(wrappers.TransformReward(ours, abs)), calls(ours, see_step_limit=True)] == [10, 10, 3]
 
 
+@pytest.mark.filterwarnings("ignore:plans on Day see a hidden state")
 def test_an_env_that_is_about_to_reset_is_not_simulated():
     env = wrappers.Autoreset(wrappers.TimeLimit(Day(), 12))
     agent, (obs, _) = OLUCT(env, budget=4, seed=0), env.reset()

@@ -14,7 +14,7 @@ from olta_gym.adapters.twin.snapshots import is_ours
 from olta_gym.model import Simulator
 
 
-def connect(env: Any, actions: Any, hooked: bool, see_step_limit: bool | None) -> Link:
+def connect(env: Any, actions: Any, hooked: bool, see_step_limit: bool | None, bookkeeping: tuple[str, ...]) -> Link:
     """`actions` is the user's list, if any. `hooked` says that the user's functions will see observations."""
     if any(cls.__module__.partition(".")[0] == "pettingzoo" for cls in type(env).__mro__):
         raise TypeError(
@@ -23,7 +23,9 @@ def connect(env: Any, actions: Any, hooked: bool, see_step_limit: bool | None) -
             "moves (drawn from self.np_random), and returns your observation and reward"
         )
     if isinstance(env, gym.Env):
-        return _connect_env(env, actions, hooked, see_step_limit)
+        return _connect_env(env, actions, hooked, see_step_limit, bookkeeping)
+    if bookkeeping:
+        raise ValueError("bookkeeping names attributes of a Gymnasium env; leave such values out of a model's state")
     if any(cls.__module__.partition(".")[0] == "gym" for cls in type(env).__mro__):
         raise TypeError(f"{type(env).__name__} is an env of the old gym package; port it to gymnasium, or use shimmy")
     if isinstance(env, Simulator) and actions is None:
@@ -49,7 +51,9 @@ def connect(env: Any, actions: Any, hooked: bool, see_step_limit: bool | None) -
     return Link(CompiledWorld(model))
 
 
-def _connect_env(env: gym.Env, actions: Any, hooked: bool, see_step_limit: bool | None) -> Link:
+def _connect_env(
+    env: gym.Env, actions: Any, hooked: bool, see_step_limit: bool | None, bookkeeping: tuple[str, ...]
+) -> Link:
     inner, *outer = wrappers.layers_of(env)
     active = [layer for layer in outer if not wrappers.is_passive(layer)]
     simulator = vars(inner).get("simulator")
@@ -68,5 +72,7 @@ def _connect_env(env: gym.Env, actions: Any, hooked: bool, see_step_limit: bool 
     ):
         from olta_gym.adapters.twin.link import TwinLink
 
-        return TwinLink(env, actions, hooked, see_step_limit)
+        return TwinLink(env, actions, hooked, see_step_limit, bookkeeping)
+    if bookkeeping:
+        raise ValueError(f"{type(inner).__name__} has a simulator of its own, and no use for bookkeeping")
     return NativeLink(inner, env.observation_space, from_env=bool(active))

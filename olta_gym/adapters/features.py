@@ -110,12 +110,30 @@ def as_key(value: Any, depth: int = 0) -> Hashable:
         return frozenset(value)
     if isinstance(value, Sequence | np.ndarray) and not isinstance(value, str | bytes):
         return tuple([as_key(item, depth + 1) for item in value])
-    if isinstance(value, Hashable) and (kind.__eq__ is not object.__eq__ or callable(value)):
-        return as_key(np.asarray(value)) if hasattr(value, "__array__") else value
-    if isinstance(value, enum.Enum):
+    if hasattr(kind, "__array__") and not isinstance(value, np.generic):  # a tensor or a table
+        return as_key(np.asarray(value), depth + 1), as_key(_labels_of(value), depth + 1)
+    if isinstance(value, enum.Enum) or (callable(value) and _is_hashable(value)):
+        return value
+    if kind.__eq__ is not object.__eq__ and _is_hashable(value) and not dataclasses.is_dataclass(value):
         return value
     state = object.__getstate__(value)
-    return id(value) if state is None else (kind.__name__, as_key(state, depth + 1))
+    if state is None:
+        return kind if dataclasses.is_dataclass(value) else id(value)
+    return kind.__name__, as_key(state, depth + 1)
+
+
+def _is_hashable(value: object) -> bool:
+    """A class may have a hash that fails, as a frozen dataclass's does if it holds an array."""
+    try:
+        hash(value)
+    except TypeError:
+        return False
+    return True
+
+
+def _labels_of(table: object) -> list[list[object]]:
+    """Return the names of the rows and the columns of a pandas table, and nothing for other arrays."""
+    return [list(axis) for axis in getattr(table, "axes", ())]
 
 
 def equal(first: Any, second: Any) -> bool:

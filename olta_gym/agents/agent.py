@@ -10,6 +10,7 @@ import numpy as np
 from olta_gym import checks, interrupts, processes
 from olta_gym.adapters.connect import connect
 from olta_gym.adapters.link import Link
+from olta_gym.adapters.twin.attributes.paths import checked_names
 from olta_gym.adapters.vector.sub_envs import is_vector_env, unbatch
 from olta_gym.agents import belief
 from olta_gym.agents.batch import Batch, Member
@@ -81,6 +82,7 @@ class Agent(_Factory):
         leaf_value: Hook | str | None = None,
         features: Hook | None = None,
         actions: Iterable[Any] | int | gym.Space | None = None,
+        bookkeeping: Sequence[str] | None = None,
         particles: int | None = None,
         prior: Callable[[np.random.Generator], Any] | Sequence[Any] | np.ndarray | None = None,
         reward_range: tuple[float, float] | None = None,
@@ -104,7 +106,10 @@ class Agent(_Factory):
         has_hook = any(hook is not None and not isinstance(hook, str) for hook in hooks)
         self._hooked = has_hook or (criterion is not None and criterion.reads_obs)
         needs_obs = self._hooked or planner == "rollout"  # whose policy the user may call
-        self._link = connect(env, given.get("actions"), needs_obs, given.get("see_step_limit"))
+        if "bookkeeping" in given:
+            given["bookkeeping"] = checked_names(given["bookkeeping"])
+        bookkeeping = given.get("bookkeeping", ())
+        self._link = connect(env, given.get("actions"), needs_obs, given.get("see_step_limit"), bookkeeping)
         world, self._account = self._link.world, Account()
         self._account.tells_of_a_wait = not given.keys() & {"max_calls", "time_limit"}
         self._criterion = criterion.with_thresholds(world.thresholds) if criterion else None
@@ -182,12 +187,16 @@ class Agent(_Factory):
         if self._decisions and self._runs_only_kernels:
             return self._act(obs, info, last_action)  # they drop no signal, and a guard takes as long as a small search
         with interrupts.Guard():
-            if not self._shows_progress:
-                return self._act(obs, info, last_action)
-            step = self._decisions - self._earlier_episodes_steps + 1
-            calls = self._account.calls
-            with decision_line(step, lambda: self._account.calls - calls):
-                return self._act(obs, info, last_action)
+            try:
+                if not self._shows_progress:
+                    return self._act(obs, info, last_action)
+                step = self._decisions - self._earlier_episodes_steps + 1
+                calls = self._account.calls
+                with decision_line(step, lambda: self._account.calls - calls):
+                    return self._act(obs, info, last_action)
+            except BaseException:
+                self._link.leave()  # it may have come before the decision began, or in the middle of leaving it
+                raise
 
     def _act(self, obs: object, info: Mapping[str, Any] | None, last_action: object) -> object:
         started, calls, link = clock(), self._account.calls, self._link

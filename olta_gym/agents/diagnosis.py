@@ -3,12 +3,15 @@
 import dataclasses
 import re
 import warnings
+from collections.abc import Mapping
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
 from olta_gym.adapters.features import equal
-from olta_gym.adapters.twin.attributes.survey import spelled
+from olta_gym.adapters.twin.attributes.paths import is_within, spelled
+from olta_gym.adapters.twin.checks.foresight import data_series
 from olta_gym.adapters.twin.link import TwinLink
 from olta_gym.agents.agent import insides
 from olta_gym.agents.named import OLTA
@@ -21,6 +24,7 @@ from olta_gym.planners.stepping.stepper import Stepper
 
 _SEARCHING, _MEASURING = 2.5, 0.3  # seconds
 _STEPS = 8  # of a run that is sampled again
+_THOROUGHNESS = 5  # times the steps that an agent spends on hints
 _SLOW = 60.0  # seconds, for a first decision
 #: For each planner, about how many of its budgets a first decision takes, if it does not stop early.
 _FIRST_SEARCH = {"cem": 4.0, "rollout": 0.08}
@@ -40,7 +44,13 @@ class Diagnosis:
     planner: str | None = None
     copied_by: str | None = None
     state: list[str] | None = None
+    #: What the user has declared, and what of the state seems to affect no step.
     bookkeeping: list[str] | None = None
+    may_be_bookkeeping: list[str] | None = None
+    #: What of the state affects steps, though no observation shows it.
+    hidden: list[str] | None = None
+    #: The long rows of numbers that steps read and do not change. Plans can read all of each.
+    data_series: list[str] | None = None
     fixed: list[str] | None = None
     is_noisy: bool | None = None
     step_seconds: float | None = None
@@ -52,12 +62,12 @@ class Diagnosis:
     problems: list[Problem] = dataclasses.field(default_factory=list)
 
 
-def diagnose(env: gym.Env, seed: int) -> Diagnosis:
+def diagnose(env: gym.Env, seed: int, settings: Mapping[str, Any]) -> Diagnosis:
     found = Diagnosis()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         try:
-            _examine(env, seed, found)
+            _examine(env, OLTA(env, seed=seed, **settings), seed, found)
             found.can_plan = True
         except Exception as error:
             is_ours = isinstance(error, ValueError | TypeError) and not place_in_users_code(error)
@@ -77,9 +87,11 @@ def _split(words: str) -> Problem:
     return Problem(problem, rest[0] if rest else "see docs/own.md")
 
 
-def _examine(env: gym.Env, seed: int, found: Diagnosis) -> None:
-    (obs, info), agent = env.reset(seed=seed), OLTA(env, seed=seed)
+def _examine(env: gym.Env, agent: OLTA, seed: int, found: Diagnosis) -> None:
+    obs, info = env.reset(seed=seed)
     link, planner, _, _ = insides(agent)
+    if isinstance(link, TwinLink):
+        link.first_checks.thoroughness = _THOROUGHNESS
     planner.account.longest = _SEARCHING
     agent.act(obs, info)
     account, settings = planner.account, agent.settings
@@ -136,26 +148,17 @@ def _measure(agent: OLTA, found: Diagnosis) -> None:
 
 
 def _describe_the_twin(link: TwinLink, found: Diagnosis) -> None:
-    found.copied_by, found.foreseen = link.twin.method, link.foreseen
-    if (attributes := link.twin.attributes) is None:
+    twin = link.twin
+    found.copied_by = twin.method
+    found.foreseen = link.first_checks.foreseen
+    if twin.attributes is None:
         return
-    used, unread = attributes.findings.used, attributes.findings.unread
-    changing = sorted({path[:2] for path in attributes.written})
-    is_state = [
-        (used is None or path[-1].lstrip(".") in used) and path[-1].lstrip(".") not in unread for path in changing
-    ]
-    deadline = attributes.findings.deadline
-    found.state = [spelled(path) for path, flag in zip(changing, is_state, strict=True) if flag]
-    found.state += [f"{deadline[0].counter} (the steps left)"] if deadline else []
-    found.bookkeeping = [
-        spelled(path)
-        for path, flag in zip(changing, is_state, strict=True)
-        if not flag and not (deadline and path[-1] == f".{deadline[0].counter}")
-    ]
-    found.fixed = sorted(
-        {
-            spelled(path[:2])
-            for path in attributes.fixed.paths
-            if len(path) > 1 and path[:2] not in changing and "." not in path[0]
-        }
-    )
+    declared = twin.attributes.bookkeeping.paths
+    changing = {path[:2] for path in twin.usage.written if not is_within(path, declared)}
+    fixed = {path[:2] for path in twin.attributes.fixed.paths if len(path) > 1 and "." not in path[0]}
+    found.state = sorted(set(map(spelled, changing)))
+    found.fixed = sorted(set(map(spelled, fixed - changing)))
+    found.bookkeeping = list(twin.usage.bookkeeping)
+    found.may_be_bookkeeping = link.first_checks.hints.bookkeeping
+    found.hidden = link.first_checks.hints.hidden
+    found.data_series = data_series(twin)

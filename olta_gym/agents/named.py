@@ -88,6 +88,8 @@ class OLTA(Agent):
         leaf_value: A function of the same form that values the state where a simulation stops, or "route".
         features: A function of `obs` that gives the numbers by which states are compared.
         actions: The actions to plan over: a list, or for a function also a count or a space.
+        bookkeeping: The names of the env's attributes that affect no observation, reward or ending, such as a running
+            total or a history. They tell no states apart, and are not copied at each model call.
         particles: The size of the belief, where the state is hidden.
         prior: The first belief: a function of `rng`, or a list of states.
         reward_range: For olop, the lowest and the highest reward of one step.
@@ -120,6 +122,7 @@ class OLTA(Agent):
         leaf_value: Hook | str | None = None,
         features: Hook | None = None,
         actions: Iterable[Any] | int | gym.Space | None = None,
+        bookkeeping: Sequence[str] | None = None,
         particles: int | None = None,
         prior: Callable[[np.random.Generator], Any] | Sequence[Any] | np.ndarray | None = None,
         reward_range: tuple[float, float] | None = None,

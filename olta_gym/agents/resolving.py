@@ -17,7 +17,7 @@ PARTICLES = 300
 MAX_PARTICLES = MAX_BUDGET = MAX_HORIZON = 1_000_000
 _MAX_NODES = 2**24
 #: The settings that every planner takes.
-_COMMON = {"max_calls", "time_limit", "max_reuse", "see_step_limit", "features", "actions"}
+_COMMON = {"max_calls", "time_limit", "max_reuse", "see_step_limit", "features", "actions", "bookkeeping"}
 _COMMON |= {"particles", "prior", "workers", "progress", "seed"}
 _OF_TREES = {"budget", "exploration", "normalize", "paired", "rollout_policy", "reward_range", "bounds", "widening"}
 
@@ -42,6 +42,8 @@ def resolve(given: Mapping[str, Any], planner: Entry, criterion: Criterion | Non
         values["leaf_value"] = world.leaf_for_beam
     if isinstance(leaf := given.get("leaf_value", values.get("leaf_value")), str):
         values |= world.leaf_values()[checks.choice("leaf_value", leaf, world.leaf_values())].settings
+    if world.discount is not None:
+        values["discount"] = world.discount
     if world.sensor:
         values["particles"] = PARTICLES
     values |= given

@@ -18,7 +18,11 @@ _MOST_NAMES = 12
 
 
 def check(
-    env: options.Env, env_args: options.EnvArgs = None, seed: options.Seed = 0, as_json: options.Json = False
+    env: options.Env,
+    env_args: options.EnvArgs = None,
+    agent_args: options.AgentArgs = None,
+    seed: options.Seed = 0,
+    as_json: options.Json = False,
 ) -> None:
     """Say whether the agent can plan on an env, how, and at what cost."""
     from olta_gym.agents.diagnosis import diagnose
@@ -27,7 +31,7 @@ def check(
     with contextlib.redirect_stdout(sys.stderr):  # other people's envs print
         spec = find_env(env)
         with contextlib.closing(make_env(spec, options.settings(env_args))) as made:
-            found = diagnose(made, seed)
+            found = diagnose(made, seed, options.settings(agent_args))
     if as_json:
         print(json.dumps({"env": spec.id, **dataclasses.asdict(found)}))
     else:
@@ -43,11 +47,15 @@ def _print(name: str, found: "Diagnosis") -> None:
         "copied by": found.copied_by,
         "state": _names(found.state),
         "bookkeeping": _names(found.bookkeeping),
+        "may be declared": _names(found.may_be_bookkeeping),
         "fixed": _names(found.fixed),
         "steps": None if found.is_noisy is None else "noisy" if found.is_noisy else "no noise seen",
         "a step takes": _time(found.step_seconds),
         "a restore takes": _time(found.restore_seconds),
-        "foreseen": _names(found.foreseen) or ("nothing found" if found.can_plan else None),
+        "hidden state": _names(found.hidden),
+        "drawn unseen": _names(found.foreseen),
+        "data series": found.data_series and f"{_names(found.data_series)}; plans can read what lies ahead in them",
+        "plans know": found.state is not None and "all of the env's attributes, whether or not they are named here",
         "planner": found.planner,
         "first decision": first and f"{'about' if found.first_decision_was_finished else 'up to about'} {first}",
     }

@@ -40,6 +40,8 @@ def parse_value(text: str) -> Any:
     try:
         return ast.literal_eval(text)
     except (ValueError, SyntaxError, TypeError, MemoryError, RecursionError):
+        if text.startswith("[") and text.endswith("]"):
+            return [parse_value(part) for part in text[1:-1].split(",")]
         if "," in text:
             return [parse_value(part) for part in text.split(",")]
     try:

@@ -28,6 +28,7 @@ MAX_CELLS = 10_000
 MAX_EPISODES = 10**9
 #: Keywords whose one value is a list, nested this deep. A list one deeper is an axis.
 _NESTING = {"start": 1, "reward_range": 1, "widening": 1, "desc": 1, "waypoints": 2, "actions": 9, "prior": 9}
+_NESTING["bookkeeping"] = 1
 _OLTA_SETTINGS = {*names.OLTA_ONLY, "criterion"}
 _FILE_KEYS = ["envs", "agents", "misstep", "episodes", "seed", "baselines", "reference", "env", "agent"]
 

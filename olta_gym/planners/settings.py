@@ -41,6 +41,7 @@ class Settings:
     leaf_value: Hook | str | None = None
     features: Hook | None = None
     actions: object = None
+    bookkeeping: tuple[str, ...] | None = None
     particles: int | None = None
     prior: object = None
     reward_range: tuple[float, float] | None = None

@@ -1,7 +1,7 @@
 """What a twin needs of a native simulator."""
 
 from collections.abc import Callable, Hashable, Iterable, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, NoReturn, TypeAlias
 
 import numpy as np
 
@@ -19,15 +19,58 @@ Native: TypeAlias = Any
 
 
 class Absent:
-    """Stands in a worker process for what could not be sent there. Most steps never touch it."""
+    """Stands in a twin for a part of the env that it lacks. Any use of it raises an error that names the part."""
 
-    def __init__(self, name: str) -> None:
-        self._name = name
+    def __init__(self, name: str, reason: str = "a worker process lacks; leave workers out") -> None:
+        self._message = f"a step uses the env's {name}, which {reason}"
+
+    def _refuse(self, *arguments: object, **keywords: object) -> NoReturn:
+        raise ValueError(self._message)
 
     def __getattr__(self, attribute: str) -> None:
         if attribute.startswith("_"):
             raise AttributeError(attribute)
-        raise ValueError(f"a step uses the env's {self._name}, which a worker process lacks; leave workers out")
+        self._refuse()
+
+    __call__ = __iter__ = __next__ = __len__ = __getitem__ = __setitem__ = __contains__ = __enter__ = __exit__ = _refuse
+
+
+class Provider:
+    """Holds one part of a twin's state: it takes that from the live env, saves it, restores it and compares it."""
+
+    #: It rises when what no state holds has changed, so that the states saved before are void.
+    version = 0
+
+    @property
+    def has_state(self) -> bool:
+        """Whether there is anything to save."""
+        return True
+
+    def look(self, is_new_episode: bool) -> bool:
+        """Start a decision, and tell whether the live env has changed as no step would change it."""
+        return False
+
+    def read_live(self) -> Native:
+        """Return what `follow` takes. This is called before any variable of the live env is borrowed."""
+        return None
+
+    def follow(self, live_state: Native) -> None:
+        """Put the twin in the live env's state."""
+        self.restore(live_state)
+
+    def save(self) -> Native:
+        raise NotImplementedError
+
+    def restore(self, saved: Native) -> None:
+        raise NotImplementedError
+
+    def key(self, saved: Native) -> Hashable:
+        """Return a value that is equal only for states from which the same can follow."""
+        raise NotImplementedError
+
+    def size(self, saved: Native) -> int:
+        """Estimate the bytes that a saved state takes."""
+        raise NotImplementedError
 
 
 class Dressed(NamedTuple):
@@ -46,10 +89,12 @@ class Engine:
     tolerance = 0.0
     #: Whether a step depends on the action before it, which the saved state lacks.
     sticky = False
-    #: Whether `key` is equal for equal states.
-    has_keys = True
     #: It rises when what no state holds has changed, so that the states saved before are void.
     edition = 0
+    #: What it has failed to mirror, in words for a warning.
+    doubt: str | None = None
+    #: The keywords and the functions of its library that set what cannot be read back, and so cannot be mirrored.
+    unreadable: frozenset[str] = frozenset()
     #: The engines that it points into.
     needs: Sequence["Engine"] = ()
 
@@ -65,9 +110,6 @@ class Engine:
 
     def restore(self, saved: Native) -> None:
         pass
-
-    def finish_restore(self) -> None:
-        """After the env's attributes are back."""
 
     def key(self, saved: Native) -> Hashable:
         """Equal only for equal states."""

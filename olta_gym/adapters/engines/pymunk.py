@@ -22,11 +22,12 @@ def copy_recipe(value: Native) -> Recipe | tuple[object, ...] | None:
         for name, arbiters in state["special"]:
             if name == "arbiters":  # its own pickle would take a contact that has ended for one that goes on
                 arbiters[:] = [one for one in arbiters if one["state"] != _ENDED]
-        return object.__new__, (type(value),), (state, bodies), None, None, _fill
+        data = {key: handler.data for key, handler in value._handlers.items()}
+        return object.__new__, (type(value),), (state, bodies, data), None, None, _fill
     if type(value).__name__ != "CollisionHandler":
         return None
     handlers = value._space._handlers
-    return _handler, (value._space, next(key for key in handlers if handlers[key] is value), value.data)
+    return _handler, (value._space, next(key for key in handlers if handlers[key] is value))
 
 
 def _struct(body: Native) -> Native:
@@ -36,15 +37,18 @@ def _struct(body: Native) -> Native:
     return numbers
 
 
-def _fill(space: Native, state: Native) -> None:
-    """A body's own pickle moves it, if its centre of gravity is off its origin, and lacks the bias."""
-    space.__setstate__(state[0])
-    for body, motion, bias in state[1]:
+def _fill(space: Native, contents: Native) -> None:
+    """Its own pickle lacks its handlers' data and its bodies' bias, and moves a body whose centre is off its origin."""
+    state, bodies, handlers_data = contents
+    space.__setstate__(state)
+    for body, motion, bias in bodies:
         numbers = _struct(body)
-        numbers[_MOTION], numbers[_BIAS] = motion, bias
+        numbers[_MOTION] = motion
+        numbers[_BIAS] = bias
+    for key, data in handlers_data.items():
+        space._handlers[key].data.update(data)
 
 
-def _handler(space: Native, key: object, data: dict[object, object]) -> object:
+def _handler(space: Native, key: object) -> object:
     """The space has made it again. It does not pickle by itself."""
-    space._handlers[key].data.update(data)
     return space._handlers[key]

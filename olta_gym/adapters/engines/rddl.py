@@ -61,6 +61,11 @@ _SNAPSHOT = Snapshot(
 )
 
 
+def discount_of(env: Native) -> float | None:
+    """An instance with no discount leaves the planners their own, which only breaks ties."""
+    return float(env.discount) if env.discount < 1 else None
+
+
 def rules_of(env: gym.Env) -> Rules:
     return _Rules(env)
 
@@ -75,8 +80,9 @@ class _Rules(Rules):
         self._counted = {
             name for name, kind in env._action_ranges.items() if kind == "bool" or env.enforce_count_non_bool
         }
-        scopes = [{name.partition("/")[0] for name in condition.scope} for condition in model.preconditions]
-        self._read = sorted(set().union(*scopes) & model.state_fluents.keys())
+        self._read = sorted(set(_fluents_in(model.preconditions)) & model.state_fluents.keys())
+        # The space gives these the shape (1,), which the env's own step refuses.
+        self._scalars = {name for name, idle in self._idle.items() if np.ndim(idle) > np.ndim(env._noop_actions[name])}
         self._masks: dict[Hashable, int] = {}
         listed = list(itertools.islice(self._members(), MAX_ACTIONS + 1)) if size_of(self._space) < math.inf else []
         if 0 < len(listed) <= MAX_ACTIONS:
@@ -132,7 +138,22 @@ class _Rules(Rules):
             places = [(gap[at], name, at) for name, gap in gaps.items() for at in np.ndindex(gap.shape) if gap[at]]
             for _, name, at in sorted(places, reverse=True)[self._most :]:
                 _put(action, name, at, np.asarray(self._idle[name])[at].item())
-        return action if _holds(env, action) else copy.deepcopy(self._idle)
+        action = self._with_scalars(action)
+        return action if _holds(env, action) else self._with_scalars(copy.deepcopy(self._idle))
+
+    def _with_scalars(self, action: Mapping[str, Native]) -> dict[str, Native]:
+        return {name: value.reshape(())[()] if name in self._scalars else value for name, value in action.items()}
+
+
+def _fluents_in(expression: Native) -> Iterator[str]:
+    """Yield the names of all its fluents. pyRDDLGym's `scope` misses one that is another's argument."""
+    if isinstance(expression, tuple | list):
+        for part in expression:
+            yield from _fluents_in(part)
+    elif hasattr(expression, "etype"):
+        if expression.is_pvariable_expression():
+            yield expression.args[0]
+        yield from _fluents_in(expression.args)
 
 
 def _member(space: gym.Space, value: Native) -> Native:

@@ -2,13 +2,13 @@
 
 import functools
 import importlib
-from collections.abc import Container, Iterable
+from collections.abc import Container, Hashable, Iterable
 from types import ModuleType
 
 import numpy as np
 
 from olta_gym.adapters.caching import per_class
-from olta_gym.adapters.engines.base import Context, Engine, Recipe, Rules
+from olta_gym.adapters.engines.base import Context, Engine, Native, Provider, Recipe, Rules
 
 #: By a class's package and name, the module here whose `make` gives an engine for its instances.
 _SIMULATORS = {
@@ -22,7 +22,7 @@ _SIMULATORS = {
 #: The same for values that a module's `copy_recipe` copies.
 _VALUES = {("Box2D", "b2Vec2"): "box2d"}
 _VALUES |= {("pymunk", name): "pymunk" for name in ("Space", "Body", "Shape", "Constraint", "CollisionHandler")}
-#: The same for envs, of which a module has `snapshot_of`, `secret_of` and perhaps `rules_of`.
+#: The same for envs, of which a module has `snapshot_of`, `secret_of`, and perhaps `rules_of` and `discount_of`.
 _ENVS = {
     ("minigrid", "MiniGridEnv"): "minigrid",
     ("pyRDDLGym", "RDDLEnv"): "rddl",
@@ -35,6 +35,7 @@ _SERVERS = {"pybullet": ("pybullet_utils", "BulletClient")}
 KNOWN_PACKAGES = {"numpy", "scipy", "pandas", "numba", "torch", "jax", "sklearn", "networkx", "shapely", "casadi"}
 KNOWN_PACKAGES |= {"gymnasium", "olta_gym", "pygame", "matplotlib", "PIL", "cv2", "mujoco", "Box2D", "ale_py"}
 KNOWN_PACKAGES |= {"pymunk", "dm_control"}
+_BYTES_OF_A_STATE = 100_000  # a generous guess, for any engine
 _DRAWING = {"Surface", "Clock", "Font", "Window", "Sound", "Figure", "Axes"}
 _DRAWING_PACKAGES = {"pygame", "matplotlib"}
 
@@ -66,6 +67,12 @@ def rules_of(env: object) -> Rules | None:
     return module.rules_of(env) if module and hasattr(module, "rules_of") else None
 
 
+def discount_of(env: object) -> float | None:
+    """Return the discount that an env's package makes a part of its task, if it does."""
+    module = module_for_env(type(env))
+    return module.discount_of(env) if module and hasattr(module, "discount_of") else None
+
+
 @per_class
 def copying_package(kind: type) -> str | None:
     """Of a class whose instances have a recipe here."""
@@ -87,20 +94,38 @@ def tolerance_of(kind: type) -> float:
     return getattr(_value_module(kind), "TOLERANCE", 0.0)
 
 
-class Engines:
-    def __init__(self, noise: np.random.Generator, has_real_noise: bool) -> None:
+class Engines(Provider):
+    """The engines of one twin. Unless they `are_saved` here, the user's snapshot saves them."""
+
+    def __init__(self, noise: np.random.Generator, has_real_noise: bool, are_saved: bool) -> None:
         self.all: list[Engine] = []
         self._context = Context(noise, has_real_noise, self.engine_of)
+        self._are_saved = are_saved
         self._met: list[Engine] = []
-        self._changes = 0
 
     @property
-    def edition(self) -> tuple[int, ...]:
-        return self._changes, *[engine.edition for engine in self.all]
+    def has_state(self) -> bool:
+        return self._are_saved and bool(self.all)
 
-    def mirror(self) -> bool:
-        """Whether any has changed as no step would change it."""
-        return any([engine.mirror() for engine in self.all])  # noqa: C419  # each of them must mirror
+    def look(self, is_new_episode: bool) -> bool:
+        changes = [engine.mirror() for engine in self.all]
+        return any(changes)
+
+    def follow(self, live_state: None) -> None:
+        """Do nothing, since `look` has mirrored the engines."""
+
+    def save(self) -> list[Native]:
+        return [engine.save() for engine in self.all]
+
+    def restore(self, saved: list[Native]) -> None:
+        for engine, state in zip(self.all, saved, strict=True):
+            engine.restore(state)
+
+    def key(self, saved: list[Native]) -> Hashable:
+        return tuple([engine.key(state) for engine, state in zip(self.all, saved, strict=True)])
+
+    def size(self, saved: list[Native]) -> int:
+        return _BYTES_OF_A_STATE * len(saved)
 
     def engine_of(self, live: object) -> Engine:
         engine = next((one for one in self.all if one.live is live), None)
@@ -116,7 +141,7 @@ class Engines:
         if engine not in self.all:
             engine.mirror()
             self.all.append(engine)
-            self._changes += 1
+            self.version += 1
         if engine not in self._met:
             self._met.append(engine)
 
@@ -140,5 +165,6 @@ class Engines:
     def drop_unused(self) -> None:
         """One that was not met since `start_counting` has been replaced in the env."""
         needed = [*self._met, *(need for engine in self._met for need in engine.needs)]
-        self._changes += any(engine not in needed for engine in self.all)
-        self.all = [engine for engine in self.all if engine in needed]
+        if any(engine not in needed for engine in self.all):
+            self.all = [engine for engine in self.all if engine in needed]
+            self.version += 1

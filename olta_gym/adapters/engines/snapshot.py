@@ -40,3 +40,7 @@ class Snapshot(NamedTuple):
     name: str = "a built-in snapshot"
     #: Whether what `save` returns may be part of the env, and may become part of it again.
     needs_copying: bool = False
+
+    @property
+    def is_built_in(self) -> bool:
+        return self.follow is not Follow.RESTORE

@@ -2,6 +2,7 @@
 
 import copy
 import random
+from collections.abc import Container
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
@@ -10,8 +11,22 @@ from olta_gym.adapters.features import equal
 from olta_gym.compiled.rng import PythonRandom, Random
 
 Generator: TypeAlias = np.random.Generator | np.random.RandomState | np.random.BitGenerator | random.Random
-#: Those behind `np.random.random()` and `random.random()`. A twin borrows them.
-GLOBAL_GENERATORS: tuple[Generator, ...] = np.random.mtrand._rand, random._inst
+#: The generators behind `np.random.random()` and `random.random()`, by their modules' names.
+GLOBAL_GENERATORS: dict[str, Generator] = {"numpy.random": np.random.mtrand._rand, "random": random._inst}
+
+
+def reseed_global_generators(names: Container[str], seed: int) -> None:
+    if "numpy.random" in names:
+        np.random.seed(seed % 2**32)
+    if "random" in names:
+        random.seed(seed)
+
+
+def position_of(state: Any) -> object:
+    """Put a global generator's state in a form that `==` compares quickly."""
+    if isinstance(state, tuple):
+        return state
+    return [np.asarray(part).tobytes() for part in state["state"].values()], state["has_gauss"]
 
 
 def state_of(generator: Generator) -> Any:
@@ -93,7 +108,7 @@ class UsedNoise:
         self._copies.append((None, self.generator, state_of(self.generator)))
 
     def stand_in(self, generator: Generator | None) -> Generator:
-        if generator in GLOBAL_GENERATORS:
+        if generator is not None and generator in GLOBAL_GENERATORS.values():
             return generator
         for live, twin, _ in self._copies:
             if generator is live or generator is twin:

@@ -12,9 +12,10 @@ from olta_gym import checks
 from olta_gym.actions import ActionBox, ActionList
 from olta_gym.adapters.features import as_key, flatten
 from olta_gym.adapters.model.plain import InterpretedDynamics, checked_reward, private_copy
+from olta_gym.adapters.twin.generators import reseed_global_generators
 from olta_gym.adapters.twin.masks import KEY, Masks
-from olta_gym.adapters.twin.shared import reseed_global_generators
 from olta_gym.adapters.twin.twin import Saved, Twin
+from olta_gym.blame import warn
 from olta_gym.compiled.rng import PythonRandom
 from olta_gym.model import TERMINATED, TRUNCATED, Action, Leaf, NamedLeaf, Noise, Simulator, Streams, World
 
@@ -80,21 +81,26 @@ class TwinDynamics(InterpretedDynamics):
             self.twin.borrow()
         else:
             self._present.saved = self.twin.follow(self._last_action)
-        if not self.is_known:
-            reseed_global_generators(self._seed)
+        reseed_global_generators(self.twin.usage.generators, self._seed)
         self._step: Callable[[object], Any] = self.twin.top.step
 
     def end(self) -> None:
         self._is_awake = False
         self.twin.release()
 
+    def start_again(self) -> None:
+        """Have the twin look at the live env once more, and take its state anew."""
+        self.end()
+        self._present.saved = None
+        self.twin.look()
+
     def restart(self, seed: int) -> None:
         """As `model.Streams`."""
         if not self._is_awake:
             self._wake()
         self._noise.jump(seed)
-        if not self.is_known:
-            reseed_global_generators(seed)
+        if generators := self.twin.usage.generators:
+            reseed_global_generators(generators, seed)
 
     def for_a_worker(self) -> tuple["TwinDynamics", Moment]:
         """A copy for a process that has no live env, and the present state, in which it leaves the twin."""
@@ -202,6 +208,8 @@ class TwinWorld(World):
     compilable = False
     ours: World | None = None  # the one under the wrappers
     has_own_deadline = False
+    #: What to tell the user once a planner compares states, as only then does it matter.
+    hint: str | None = None
 
     def __init__(self, dynamics: TwinDynamics) -> None:
         self.dynamics, self.actions = dynamics, dynamics.actions
@@ -227,6 +235,9 @@ class TwinWorld(World):
         self.dynamics.restorable, self.dynamics.counts_down = restarts, counts_down
 
     def keys(self, states: list[Moment]) -> list[Hashable]:
+        if hint := self.hint:
+            self.hint = None
+            warn(hint)
         return self.dynamics.twin.keys([state.saved or self.dynamics.saved(state) for state in states])
 
     def looks(self, states: list[Moment]) -> list[Hashable]:
@@ -234,9 +245,7 @@ class TwinWorld(World):
 
     def weigh(self, state: Moment) -> int:
         saved = self.dynamics.saved(state)
-        copied = 2 * len(saved.attributes.data) if saved.attributes else 0
-        parts = flatten([state.obs, saved.inner], lenient=True).size
-        return 1000 + copied + 16 * parts + 100_000 * len(saved.engines)
+        return 1000 + 16 * flatten(state.obs, lenient=True).size + self.dynamics.twin.size(saved)
 
     def edition(self) -> Hashable:
         return self.dynamics.twin.edition

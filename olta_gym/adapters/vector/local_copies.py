@@ -6,10 +6,11 @@ from typing import Any, Protocol, runtime_checkable
 import gymnasium as gym
 from gymnasium.vector import AutoresetMode
 
+from olta_gym.adapters.engines.snapshot import Follow
 from olta_gym.adapters.features import as_key, describe_difference
 from olta_gym.adapters.link import NEVER_RESET
 from olta_gym.adapters.twin import wrappers
-from olta_gym.adapters.twin.snapshots import Follow, find_snapshot, is_ours
+from olta_gym.adapters.twin.snapshots import find_snapshot, is_ours
 from olta_gym.model import Simulator
 
 _FIXED = {"env", "_action_space", "_observation_space", "_metadata", "_cached_spec", "_saved_kwargs"}

@@ -7,9 +7,10 @@ import numpy as np
 
 from olta_gym.adapters.twin.attributes import objects
 from olta_gym.adapters.twin.attributes.copying import Copier, Frozen
-from olta_gym.adapters.twin.attributes.survey import Node, Path, is_within
+from olta_gym.adapters.twin.attributes.paths import Path, is_within
+from olta_gym.adapters.twin.attributes.survey import Node
 from olta_gym.adapters.twin.attributes.watch import Watch, identical, is_table
-from olta_gym.adapters.twin.shared import Variable
+from olta_gym.adapters.twin.borrowing import Variable
 
 
 class Blueprint(NamedTuple):
@@ -38,7 +39,8 @@ class Fixed:
         made = [_made(node, at >= len(nodes), olds[at]) for at, node in enumerate((*nodes, *pinned))]
         self._blueprint = self._draw(self._lives, made, self._live_values)
         is_reused = all(one is None or one is old for one, old in zip(made, olds, strict=True))
-        self.is_new = not (earlier and is_reused and _equal(earlier._blueprint.frozen, self._blueprint.frozen))
+        is_equal = earlier and earlier._blueprint.frozen.fingerprint() == self._blueprint.frozen.fingerprint()
+        self.is_new = not (is_equal and is_reused)
         if earlier and not self.is_new:
             self.twins: list[object] = earlier.twins
             self.values: list[object] = earlier.values
@@ -136,7 +138,3 @@ def _made(node: Node, is_pinned: bool, earlier: object) -> object:
     if node.is_instance and (is_pinned or type(value).__hash__ in (object.__hash__, None)):
         return earlier if objects.original_class(earlier) is type(value) else objects.new_shell(type(value))
     return None
-
-
-def _equal(one: Frozen, other: Frozen) -> bool:
-    return one.data == other.data and list(map(id, one.replacements)) == list(map(id, other.replacements))

@@ -7,8 +7,10 @@ import decimal
 import enum
 import fractions
 import functools
+import gc
 import pathlib
 import re
+import struct
 import sys
 import threading
 import types
@@ -22,6 +24,8 @@ import gymnasium as gym
 import numpy as np
 
 from olta_gym.adapters.caching import per_class
+from olta_gym.adapters.engines.base import Absent
+from olta_gym.adapters.twin.attributes.paths import ITEM, label_of
 from olta_gym.model import World
 
 ATOMS = frozenset[type]([int, float, complex, bool, str, bytes, range, type(None), *np.sctypeDict.values()]) - {np.void}
@@ -30,8 +34,11 @@ BUFFERS = (bytearray, array.array, ctypes.Structure, ctypes.Array)
 PROXIES = (weakref.ProxyType, weakref.CallableProxyType)
 #: With what makes a new one.
 LOCKS = {type(threading.Lock()): threading.Lock, type(threading.RLock()): threading.RLock}
-#: The label of an item whose place in its collection is not told.
-ITEM = "[*]"
+METHODS = (types.MethodType, types.BuiltinMethodType)
+CACHE = functools._lru_cache_wrapper
+WEAK_DICTS = (weakref.WeakValueDictionary, weakref.WeakKeyDictionary)
+#: They may refer to an object without keeping it alive.
+WEAK = frozenset[type]([weakref.ref, weakref.WeakMethod, weakref.WeakSet, *WEAK_DICTS, *PROXIES])
 
 
 class _Structure(ctypes.Structure):
@@ -45,8 +52,9 @@ _CONSTANTS = (
     *(functools.cached_property, types.MemberDescriptorType, types.GetSetDescriptorType, np.dtype, pathlib.PurePath),
     *(re.Pattern, datetime.date, datetime.time, datetime.timedelta, decimal.Decimal, fractions.Fraction, slice),
     *(ctypes.CDLL, threading.local, gym.envs.registration.EnvSpec, World, type(_Structure.field)),
+    *(re.Match, struct.Struct, Absent),
 )
-_OWN_PICKLING = ("__reduce__", "__reduce_ex__", "__getstate__")
+_OWN_PICKLING = {"__reduce__", "__reduce_ex__", "__getstate__"}
 _MADE_AT_RUN_TIME, _UNCHANGEABLE = 1 << 9, 1 << 8  # flags of a type
 
 
@@ -57,10 +65,17 @@ def is_constant(value: object) -> bool:
         return True
     if kind is types.FunctionType:
         return not function_parts(value)  # type: ignore[arg-type]
-    if not callable(value) or is_plain_class(kind) or kind in (types.MethodType, functools.partial, *PROXIES):
+    if kind is CACHE:  # one that was made of a method or of a closure is tied to the live env
+        cached = value.__wrapped__  # type: ignore[attr-defined]
+        return is_constant(cached) or (type(cached) is types.FunctionType and not _has_free_variables(cached))
+    if not callable(value) or is_plain_class(kind) or kind in (types.MethodType, functools.partial, *WEAK):
         return False
     owner = getattr(value, "__self__", None)  # what is left are native functions, and native objects' methods
     return hasattr(value, "__name__") and (owner is None or is_constant(owner))
+
+
+def _has_free_variables(function: types.FunctionType) -> bool:
+    return any(name != "__class__" for name in function.__code__.co_freevars)
 
 
 @per_class
@@ -84,7 +99,7 @@ def native_base(kind: type) -> type:
 
 @per_class
 def is_plain_class(kind: type) -> bool:
-    return kind is not object and native_base(kind) in (object, types.SimpleNamespace)
+    return kind is not object and kind not in WEAK and native_base(kind) in (object, types.SimpleNamespace)
 
 
 def new_shell(kind: type) -> object:
@@ -111,8 +126,9 @@ def original_class(value: object) -> type:
 
 
 @per_class
-def pickles_itself(kind: type) -> bool:
-    return any(getattr(kind, name) is not getattr(object, name) for name in _OWN_PICKLING)
+def pickling_class(kind: type) -> type | None:
+    """Return the class that says how an instance is pickled, or None if it is pickled in the usual way."""
+    return next((base for base in kind.__mro__[:-1] if vars(base).keys() & _OWN_PICKLING), None)
 
 
 @per_class
@@ -190,13 +206,8 @@ def referent(proxy: object) -> object:
         return None
 
 
-def label_of(key: object) -> str:
-    """Of a dict's entry."""
-    return f"[{key!r}]" if type(key) is str else ITEM
-
-
-def name_of(label: str) -> str:
-    return label.rpartition(".")[2].strip("[']")
+def viewed_mapping(view: types.MappingProxyType) -> object:
+    return gc.get_referents(view)[0]
 
 
 def parts(value: Any) -> Iterable[tuple[str, object]] | None:
@@ -223,8 +234,17 @@ def parts(value: Any) -> Iterable[tuple[str, object]] | None:
         return [(".__self__", value.__self__), ("", value.__func__)]
     if kind is functools.partial:
         return [("", value.func), (".args", value.args), (".keywords", value.keywords)]
-    if kind is weakref.ref:
-        return [("()", value())]
+    if kind in (weakref.ref, weakref.WeakMethod):
+        method = value()
+        return parts(method) if kind is weakref.WeakMethod and method else [("()", method)]
+    if kind in WEAK_DICTS:
+        return parts(dict(value.items()))
+    if kind is weakref.WeakSet:
+        return [(ITEM, item) for item in value]
+    if kind is types.MappingProxyType:
+        return [("", viewed_mapping(value))]
+    if kind is CACHE:
+        return [("", value.__wrapped__)]
     if kind is memoryview:
         return [(".obj", value.obj)]
     if kind in (types.BuiltinMethodType, types.MethodWrapperType):

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from olta_gym.adapters.twin.attributes import objects
-from olta_gym.adapters.twin.attributes.copying import Copier
-from olta_gym.adapters.twin.attributes.objects import ATOMS, BUFFERS, ITEM
-from olta_gym.adapters.twin.attributes.survey import Path
+from olta_gym.adapters.twin.attributes.copying import Copier, Fingerprint
+from olta_gym.adapters.twin.attributes.objects import ATOMS, BUFFERS
+from olta_gym.adapters.twin.attributes.paths import ITEM, Path
 
 _WORD = 8  # bytes
 
@@ -25,7 +25,7 @@ class Watch:
     def __init__(self, values: Sequence[object], others: Sequence[object], paths: Sequence[Path], copier: Copier):
         self._copier = copier
         self._arrays: list[tuple[np.ndarray, np.ndarray, Path]] = []
-        self._natives: list[tuple[object, bytes, Path]] = []
+        self._natives: list[tuple[object, Fingerprint, Path]] = []
         self._holders: list[tuple[object, list[tuple[str, object]], Path]] = []
         self._containers: list[object] = []
         self._records: list[Any] = []
@@ -34,7 +34,7 @@ class Watch:
             if is_table(value):
                 self._arrays.append((value, other, path))  # type: ignore[arg-type]
             elif parts is None or issubclass(type(value), BUFFERS) or _holds_objects(value):
-                self._natives.append((value, self._bytes(value), path))
+                self._natives.append((value, self._fingerprint(value), path))
             elif type(value) not in (tuple, frozenset, np.ndarray):
                 self._holders.append((value, list(parts), path))
                 for container in (value, *objects.namespaces(value)):
@@ -46,7 +46,7 @@ class Watch:
         self.cost = (len(self._referents) + sum(map(len, self._records))) // 3 + sum(
             array.nbytes for array, *_ in self._arrays
         ) // 500
-        self.cost += 20 * len(self._arrays) + sum(50 + len(data) // 50 for _, data, _ in self._natives)
+        self.cost += 20 * len(self._arrays) + sum(50 + len(known.data) // 50 for _, known, _ in self._natives)
 
     def _remember(self) -> None:
         self._referents = gc.get_referents(*self._containers)  # held, so that no address is used again
@@ -64,12 +64,12 @@ class Watch:
         except Exception:  # a number has given way to an array, say
             return False
 
-    def _bytes(self, value: object) -> bytes:
+    def _fingerprint(self, value: object) -> Fingerprint:
         if _holds_objects(value) or issubclass(type(value), BUFFERS):
-            return bytes(memoryview(value))  # type: ignore[arg-type]
+            return Fingerprint(bytes(memoryview(value)), ())  # type: ignore[arg-type]
         twin = self._copier.twins.pop(id(value), None)
         try:
-            return self._copier.freeze(value).data
+            return self._copier.freeze(value).fingerprint()
         finally:
             if twin is not None:
                 self._copier.twins[id(value)] = twin
@@ -77,7 +77,7 @@ class Watch:
     def changes(self) -> set[Path]:
         """The places that have changed since it was made."""
         changed = {(*path, ITEM) for array, other, path in self._arrays if not identical(array, other)}
-        changed |= {(*path, ITEM) for value, data, path in self._natives if self._bytes(value) != data}
+        changed |= {(*path, ITEM) for value, known, path in self._natives if self._fingerprint(value) != known}
         if not self._holders or self._looks_the_same():
             return changed
         for value, parts, path in self._holders:

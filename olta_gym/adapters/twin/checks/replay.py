@@ -2,12 +2,9 @@
 
 import contextlib
 
-import gymnasium as gym
-
-from olta_gym.adapters.engines.snapshot import Snapshot
 from olta_gym.adapters.features import describe_difference, equal
-from olta_gym.adapters.twin.attributes.survey import Path
-from olta_gym.adapters.twin.generators import GLOBAL_GENERATORS, UsedNoise, set_state, state_of
+from olta_gym.adapters.twin.generators import GLOBAL_GENERATORS, Generator, UsedNoise, set_state, state_of
+from olta_gym.adapters.twin.original import Original
 from olta_gym.adapters.twin.twin import Twin
 from olta_gym.model import LateWrite
 
@@ -20,10 +17,11 @@ class Replay:
     No planner steps it, so none can see that noise.
     """
 
-    def __init__(self, env: gym.Env, kept: list[gym.Env], snapshot: Snapshot | None, written: set[Path]) -> None:
-        self._noise, self._inner = UsedNoise(), kept[0]
-        self.twin = Twin(env, kept, snapshot, self._noise, written)
-        self._generators = GLOBAL_GENERATORS if self.twin.attributes else ()
+    def __init__(self, original: Original) -> None:
+        self._noise = UsedNoise()
+        self._inner = original.layers[0]
+        self.twin = Twin(original, self._noise)
+        self._generators: list[Generator] = []
 
     def __getstate__(self) -> dict[str, object]:
         return {**vars(self), "_saved": None, "_generators": ()}
@@ -31,18 +29,20 @@ class Replay:
     def watch(self) -> None:
         """Before the real step."""
         self._noise.forget()
-        self._before = list(map(state_of, self._generators))
         try:
             self.twin.look()
+            self._generators = [GLOBAL_GENERATORS[name] for name in self.twin.usage.generators]
+            self._before = list(map(state_of, self._generators))
             self._saved = self.twin.follow()
         finally:
             self.twin.release()
 
     def env_stood_still(self) -> bool:
         """Whether the env is as it was when `watch` was called. It watches again."""
-        before, has_drawn = self.twin.keys([self._saved], whole=True), self._noise.env_has_drawn()
+        before = self.twin.whole_key(self._saved)
+        has_drawn = self._noise.env_has_drawn()
         self.watch()
-        return not has_drawn and before == self.twin.keys([self._saved], whole=True)
+        return not has_drawn and before == self.twin.whole_key(self._saved)
 
     def difference(self, action: object, obs: object) -> str | None:
         """How the real observation differs from the twin's after this action. None if it does not, or may rightly."""

@@ -1,1 +1,1 @@
-"""What the code of an env shows about its steps, without running them."""
+"""Which names a step's bytecode uses. No source file is read, and no attribute is ever judged not to matter."""

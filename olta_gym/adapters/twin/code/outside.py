@@ -1,8 +1,6 @@
-"""What a step does outside Python's objects, where a copy would not have its own: an engine's handle, or a file."""
+"""What a step reaches outside the env's objects: an engine's handle, a file, or a global generator."""
 
-import ast
 import ctypes
-import functools
 import os
 import sys
 import types
@@ -11,7 +9,9 @@ from collections.abc import Iterable, Iterator
 from olta_gym.adapters.engines.registry import KNOWN_PACKAGES
 from olta_gym.adapters.twin.attributes import objects
 from olta_gym.adapters.twin.attributes.survey import Node, Survey
-from olta_gym.adapters.twin.code.program import Program, syntax_of, words_of
+from olta_gym.adapters.twin.code.bytecode import Call, DottedName, calls_in, words_of
+from olta_gym.adapters.twin.code.program import Program
+from olta_gym.adapters.twin.generators import GLOBAL_GENERATORS
 
 #: Of Python's own modules, those that reach outside the process or into native code.
 _REACHING_OUT = {"os", "posix", "socket", "subprocess", "sqlite3", "ctypes", "mmap", "urllib", "http", "shelve", "dbm"}
@@ -22,13 +22,23 @@ _WRITING_MODES = {mode + kind for mode in ("a", "w", "x", "a+", "w+", "r+") for 
 
 
 class Outside:
+    """Answers questions about the code in `program`, which works on the objects in `survey`."""
+
     def __init__(self, program: Program, survey: Survey) -> None:
-        self._program, self._survey = program, survey
+        self._program = program
+        self._survey = survey
+
+    def global_generators(self) -> set[str]:
+        """Name the global generators that the code draws from. A draw inside a library is not found here."""
+        values = [*self._survey.generators, *self._survey.libraries.values()]
+        for function in self._program.functions:
+            values += [_resolve(name, function) for name in words_of(function.__code__).dotted_names]
+        owners = {id(value.__self__) for value in values if isinstance(value, objects.METHODS)}
+        met = owners | set(map(id, values))
+        return {name for name, generator in GLOBAL_GENERATORS.items() if {id(generator), id(sys.modules[name])} & met}
 
     def _library(self, value: object) -> str | None:
-        """The name of the unknown library that a module or a function belongs to."""
-        if value is None:
-            return None
+        """Name the unknown library that a module or a function belongs to."""
         if isinstance(value, ctypes.CDLL | ctypes._CFuncPtr):  # type: ignore[attr-defined]
             return "ctypes"
         if not isinstance(value, types.ModuleType | types.FunctionType | types.BuiltinFunctionType):
@@ -40,89 +50,71 @@ class Outside:
         is_native = not (getattr(sys.modules.get(module), "__file__", None) or ".py").endswith(".py")
         return None if package in KNOWN_PACKAGES or (self._program.follows(module) and not is_native) else package
 
-    def _calls(self, function: types.FunctionType) -> Iterator[tuple[ast.Call, str, ast.AST]]:
-        """Those into an unknown library, each with its name, and with what takes the result."""
-        for call, (first, *others), parent in _all_calls(function.__code__):
+    def _calls(self, function: types.FunctionType) -> Iterator[tuple[Call, str]]:
+        """Yield each call into an unknown library, with that library's name."""
+        for call in calls_in(function.__code__):
+            first, *others = call.callee
             values = [function.__globals__.get(first), *map(self._survey.libraries.get, others)]
-            if others[:1] != ["path"] and (library := next(filter(None, map(self._library, values)), None)):
-                yield call, library, parent
+            library = next(filter(None, map(self._library, values)), None)
+            if library and others[:1] != ["path"]:
+                yield call, library
 
     @property
     def libraries(self) -> set[str]:
-        """The unknown ones that steps use."""
-        return self._libraries(self._program.functions)
-
-    def unaddressed_call(self, library: str, keyword: str, handle: str, exempt: tuple[str, ...]) -> str | None:
-        """One into the library, from any method, that names no server and so goes to the first."""
-        members = [one for kind in self._program.classes for one in vars(kind).values()]
-        for function in {*self._program.functions, *(one for one in members if isinstance(one, types.FunctionType))}:
-            if library in self._libraries([function]) and syntax_of(function.__code__) is None:
-                return function.__qualname__
-            for call, called, _ in self._calls(function):
-                words = {word.arg for word in call.keywords} | {getattr(one, "attr", None) for one in call.args}
-                name = ast.unparse(call.func).rpartition(".")[2]
-                if called == library and not (words & {keyword, handle} or name.startswith(exempt)):
-                    return f"{name} in {function.__qualname__}"
-        return None
-
-    def _libraries(self, functions: Iterable[types.FunctionType]) -> set[str]:
-        named = [(one, name) for one in functions for name in words_of(one.__code__).names]
+        """The unknown libraries that steps use."""
+        named = [(one, name) for one in self._program.functions for name in words_of(one.__code__).names]
         values = [one.__globals__.get(name, self._survey.libraries.get(name)) for one, name in named]
         return set(filter(None, map(self._library, values)))
 
+    def unaddressed_call(self, library: str, keyword: str, handle: str, exempt: tuple[str, ...]) -> str | None:
+        """Find a call into the library, in any method, that names no server and so goes to the first."""
+        for function in {*self._program.functions, *_methods(self._program.classes)}:
+            for call, called in self._calls(function):
+                names_a_server = keyword in call.keywords or handle in call.passed_attributes
+                if called == library and not (names_a_server or call.callee[-1].startswith(exempt)):
+                    return f"{call.callee[-1]} in {function.__qualname__}"
+        return None
+
     def handles(self) -> list[tuple[Node, str]]:
-        """The attributes that are the number or the name of something outside, which a step hands to a library."""
-        program, found = self._program, []
-        passed = {
-            part.attr
-            for function in program.functions
-            for call, *_ in self._calls(function)
-            for part in (*call.args, *(word.value for word in call.keywords))
-            if isinstance(part, ast.Attribute)
-        }
+        """Find the attributes that are the number or the name of something outside, which a step hands to a library."""
+        program = self._program
+        passed = {name for one in program.functions for call, _ in self._calls(one) for name in call.passed_attributes}
         reaches_out = bool(self.libraries)
+        found = []
         for node in self._survey.nodes.values():
             kind = type(node.value)
-            if not node.is_instance:
-                continue
-            if kind in program.classes:
-                names = (passed & self.opened(kind) | self._closed(kind) & program.names) if reaches_out else set()
-            else:
-                names = set(words_of(closer.__code__).names) if (closer := _python_method(kind, "__del__")) else set()
+            names: set[str] = set()
+            if node.is_instance and kind in program.classes and reaches_out:
+                names = (passed & self.opened(kind)) | (self._closed(kind) & program.names)
+            elif node.is_instance and kind not in program.classes and (finalizer := _python_method(kind, "__del__")):
+                names = set(words_of(finalizer.__code__).names)
             values = objects.attributes(node.value) if names else {}
             found += [(node, name) for name in sorted(names - program.stored) if _may_be_a_handle(values.get(name))]
         return found
 
     def opened(self, kind: type, by: str = "") -> set[str]:
-        """The attributes that any of its methods takes from a library, or from its functions that end in `by`."""
-        methods = [one for base in kind.__mro__ if base in self._program.classes for one in vars(base).values()]
-        calls = [call for one in methods if isinstance(one, types.FunctionType) for call in self._calls(one)]
-        results = [parent for call, _, parent in calls if not by or getattr(call.func, "attr", "").endswith(by)]
-        targets = [target for node in results if isinstance(node, ast.Assign) for target in node.targets]
-        return {target.attr for target in targets if isinstance(target, ast.Attribute)}
+        """Name the attributes that any of its methods takes from a library's function whose name ends in `by`."""
+        methods = _methods(self._program.classes.intersection(kind.__mro__))
+        calls = [call for method in methods for call, _ in self._calls(method)]
+        return {call.stored_in for call in calls if call.stored_in and call.callee[-1].endswith(by)}
 
     def _closed(self, kind: type) -> set[str]:
-        """The names that it hands to a library as it closes."""
-        names: set[str] = set()
-        for closer in filter(None, (_python_method(kind, name) for name in _CLOSERS)):
-            if syntax_of(closer.__code__):
-                calls = [call for call, *_ in self._calls(closer)]
-                names |= {part.attr for call in calls for part in ast.walk(call) if isinstance(part, ast.Attribute)}
-            elif self._libraries([closer]):
-                names |= words_of(closer.__code__).names
-        return names
+        """Name the attributes that an instance hands to a library as it closes."""
+        closers = filter(None, (_python_method(kind, name) for name in _CLOSERS))
+        calls = [call for closer in closers for call, _ in self._calls(closer)]
+        return {attribute for call in calls for name in (call.callee, *call.inputs) for attribute in name[1:]}
 
     def commanded_library(self) -> str | None:
-        """One that a step tells to do something, with nothing to do it on, and then asks for the outcome."""
-        told, asked = set(), set()
+        """Name a library that a step tells to do something, with nothing to do it on, and then asks for the outcome."""
+        told = set()
+        asked = set()
         for function in self._program.functions:
-            parameters = function.__code__.co_varnames[: function.__code__.co_argcount]
-            for call, library, parent in self._calls(function):
-                inputs = [part for one in (*call.args, *call.keywords) for part in ast.walk(one)]
-                names = {part.id for part in inputs if isinstance(part, ast.Name)} - {"int", "float"}
-                if not isinstance(parent, ast.Expr):
+            parameters = set(function.__code__.co_varnames[: function.__code__.co_argcount]) - {"self"}
+            for call, library in self._calls(function):
+                inputs = {name[0] for name in call.inputs} - {"int", "float"}
+                if not call.result_is_dropped:
                     asked.add(library)
-                elif names <= set(parameters) - {"self"} and library not in ("os", "posix", "subprocess"):
+                elif inputs <= parameters and library not in ("os", "posix", "subprocess"):
                     told.add(library)
         return min(told & asked, default=None)
 
@@ -131,7 +123,7 @@ class Outside:
             words = words_of(function.__code__)
             if words.names & _WRITING or ("open" in words.names and words.texts & _WRITING_MODES):
                 return True
-            if {"save", "np"} <= words.names:
+            if ("np", "save") in words.dotted_names:
                 return True
         return False
 
@@ -142,13 +134,20 @@ class Outside:
         return self.writes_files() or bool(self.libraries)
 
 
-@functools.lru_cache(maxsize=2048)
-def _all_calls(code: types.CodeType) -> list[tuple[ast.Call, list[str], ast.AST]]:
-    """Each with the parts of its dotted name, and with what takes the result."""
-    pairs = [
-        (node, parent) for parent in ast.walk(syntax_of(code) or ast.Pass()) for node in ast.iter_child_nodes(parent)
-    ]
-    return [(node, ast.unparse(node.func).split("."), parent) for node, parent in pairs if isinstance(node, ast.Call)]
+def _resolve(name: DottedName, function: types.FunctionType) -> object:
+    """Follow a dotted name as far as it leads through modules. A name that is no global may be a local import."""
+    value = function.__globals__.get(name[0])
+    if value is None and len(name) > 1:
+        value = sys.modules.get(name[0])
+    for attribute in name[1:]:
+        if not isinstance(value, types.ModuleType):
+            break
+        value = vars(value).get(attribute)
+    return value
+
+
+def _methods(classes: Iterable[type]) -> list[types.FunctionType]:
+    return [member for kind in classes for member in vars(kind).values() if isinstance(member, types.FunctionType)]
 
 
 def _python_method(kind: type, name: str) -> types.FunctionType | None:

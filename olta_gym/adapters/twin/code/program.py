@@ -3,23 +3,19 @@
 It goes by names: a function that says `x.move` may run any method called `move`. That errs on the side of too much.
 """
 
-import ast
 import dataclasses
-import dis
-import functools
-import inspect
 import site
 import sys
 import sysconfig
-import textwrap
 import types
-from collections.abc import Container, Iterable, Iterator
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator
 
 import gymnasium as gym
 
+from olta_gym.adapters.engines.base import Absent
 from olta_gym.adapters.twin.attributes import objects
-from olta_gym.adapters.twin.shared import Variable
+from olta_gym.adapters.twin.borrowing import Variable
+from olta_gym.adapters.twin.code.bytecode import words_of
 
 _INSTALLED = (*map(sysconfig.get_path, ("stdlib", "platstdlib", "purelib", "platlib")), site.getusersitepackages())
 _GYMNASIUMS = ("gymnasium.core", "gymnasium.wrappers", "gymnasium.envs")
@@ -27,48 +23,6 @@ _GYMNASIUMS = ("gymnasium.core", "gymnasium.wrappers", "gymnasium.envs")
 _CONSTRUCTORS = {"__init__", "__post_init__"}
 _NOT_IMPLICIT = {*_CONSTRUCTORS, "__new__", "__del__", "__repr__", "__str__", "__init_subclass__", "__class_getitem__"}
 _NOT_IMPLICIT |= {"__getstate__", "__setstate__", "__reduce__", "__reduce_ex__", "__copy__", "__deepcopy__"}
-#: With these, code can read an attribute without naming it.
-_REFLECTION = {"vars", "locals", "globals", "eval", "exec", "__dict__", "attrgetter", "__getattribute__", "_getframe"}
-_STORES = {"STORE_ATTR", "DELETE_ATTR", "STORE_GLOBAL", "DELETE_GLOBAL", "STORE_DEREF"}
-
-
-class Words(NamedTuple):
-    """Of a function, those within it included."""
-
-    names: frozenset[str]
-    texts: frozenset[str]
-    #: The attributes and outer variables that it assigns to, and of those the global ones.
-    stored: frozenset[str]
-    stored_globals: frozenset[str]
-
-
-@functools.lru_cache(maxsize=8192)
-def words_of(code: types.CodeType) -> Words:
-    steps = [step for step in dis.get_instructions(code) if step.opname in _STORES]
-    constants = [part for one in code.co_consts for part in (one if isinstance(one, tuple | frozenset) else [one])]
-    own = Words(
-        frozenset(filter(str.isidentifier, code.co_names + code.co_freevars)),
-        frozenset(one for one in constants if isinstance(one, str) and len(one) < 100),
-        frozenset(step.argval for step in steps if step.argval not in code.co_cellvars or "ATTR" in step.opname),
-        frozenset(step.argval for step in steps if step.opname.endswith("GLOBAL")),
-    )
-    inner = [words_of(one) for one in constants if isinstance(one, types.CodeType)]
-    return Words(*(frozenset().union(*parts) for parts in zip(own, *inner, strict=True)))
-
-
-@functools.lru_cache(maxsize=2048)
-def syntax_of(code: types.CodeType) -> ast.FunctionDef | None:
-    """None for a lambda, and where the source is missing or is no longer that of the code."""
-    try:
-        source = textwrap.dedent(inspect.getsource(code)) if code.co_name != "<lambda>" else ""
-        tree = ast.parse(source).body[0]
-    except (OSError, TypeError, SyntaxError, IndexError, ValueError):
-        return None
-    if not isinstance(tree, ast.FunctionDef) or tree.name != code.co_name:
-        return None
-    said = {getattr(node, field, None) for node in ast.walk(tree) for field in ("id", "attr", "name", "module")}
-    is_rewritten = any(name.startswith("@") for name in code.co_names)  # as pytest does with an assert
-    return tree if is_rewritten or all(name in said or name.startswith("__") for name in code.co_names) else None
 
 
 def is_users(module: str) -> bool:
@@ -81,11 +35,18 @@ def is_users(module: str) -> bool:
     return not (getattr(sys.modules.get(module), "__file__", None) or "").startswith(_INSTALLED)
 
 
+def packages_of(layers: Iterable[gym.Env]) -> set[str]:
+    """Name the packages that an env and its wrappers come from, but for Python's and ours."""
+    bases = {base for layer in layers for base in type(layer).__mro__}
+    return {base.__module__.partition(".")[0] for base in bases} - {"olta_gym", *sys.stdlib_module_names}
+
+
 def _functions_in(member: object) -> list[types.FunctionType]:
     """Behind a class's member, or a decorated function."""
     if isinstance(member, types.FunctionType):
         return [member]
-    if not objects.is_constant(member) or isinstance(member, type | types.ModuleType):
+    is_decorated = objects.is_constant(member) or isinstance(member, objects.CACHE)
+    if not is_decorated or isinstance(member, type | types.ModuleType | Absent):
         return []
     inner = (getattr(member, name, None) for name in ("fget", "fset", "func", "__func__", "__wrapped__", "py_func"))
     return [one for one in inner if isinstance(one, types.FunctionType)]
@@ -94,20 +55,16 @@ def _functions_in(member: object) -> list[types.FunctionType]:
 class Program:
     """It follows the user's own code, and that of the packages which the env and its wrappers come from."""
 
-    def __init__(self, layers: Iterable[gym.Env], entries: Iterable[str], without: Container[str] = ()) -> None:
-        bases = {base for layer in layers for base in type(layer).__mro__}
-        self._packages = {base.__module__.partition(".")[0] for base in bases} - {"olta_gym", *sys.stdlib_module_names}
-        self.names, self._without = set(entries), without
+    def __init__(self, layers: Iterable[gym.Env], entries: Iterable[str]) -> None:
+        self._packages = packages_of(layers)
+        self.names = set(entries)
+        #: The attributes and the outer variables that the code assigns to.
         self.stored: set[str] = set()
         self.classes: set[type] = set()
-        #: For each function, the names under which it may be called. None stands for any name.
-        self.functions: dict[types.FunctionType, set[str | None]] = {}
+        self.functions: list[types.FunctionType] = []
+        self._known_functions: set[types.FunctionType] = set()
         self.variables: dict[tuple[int, str], Variable] = {}
         self._made: set[type] = set()
-
-    @property
-    def reflects(self) -> bool:
-        return any(words_of(function.__code__).names & _REFLECTION for function in self.functions)
 
     def follows(self, module: str | None) -> bool:
         package = (module or "").partition(".")[0]
@@ -115,22 +72,14 @@ class Program:
             return module.startswith(_GYMNASIUMS)
         return bool(module) and (package in self._packages or is_users(module or ""))
 
-    def read_classes(self) -> set[type]:
-        """Those of which it has followed every base."""
-        plain = {"builtins", "typing", "abc", "types"}
-        return {
-            kind
-            for kind in self.classes
-            if all(base in self.classes or base.__module__ in plain for base in kind.__mro__)
-        }
-
     def extend(self, classes: Iterable[type], held: Iterable[types.FunctionType]) -> list[Variable]:
-        """With the classes and functions that an env holds. Returns the variables that are new."""
-        before, size = len(self.variables), None
+        """Add the classes and the functions that an env holds, and return the variables that are new."""
+        before = len(self.variables)
+        size = None
         for kind in classes:
             self._add_class(kind)
         for function in held:
-            self._add(function, None)
+            self._add(function)
         while size != (size := (len(self.names), len(self.classes), len(self.functions), len(self._made))):
             for kind in list(self.classes):
                 self._read_class(kind)
@@ -141,22 +90,23 @@ class Program:
     def _add_class(self, kind: type) -> None:
         self.classes.update(base for base in kind.__mro__ if self.follows(base.__module__))
 
-    def _add(self, function: types.FunctionType, name: str | None) -> None:
+    def _add(self, function: types.FunctionType) -> None:
+        if function in self._known_functions:
+            return
         if not self.follows(function.__globals__.get("__name__", "__main__")):
             for cell in function.__closure__ or ():  # a library's decorator
                 for inner in objects.cell_contents(cell):
                     if isinstance(inner, types.FunctionType) and self.follows(inner.__module__):
-                        self._add(inner, None)
+                        self._add(inner)
             return
-        self.functions.setdefault(function, set()).add(name)
+        self.functions.append(function)
+        self._known_functions.add(function)
         words = words_of(function.__code__)
         self.names |= words.names | {text for text in words.texts if text.isidentifier()}
         self.stored |= words.stored
 
     def _read_class(self, kind: type) -> None:
         for name, member in list(vars(kind).items()):
-            if name in self._without:
-                continue
             if name in _CONSTRUCTORS:
                 is_wanted = kind in self._made
             else:
@@ -166,7 +116,7 @@ class Program:
             if is_wanted and _is_special(name):
                 for function in _functions_in(member):
                     if not (dataclasses.is_dataclass(kind) and function.__code__.co_filename == "<string>"):
-                        self._add(function, None)
+                        self._add(function)
             elif is_wanted:
                 self._name(Variable(kind, name, f"{kind.__name__}.{name}"), member)
 
@@ -195,11 +145,11 @@ class Program:
             self._add_class(value)
             self._made.update(() if issubclass(value, gym.Env) else value.__mro__)
         for function in _functions_in(value):
-            self._add(function, variable.name if function.__name__ == variable.name else None)
-            for own, inner in _variables_of(function) if function in self.functions else ():
+            self._add(function)
+            for own, inner in _variables_of(function) if function in self._known_functions else ():
                 self._name(own, inner, words_of(function.__code__).names)
                 for decorated in _functions_in(inner):
-                    self._add(decorated, None)
+                    self._add(decorated)
 
     def _read_module(self, module: types.ModuleType, names: Iterable[str], seen: set[types.ModuleType]) -> None:
         if module in seen or not (self.follows(module.__name__) or module is gym):
@@ -210,12 +160,6 @@ class Program:
                 self._read_module(value, names, seen)
             elif module is not gym and not _is_special(name):
                 self._name(Variable(module, name, f"{module.__name__}.{name}"), value)
-
-    def members(self, names: Iterable[str]) -> Iterator[types.FunctionType]:
-        """The methods of these names, whether or not a step runs them."""
-        for kind in self.classes:
-            for name in names:
-                yield from _functions_in(vars(kind).get(name))
 
 
 def _variables_of(function: types.FunctionType) -> Iterator[tuple[Variable, object]]:

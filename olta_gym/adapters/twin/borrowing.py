@@ -1,19 +1,19 @@
 """What a twin cannot have its own of, and so borrows: global and class variables, global generators, and loggers."""
 
 import logging
-import random
 import sys
 import threading
+import time
 import types
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from olta_gym.adapters.twin.attributes.objects import cell_contents
-from olta_gym.adapters.twin.generators import GLOBAL_GENERATORS, set_state, state_of
+from olta_gym.adapters.twin.generators import GLOBAL_GENERATORS, position_of, set_state, state_of
 
-_turns = threading.RLock()  # two agents on one class must not borrow its variables at once
+_SECONDS_BETWEEN_TRIES = 0.0005
+#: For each variable or generator that is claimed, the claim and its thread.
+_claimed: dict[Hashable, tuple["Claim", int]] = {}
 
 
 class Unset:
@@ -55,6 +55,26 @@ class Variable(NamedTuple):
             setattr(self.owner, name, value)
 
 
+class Claim:
+    """Keeps agents in other threads from borrowing the same variables or generators at the same time.
+
+    It uses no lock, since an interrupt between taking one and noting that would leave it held for ever.
+    """
+
+    def take(self, keys: Iterable[Hashable]) -> None:
+        """Wait until no other thread has any of them. While it waits it holds nothing, so there is no deadlock."""
+        thread = threading.get_ident()
+        while any(_claimed.setdefault(key, (self, thread))[1] != thread for key in keys):
+            self.drop()
+            time.sleep(_SECONDS_BETWEEN_TRIES)
+
+    def drop(self) -> None:
+        """Give up all that it holds. It may be called any number of times."""
+        for key, (claim, _) in _claimed.copy().items():
+            if claim is self:
+                del _claimed[key]
+
+
 class _Silencer(logging.Filter):
     """Drops what is logged from within a simulated step. Other threads, and the user's hooks, are still heard."""
 
@@ -79,47 +99,49 @@ def _handlers() -> set[logging.Handler]:
     return found | {logging.lastResort} - {None}  # type: ignore[return-value]
 
 
-class Loan:
-    """While it lasts, the variables hold the twin's copies of their values, so that no live object is written to."""
+def is_the_only_thread() -> bool:
+    return threading.active_count() == 1
 
-    def __init__(self, variables: Sequence[Variable], classes: Iterable[type], layers: Sequence[object]) -> None:
+
+class Loan:
+    """Remembers the live values of what a twin borrows, and puts them back at its `end`.
+
+    Making one changes nothing, and ending it twice does no harm, so an interrupt may come at any moment.
+    `generators` names the global ones that steps draw from. If another moves while no other thread runs, it is added.
+    """
+
+    def __init__(
+        self, variables: Sequence[Variable], classes: Iterable[type], generators: set[str], layers: Sequence[object]
+    ) -> None:
         self._variables = variables
         self._values = [variable.get() for variable in variables]
         self._members = {kind: set(vars(kind)) for kind in classes}
-        self._generator_states = [state_of(generator) for generator in GLOBAL_GENERATORS]
-        self._handlers, self._silencer = _handlers(), _Silencer(layers)
+        self._generators = generators
+        watched = GLOBAL_GENERATORS if is_the_only_thread() else generators
+        self._states = {name: state_of(GLOBAL_GENERATORS[name]) for name in watched}
+        self._handlers = _handlers()
+        self._silencer = _Silencer(layers)
+
+    def silence_loggers(self) -> None:
         for handler in self._handlers:
             handler.addFilter(self._silencer)
 
-    @classmethod
-    def take(cls, variables: Sequence[Variable], classes: Iterable[type], layers: Sequence[object]) -> "Loan":
-        _turns.acquire()
-        try:
-            return cls(variables, classes, layers)
-        except BaseException:
-            _turns.release()
-            raise
-
     def new_variables(self) -> list[Variable]:
-        """Those that steps have added to a class, as `type(self).count += 1` does to a subclass."""
+        """Return those that steps have added to a class, as `type(self).count += 1` does to a subclass."""
         grown = [kind for kind, names in self._members.items() if len(vars(kind)) > len(names)]
         added = [(kind, name) for kind in grown for name in vars(kind).keys() - self._members[kind]]
         return [Variable(kind, name, f"{kind.__name__}.{name}") for kind, name in added if not name.startswith("__")]
 
     def end(self) -> None:
-        try:
-            for variable in self.new_variables():
-                variable.set(Unset)
-            for variable, value in zip(self._variables, self._values, strict=True):
-                variable.set(value)
-            for generator, state in zip(GLOBAL_GENERATORS, self._generator_states, strict=True):
+        for variable in self.new_variables():
+            variable.set(Unset)
+        for variable, value in zip(self._variables, self._values, strict=True):
+            variable.set(value)
+        for name, state in self._states.items():
+            generator = GLOBAL_GENERATORS[name]
+            if name not in self._generators and position_of(state_of(generator)) != position_of(state):
+                self._generators.update([name] if is_the_only_thread() else [])
+            if name in self._generators:
                 set_state(generator, state)
-            for handler in self._handlers:
-                handler.removeFilter(self._silencer)
-        finally:
-            _turns.release()
-
-
-def reseed_global_generators(seed: int) -> None:
-    np.random.seed(seed % 2**32)
-    random.seed(seed)
+        for handler in self._handlers:
+            handler.removeFilter(self._silencer)
