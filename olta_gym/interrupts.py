@@ -48,15 +48,18 @@ class Guard:
                 _signal.signal(number, self._receive)
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
-        if Guard.active is not self:
-            return
-        with self._sending:
-            Guard.active = None
+        self.close()
+        if self.pending and self.pending is not error:
+            raise self.pending
+
+    def close(self) -> None:
+        """Put the handlers back. Call it again if an exception may have come just as the block began or ended."""
+        if Guard.active is self:
+            with self._sending:
+                Guard.active = None
         for number, handler in self._handlers.items():
             if _signal.getsignal(number) == self._receive:  # the block may have set a handler of its own
                 _signal.signal(number, handler)
-        if self.pending and self.pending is not error:
-            raise self.pending
 
     def _receive(self, number: int, frame: FrameType | None) -> None:
         if self._expects_repeat:

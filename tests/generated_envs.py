@@ -1,4 +1,4 @@
-"""Small envs as source text, each keeping and using its variables in other ways, and the same rules as a plain function."""
+"""Small envs as source text, each keeping and using its variables in other ways, and their rules as a function."""
 
 import dataclasses
 import functools

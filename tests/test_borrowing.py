@@ -12,6 +12,7 @@ from scipy import stats
 
 from olta_gym import OLUCT
 from olta_gym.adapters.twin import borrowing
+from olta_gym.interrupts import Guard
 
 SMALL = {"budget": 4, "horizon": 1, "seed": 0}
 PRICES = np.arange(5.0)
@@ -115,5 +116,5 @@ def test_an_interrupt_at_any_line_of_the_borrowing_leaves_nothing_borrowed():
         finally:
             sys.settrace(earlier)
         assert not borrowing._claimed and PRICES is prices and np.random.get_state()[2] == stream[1], line
-        assert np.array_equal(np.random.get_state()[1], stream[0])
+        assert np.array_equal(np.random.get_state()[1], stream[0]) and Guard.active is None
     assert line > 200

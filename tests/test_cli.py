@@ -12,7 +12,7 @@ from olta_gym.cli import app
 
 SETTINGS = "--env-arg -e --agent-arg -a"
 FLAGS = {
-    "check": "--env-arg -e --seed --json",
+    "check": "--env-arg -e --agent-arg -a --seed --json",
     "run": f"--agent --misstep --episodes --seed --map --start --waypoints --budget --planner --leaf-value {SETTINGS} --render --record --json",
     "replay": "--export --episode --fps",
     "play": "--misstep --seed --map --start --waypoints --env-arg -e",

@@ -187,6 +187,7 @@ class Invest(Game):
 
 
 @pytest.mark.parametrize("planner", [*PLANNING, None])
+@pytest.mark.filterwarnings("ignore:plans on Invest see a hidden state")
 def test_they_plan_to_the_step_limit_and_by_the_discount(planner):
     env = wrappers.TimeLimit(Invest(), 9)
     assert play(env, OLTA(env, planner=planner, seed=0), 0).total_reward == pytest.approx(4 * 1.3**5)

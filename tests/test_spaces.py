@@ -1,5 +1,7 @@
 """Every space as an observation, every finite one as actions, and masks in all their forms."""
 
+import threading
+
 import gymnasium as gym
 import numba
 import numpy as np
@@ -110,17 +112,17 @@ def ones(*flags):
     ],
 )
 def test_no_masked_action_is_played_or_simulated(space, mask, best, source):
-    tried = []
+    spy = threading.local()  # a twin would have its own copy of a list
+    tried = spy.sums = []
 
     class Masked(Sampler):
         def reset(self, *, seed=None, options=None):
             return {"action_mask": mask} if source == "obs" else 0, {"action_mask": mask} if source == "info" else {}
 
         def step(self, action):
-            type(self).log(flatten(action).sum())
+            spy.sums.append(flatten(action).sum())
             return self.reset()[0], flatten(action).sum(), False, False, self.reset()[1]
 
-    Masked.log = tried.append
     if source == "method":
         Masked.action_masks = lambda env: mask
     env = Masked(spaces.Dict(action_mask=spaces.MultiBinary(1)) if source == "obs" else D(1), space)

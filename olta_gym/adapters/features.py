@@ -118,7 +118,7 @@ def as_key(value: Any, depth: int = 0) -> Hashable:
         return value
     state = object.__getstate__(value)
     if state is None:
-        return kind if dataclasses.is_dataclass(value) else id(value)
+        return kind.__name__ if dataclasses.is_dataclass(value) else id(value)
     return kind.__name__, as_key(state, depth + 1)
 
 

@@ -186,17 +186,19 @@ class Agent(_Factory):
         """
         if self._decisions and self._runs_only_kernels:
             return self._act(obs, info, last_action)  # they drop no signal, and a guard takes as long as a small search
-        with interrupts.Guard():
-            try:
+        guard = interrupts.Guard()
+        try:
+            with guard:
                 if not self._shows_progress:
                     return self._act(obs, info, last_action)
                 step = self._decisions - self._earlier_episodes_steps + 1
                 calls = self._account.calls
                 with decision_line(step, lambda: self._account.calls - calls):
                     return self._act(obs, info, last_action)
-            except BaseException:
-                self._link.leave()  # it may have come before the decision began, or in the middle of leaving it
-                raise
+        except BaseException:  # it may have come before the decision began, or in the middle of leaving it
+            guard.close()
+            self._link.leave()
+            raise
 
     def _act(self, obs: object, info: Mapping[str, Any] | None, last_action: object) -> object:
         started, calls, link = clock(), self._account.calls, self._link

@@ -89,6 +89,8 @@ class Replay:
         found = describe_difference(obs, predicted, self.twin.tolerance or _ROUNDING)
         if found is None or self._noise.shared_with_others(self._inner._np_random):
             return None
+        if self.twin.lacks_parts and self._noise.drawn():  # a restarted process draws its next event anew
+            return None
         for before, now, real in zip(self._before, map(state_of, self._generators), after, strict=True):
             if not equal(now, before) and not equal(now, real):  # the loop draws from it too
                 return None
