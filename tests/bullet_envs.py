@@ -2,6 +2,7 @@
 
 import numpy as np
 import pybullet
+from gymnasium.utils import EzPickle
 from helpers import Game
 
 
@@ -35,10 +36,11 @@ class Careless(Slider):
         pybullet.stepSimulation()
 
 
-class Gauge(Slider):
+class Gauge(Slider, EzPickle):
     """It shows how far the ball is from a second body, whose size each reset draws."""
 
     def __init__(self, shape):
+        EzPickle.__init__(self, shape)
         self.server, self.shape = pybullet.connect(pybullet.DIRECT), shape
 
     def reset(self, *, seed=None, options=None):

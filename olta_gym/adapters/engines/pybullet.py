@@ -38,6 +38,15 @@ def _bodies(server: int) -> dict[int, list[int]]:
     }
 
 
+def _shapes(body: int, link: int, server: int) -> Native:
+    """Describe a link's collision shapes. A mesh that came from no file is known only by its vertices."""
+    shapes = pybullet.getCollisionShapeData(body, link, server)
+    if any(kind == pybullet.GEOM_MESH and file == b"unknown_file" for _, _, kind, _, file, *_ in shapes):
+        _, vertices = pybullet.getMeshData(body, link, physicsClientId=server)
+        return *shapes, vertices
+    return shapes
+
+
 def _size_of(shape: Native) -> dict[str, object] | None:
     """Return the keywords that make a shape of this size, or None for a mesh and the like."""
     _, _, kind, dimensions, *_ = shape
@@ -110,7 +119,7 @@ class Server(Engine):
         """Build a body again whose shape differs, if it is one sphere, box, cylinder or capsule."""
         has_changed = False
         for body, link in self._links:
-            theirs, ours = (pybullet.getCollisionShapeData(body, link, server) for server in self.handles)
+            theirs, ours = (_shapes(body, link, server) for server in self.handles)
             if theirs == ours:
                 continue
             size = _size_of(theirs[0]) if len(theirs) == 1 and not pybullet.getNumJoints(body, self._own) else None
