@@ -117,6 +117,29 @@ def test_a_history_that_steps_read_does_not_grow_with_the_calls():
     assert len(lengths) >= 300 and max(lengths) < 30
 
 
+def test_a_declared_name_for_a_part_of_the_state_leaves_that_part_in_the_state():
+    class Remembering(Ring):
+        cell = property(lambda env: env.place[0], lambda env, cell: setattr(env, "place", [cell]))
+
+        def keep_books(self, reward):
+            self.last = self.stats["best"] = self.place
+
+    env = gym.wrappers.TimeLimit(Remembering(), 20)
+    assert played(env, bookkeeping=["last", "stats['best']"]) == played(gym.wrappers.TimeLimit(Ring(), 20))
+
+
+def test_a_declared_history_that_steps_index_is_saved_after_all():
+    class Indexing(Ring):
+        def keep_books(self, reward):
+            self.history.append([])
+            self.history[int(self.total)].append(reward)
+            self.total += 1
+
+    env = gym.wrappers.TimeLimit(Indexing(), 20)
+    steps, *_ = played(env, bookkeeping=["history", "total"])
+    assert [cell for _, cell in steps][1::2] == [2] * 20
+
+
 def test_a_wrappers_attribute_can_be_declared_with_or_without_its_class():
     class Summing(gym.Wrapper):
         earned = 0.0
@@ -172,6 +195,9 @@ def test_what_only_a_drawing_changes_is_hinted_at_and_keeps_the_plan_when_it_is_
     [
         (["totl"], "has no totl .did you mean 'total'"),
         (["units[*].logs"], "has no logs"),
+        (["log"], "Ring has no log"),
+        (["stats['bset']"], "dict has no bset .did you mean 'best'"),
+        (["np_random"], "is a property"),
         (["units[0]"], "takes names such as"),
         ([""], "takes names such as"),
         ([3], "must be a list of names"),

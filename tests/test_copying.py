@@ -6,6 +6,7 @@ import dataclasses
 import datetime
 import enum
 import functools
+import random
 import types
 import weakref
 
@@ -175,8 +176,69 @@ class Counting(Following):
         return self.parts[0].pointer[0]
 
 
+class Bunch(dict):
+    def __init__(self, **entries):
+        super().__init__(entries)
+        self.__dict__ = self
+
+
+class Tagged(np.ndarray):
+    def __array_finalize__(self, source):
+        self.step = getattr(source, "step", 0)
+
+
+class Indexed:
+    def __init__(self):
+        self.__setstate__({"box": Box()})
+
+    def __setstate__(self, state):
+        self.box = state["box"]
+        self.by_id = {id(self.box): self.box}
+
+
+class Assorted(Following):
+    """It moves a number through objects that share memory, or that mend themselves when they are copied."""
+
+    def __init__(self):
+        self.bunch, self.grid, self.indexed = Bunch(n=0), np.zeros(4), Indexed()
+        self.windows, self.tagged = np.lib.stride_tricks.sliding_window_view(self.grid, 2), np.zeros(1).view(Tagged)
+        self.tagged.step = 1
+
+    def write(self, action):
+        self.bunch.n += self.tagged.step + action
+        self.grid[2] = self.bunch["n"]
+        self.indexed.by_id[id(self.indexed.box)].add(self.windows[1, 1])
+
+    def read(self):
+        return self.indexed.box.value
+
+
+class Walker:
+    def __init__(self, place):
+        self.place, self.steps = place, self.walk()
+
+    def walk(self):
+        while True:
+            self.place += 1
+            yield
+
+    def __deepcopy__(self, memo):
+        return Walker(self.place)
+
+
+class Walking(Following):
+    def __init__(self):
+        self.walker = Walker(0)
+
+    def write(self, action):
+        next(self.walker.steps)
+
+    def read(self):
+        return self.walker.place
+
+
 @pytest.mark.filterwarnings("ignore:.*bookkeeping=", "ignore:.*see a hidden state")
-@pytest.mark.parametrize("kind", [Ledger, Watching, Memoizing, MemoizingInItsClass, Counting])
+@pytest.mark.parametrize("kind", [Ledger, Watching, Memoizing, MemoizingInItsClass, Counting, Assorted, Walking])
 def test_each_real_step_was_simulated_and_the_live_env_is_untouched(kind):
     boxes = []
 
@@ -185,6 +247,45 @@ def test_each_real_step_was_simulated_and_the_live_env_is_untouched(kind):
         return kind(boxes[-1]) if kind is Watching else kind()
 
     assert not predictions(make, steps=6).any()
+
+
+PRESSES = [0]
+
+
+def test_a_global_behind_a_method_whose_name_is_put_together_is_borrowed():
+    class Dispatching(Game):
+        def reward(self, action):
+            return getattr(self, f"on_{action}")()
+
+        def on_0(self):
+            return 0.0
+
+        def on_1(self):
+            PRESSES[0] += 1
+            return 1.0
+
+    with pytest.warns(UserWarning, match="PRESSES"):
+        trace(env := Dispatching(), OLTA(env, max_calls=30, seed=0), 3)
+    assert PRESSES == [3]
+
+
+class Dice(random.Random):
+    def roll(self):
+        return self.randint(1, 6)
+
+
+@pytest.mark.parametrize(
+    ("trouble", "words"), [(lambda env: Dice(), "Dice has its own roll"), (vars, "shares another")]
+)
+def test_what_no_copy_could_keep_is_refused(trouble, words):
+    class Odd(Game):
+        def reward(self, action):
+            return self.part.roll()
+
+    env = Odd()
+    env.part = trouble(env)
+    with pytest.raises(ValueError, match=f"cannot plan on Odd.*{words}"):
+        OLTA(env, seed=0).act(env.reset()[0])
 
 
 class Trading(Game):

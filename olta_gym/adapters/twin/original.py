@@ -18,6 +18,8 @@ class Usage:
     generators: set[str] = dataclasses.field(default_factory=set)
     #: The attributes of which the user has declared that they affect no step.
     bookkeeping: tuple[str, ...] = ()
+    #: Whether a step has raised while those were not saved, as one does that indexes its history.
+    needs_its_bookkeeping: bool = False
 
 
 @dataclasses.dataclass(frozen=True)

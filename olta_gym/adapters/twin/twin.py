@@ -132,10 +132,13 @@ class Twin:
     def follow(self, last_action: object = None) -> Saved:
         """Take the state that the live env had at the last look, and return it saved. `last_action` led there."""
         providers = self._providers
-        live_states = [provider.read_live() for provider in providers]
-        self.borrow()
-        for provider, live_state in zip(providers, live_states, strict=True):
-            provider.follow(live_state)
+        try:
+            live_states = [provider.read_live() for provider in providers]
+            self.borrow()
+            for provider, live_state in zip(providers, live_states, strict=True):
+                provider.follow(live_state)
+        except Uncopyable as error:
+            raise refusal(self.inner, f"it cannot be copied ({error})") from error
         saved = self.save()
         if last_action is not None and any(engine.sticky for engine in self.engines.all):
             self.top.step(last_action)  # only so do we learn what the wrappers make of it

@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import sys
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
@@ -17,7 +18,7 @@ from olta_gym.adapters.twin.masks import KEY, Masks
 from olta_gym.adapters.twin.twin import Saved, Twin
 from olta_gym.blame import warn
 from olta_gym.compiled.rng import PythonRandom
-from olta_gym.model import TERMINATED, TRUNCATED, Action, Leaf, NamedLeaf, Noise, Simulator, Streams, World
+from olta_gym.model import TERMINATED, TRUNCATED, Action, LateWrite, Leaf, NamedLeaf, Noise, Simulator, Streams, World
 
 NOW = None  # the state that the twin is in; any other is a `Moment`
 _NO_INFO: dict[str, object] = {}
@@ -64,7 +65,7 @@ class TwinDynamics(InterpretedDynamics):
         self.info: Mapping[str, Any] = {}
         self._mask, self._countdown = actions.everything, 0
         self._to_user = actions.to_user
-        self._is_awake = self._is_in_a_worker = False
+        self._is_awake = self.is_in_a_worker = False
         self._restores = self._audited = self._next_audit = 0
 
     def __getstate__(self) -> dict[str, object]:
@@ -77,7 +78,7 @@ class TwinDynamics(InterpretedDynamics):
 
     def _wake(self) -> None:
         self._is_awake = True
-        if self._is_in_a_worker:
+        if self.is_in_a_worker:
             self.twin.borrow()
         else:
             self._present.saved = self.twin.follow(self._last_action)
@@ -106,7 +107,7 @@ class TwinDynamics(InterpretedDynamics):
         """A copy for a process that has no live env, and the present state, in which it leaves the twin."""
         self.go_to(self._present)
         sent = copy.copy(self)
-        vars(sent).update(obs=None, info={}, _present=None, _is_awake=False, _is_in_a_worker=True)
+        vars(sent).update(obs=None, info={}, _present=None, _is_awake=False, is_in_a_worker=True)
         return sent, self._present
 
     def saved(self, state: Moment) -> Saved:
@@ -134,7 +135,7 @@ class TwinDynamics(InterpretedDynamics):
         self._audited = restores
         self._next_audit = restores + min(restores, 1 + self.twin.cost_of_an_audit // _AUDITING)
         self.twin.audit()
-        if not self._is_in_a_worker and restores.bit_length() > before.bit_length():
+        if not self.is_in_a_worker and restores.bit_length() > before.bit_length():
             attributes.note_writes()
 
     def step(self, state: Moment | None, action: Action, rng: object) -> tuple[None, float, int]:
@@ -263,6 +264,11 @@ class TwinWorld(World):
 
     def audit(self) -> None:
         self.dynamics.audit()
+        twin = self.dynamics.twin
+        has_raised = isinstance(sys.exception(), Exception) and not isinstance(sys.exception(), Warning | LateWrite)
+        if has_raised and twin.attributes and twin.attributes.uses_scratch and not self.dynamics.is_in_a_worker:
+            twin.usage.needs_its_bookkeeping = True
+            raise LateWrite("a step may need its bookkeeping to match its state")
 
     def release(self) -> None:
         self.dynamics.end()

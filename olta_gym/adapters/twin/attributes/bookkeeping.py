@@ -1,12 +1,17 @@
 """The attributes of which a user has declared that they affect no step."""
 
+import types
 from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
 
 import gymnasium as gym
 
+from olta_gym import checks
 from olta_gym.adapters.twin.attributes import objects
-from olta_gym.adapters.twin.attributes.copying import Copier, Frozen
-from olta_gym.adapters.twin.attributes.paths import Path, parse_labels, root_of, without_items
+from olta_gym.adapters.twin.attributes.copying import AsItIs, Copier, Frozen
+from olta_gym.adapters.twin.attributes.paths import ITEM, Path, label_of, name_of, parse_labels, root_of, without_items
+from olta_gym.adapters.twin.code.bytecode import words_of
+from olta_gym.adapters.twin.code.program import Program
 
 _BYTES_FOR_A_RESTORE = 64  # how much of a declared value may be copied for each restore, on average
 
@@ -28,6 +33,28 @@ def values_at(holder: object, labels: Path) -> Iterator[object]:
     for label, part in objects.parts(holder) or ():
         if label == labels[0]:
             yield from values_at(part, labels[1:])
+
+
+def lack(root: object, labels: Path, steps: Program) -> tuple[int, str] | None:
+    """Return how many of the labels lead somewhere from the root, and why the next does not; None if all may."""
+    holders = [root]
+    for depth, label in enumerate(labels):
+        found = [value for holder in holders for value in values_at(holder, (label,))]
+        if found:
+            holders = found
+            continue
+        kind = objects.original_class(holders[0])
+        name = name_of(label)
+        members = [member for base in kind.__mro__ for member in vars(base).values()]
+        stored = {name for one in members if type(one) is types.FunctionType for name in words_of(one.__code__).stored}
+        may_come = name in stored | steps.stored if label.startswith(".") else label == ITEM or name in steps.names
+        if isinstance(getattr(kind, name, None), property):
+            return depth, f"{name} is a property of {kind.__name__}; name the attribute behind it"
+        if may_come or holders[0] is None:
+            return None
+        present = [name_of(other) for other, _ in objects.parts(holders[0]) or ()]
+        return depth, f"{kind.__name__} has no {name}{checks.nearest(name, present)}"
+    return None
 
 
 class Scratch:
@@ -70,24 +97,41 @@ class Bookkeeping:
         """Take each scratch value anew from the next state that is saved."""
         self._scratches = {}
 
-    def freeze(self, contents: object, holders: Sequence[object], copier: Copier) -> Frozen:
-        """Freeze the `contents` of the `holders`, with a `Scratch` in place of each declared object."""
-        stand_ins = {}
-        for at, labels in self.places:
-            for number, value in enumerate(values_at(holders[at], labels)):
-                if type(value) in objects.ATOMS or copier.replacement(value):
-                    continue
-                if (at, labels, number) not in self._scratches:
-                    self._scratches[at, labels, number] = Scratch(copier.freeze(value))
-                stand_ins[id(value)] = self._scratches[at, labels, number]
+    def freeze(self, contents: list[Any], first: int, copier: Copier) -> Frozen:
+        """Freeze a state's contents, which lack the parts before `first`, with a `Scratch` in each declared place.
+
+        It goes by the place and not by the object, which may be a part of the state under another name.
+        """
+        swapped = []
         try:
-            copier.twins.update(stand_ins)
+            for at, labels in self.places:
+                for number, (table, key) in enumerate(_entries(contents, at - first, labels) if at >= first else ()):
+                    value = table[key]
+                    if type(value) in objects.ATOMS or type(value) is AsItIs or copier.replacement(value):
+                        continue
+                    if (at, labels, number) not in self._scratches:
+                        self._scratches[at, labels, number] = Scratch(copier.freeze(value))
+                    swapped.append((table, key, value))
+                    table[key] = AsItIs(self._scratches[at, labels, number])
             return copier.freeze(contents)
         finally:
-            for address in stand_ins:
-                copier.twins.pop(address, None)
+            for table, key, value in swapped:
+                table[key] = value
 
     @staticmethod
     def filled(saved: Frozen) -> Frozen:
         """Return the saved state with each scratch value in its place."""
         return Frozen(saved.data, [one.take() if type(one) is Scratch else one for one in saved.replacements])
+
+
+def _entries(contents: list[Any], at: int, labels: Path) -> list[tuple[Any, object]]:
+    """Return each list or dict that holds a value at the end of the labels, with that value's key in it."""
+    if not labels:
+        return [(contents, at)]
+    part = contents[at]
+    if type(part) is dict and labels[0].startswith("."):  # these are an object's attributes
+        labels = (label_of(labels[0][1:]), *labels[1:])
+    key = name_of(labels[-1]) if labels[-1].startswith(".") else labels[-1][2:-2]
+    holders = values_at(part, labels[:-1])
+    tables = [table for one in holders for table in (objects.namespaces(one) if labels[-1][0] == "." else [one])]
+    return [(table, key) for table in tables if isinstance(table, dict) and key in table]

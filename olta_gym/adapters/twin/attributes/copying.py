@@ -79,7 +79,7 @@ class _Sink(io.TextIOBase):
         return len(text)
 
 
-class _AsItIs(NamedTuple):
+class AsItIs(NamedTuple):
     """Carries a value through a copy."""
 
     value: object
@@ -138,8 +138,10 @@ class Copier:
         if copying_package(kind):
             return True
         pickler = objects.pickling_class(kind)
-        if pickler is None or issubclass(kind, gym.Env):
+        if issubclass(kind, gym.Env):
             return False
+        if pickler is None:  # its pickle has all of its attributes
+            return hasattr(kind, "__setstate__")
         if hasattr(kind, "__del__") or kind is Kernel:  # it frees or compiles something that a copy needs its own of
             return True
         package = pickler.__module__.partition(".")[0]
@@ -290,7 +292,7 @@ class _Freezer(pickle.Pickler):
         kind = type(value)
         if kind in ATOMS or (kind in _CONTAINERS and id(value) not in self._twins):
             return None
-        found = [value.value] if kind is _AsItIs else self._copier.replacement(value)
+        found = [value.value] if kind is AsItIs else self._copier.replacement(value)
         if not found:
             return None
         if type(found[0]) is Dressed:
@@ -305,15 +307,15 @@ class _Freezer(pickle.Pickler):
         if kind is np.ndarray:
             return _array_recipe(value, copier)
         if dressed := self._dressed.pop(id(value), None):
-            return itself, (_AsItIs(dressed.thing),), dressed.attributes, None, None, _dress
+            return itself, (AsItIs(dressed.thing),), dressed.attributes, None, None, _dress
         if recipe := engine_recipe(value):
             return recipe
         if kind is DeepCopied:
             return dict.__getitem__, tuple(value)
         if kind is _DeepCopiedAttributes:
-            return _attributes_of_a_deep_copy, (_AsItIs(copy.deepcopy(value.holder)),)
+            return _attributes_of_a_deep_copy, (AsItIs(copy.deepcopy(value.holder)),)
         if copier.deep_copied.get(kind) == set():
-            return copy.deepcopy, (_AsItIs(copy.deepcopy(value)),)
+            return copy.deepcopy, (AsItIs(copy.deepcopy(value)),)
         if objects.is_plain_class(kind) and _is_of_pandas(kind):
             return _pandas_recipe(value, copier)
         if copier.copies_attributes(kind):
@@ -326,7 +328,7 @@ def _recipe_that_pickle_lacks(value: Any) -> tuple[object, ...] | None:
     kind = type(value)
     if kind is types.FunctionType:
         extras = {name: getattr(value, name) for name in ("__defaults__", "__kwdefaults__", "__dict__")}
-        return _function, (_AsItIs(value), value.__closure__), extras, None, None, _dress
+        return _function, (AsItIs(value), value.__closure__), extras, None, None, _dress
     if kind is types.MethodType:
         return types.MethodType, (value.__func__, value.__self__)
     if kind is types.CellType:
@@ -341,6 +343,10 @@ def _recipe_that_pickle_lacks(value: Any) -> tuple[object, ...] | None:
         return kind, (), None, None, iter(list(value.items()))
     if kind is weakref.WeakSet:
         return kind, (), list(value), None, None, kind.update
+    if isinstance(value, dict) and any(namespace is value for namespace in objects.namespaces(value)):
+        return _its_own_namespace, (kind,), None, None, iter(dict.items(value))
+    if isinstance(value, np.ndarray) and objects.pickling_class(kind) is np.ndarray:  # which drops the attributes
+        return np.ndarray.view, (np.asarray(value), kind), attributes(value), None, None, set_attributes
     if kind is types.MappingProxyType:
         return kind, (objects.viewed_mapping(value),)
     if kind in LOCKS:
@@ -360,7 +366,7 @@ def _pandas_recipe(value: object, copier: Copier) -> tuple[object, ...]:
     stream = io.BytesIO()
     freezer = _TableFreezer(stream, copier)
     freezer.dump(value)
-    return _thaw, (stream.getvalue(), [_AsItIs(one) for one in freezer.replacements])
+    return _thaw, (stream.getvalue(), [AsItIs(one) for one in freezer.replacements])
 
 
 def _thaw(data: bytes, replacements: list[object]) -> object:
@@ -373,6 +379,13 @@ def _attributes_of_a_deep_copy(holder: object) -> dict[str, object]:
 
 def _empty_cache(function: Any, parameters: dict[str, Any]) -> object:
     return functools.lru_cache(**parameters)(function)
+
+
+def _its_own_namespace(kind: type[dict]) -> dict:
+    """Make an empty dict whose entries are its attributes too."""
+    made = dict.__new__(kind)
+    object.__setattr__(made, "__dict__", made)
+    return made
 
 
 def _dead_reference() -> weakref.ref:

@@ -55,6 +55,7 @@ class Inventory:
         self.lent_unknown: list[str] = []
         self.survey = self._settled_survey()
         self.outside = Outside(self.program, self.survey)
+        self._refuse_generators_with_own_methods()
         self._lend_handles()
         self._lend_native_parts()
 
@@ -129,6 +130,16 @@ class Inventory:
         reason = "cannot be copied; make it anew in the restore of olta_gym.register_snapshot"
         left_out.setdefault(name, Absent(f"attribute {spelled(node.path)!r}", reason))
         return is_new
+
+    def _refuse_generators_with_own_methods(self) -> None:
+        """The planner's generator, which stands in for each, lacks those."""
+        for generator in self.survey.generators:
+            own = [base for base in type(generator).__mro__ if self.program.follows(base.__module__)]
+            if used := sorted({name for base in own for name in vars(base) if name[0] != "_"} & self.program.names):
+                kind = type(generator).__name__
+                raise Uncopyable(
+                    f"its generator {kind} has its own {used[0]}; make that a function of a plain generator"
+                )
 
     def _lend_handles(self) -> None:
         handles = self.outside.handles()

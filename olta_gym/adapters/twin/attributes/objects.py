@@ -113,6 +113,7 @@ def without_finalizer(kind: type) -> type:
     if getattr(kind, "__del__", _do_nothing) is _do_nothing:
         return kind
     members = {"__del__": _do_nothing, "__slots__": (), "__module__": kind.__module__}
+    members["__class__"] = property(lambda self: kind)  # which a dataclass compares
     return types.new_class(kind.__name__, (kind,), exec_body=lambda namespace: namespace.update(members))
 
 
@@ -176,6 +177,8 @@ def memory_owner(view: np.ndarray) -> object:
     owner: Any = view
     while isinstance(owner, np.ndarray) and owner.base is not None and not isinstance(owner.base, bytes):
         owner = owner.base
+        if type(owner).__name__ == "DummyArray":  # NumPy's strided windows have one between them and their array
+            owner = owner.base
     if isinstance(owner, memoryview):
         owner = owner.obj
     while isinstance(owner, ctypes.Array | ctypes.Structure) and owner._b_base_ is not None:

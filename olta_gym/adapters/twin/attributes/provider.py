@@ -7,7 +7,7 @@ from typing import Any
 
 import gymnasium as gym
 
-from olta_gym.adapters.engines.base import Provider
+from olta_gym.adapters.engines.base import Provider, Uncopyable
 from olta_gym.adapters.twin.attributes import objects
 from olta_gym.adapters.twin.attributes.bookkeeping import Bookkeeping, paths_of
 from olta_gym.adapters.twin.attributes.copying import Copier, Frozen
@@ -215,10 +215,19 @@ class Attributes(Provider):
 
     def save(self) -> Frozen:
         contents = self._contents(self._holders[self._first_saved :])
-        if not self.bookkeeping.places:
-            return self._copier.freeze(contents)
-        holders = [*self._holders, *[variable.get() for variable in self.moving]]
-        return self.bookkeeping.freeze(contents, holders, self._copier)
+        if self.uses_scratch:
+            return self.bookkeeping.freeze(contents, self._first_saved, self._copier)
+        return self._copier.freeze(contents)
+
+    @property
+    def uses_scratch(self) -> bool:
+        return bool(self.bookkeeping.places) and not self._usage.needs_its_bookkeeping
+
+    def follow(self, live_state: Frozen) -> None:
+        try:
+            self.restore(live_state)
+        except Exception as error:
+            raise Uncopyable(f"rebuilding its objects raised {error!r}") from error
 
     def restore(self, saved: Frozen) -> None:
         contents = Copier.thaw(Bookkeeping.filled(saved) if self.bookkeeping.places else saved)

@@ -14,7 +14,7 @@ from olta_gym.adapters.engines.registry import copying_package
 from olta_gym.adapters.twin.attributes import objects
 from olta_gym.adapters.twin.attributes.copying import Copier
 from olta_gym.adapters.twin.attributes.objects import ATOMS, BUFFERS
-from olta_gym.adapters.twin.attributes.paths import Path, is_within, name_of
+from olta_gym.adapters.twin.attributes.paths import Path, is_within, name_of, spelled
 from olta_gym.adapters.twin.generators import Generator, is_random
 
 #: Weights are in tenths of a microsecond of copying, roughly. So much is copied with each state although no step was
@@ -89,9 +89,19 @@ class Survey:
                 natives.append(node)
         for node in natives:
             self._try_pickling(node)
+        self._refuse_shared_namespaces()
         for view in self.views:
             if id(objects.memory_owner(view.value)) in self.nodes:  # type: ignore[arg-type]
                 self.uncopyable.append((view, "it views the memory of a native object, and its copy would not"))
+
+    def _refuse_shared_namespaces(self) -> None:
+        """A copy has a `__dict__` of its own, so a write through the other holder would not reach it."""
+        owners: dict[int, Node] = {}
+        for node in self.nodes.values():
+            for namespace in objects.namespaces(node.value) if node.is_instance else ():
+                other = self.nodes.get(id(namespace)) or owners.setdefault(id(namespace), node)
+                if other is not node:
+                    raise Uncopyable(f"{spelled(other.path) or 'the env'} shares another object's __dict__")
 
     def _note_code(self, value: object) -> None:
         if type(value) is types.FunctionType:
@@ -125,7 +135,8 @@ class Survey:
         copier = self._copier
         node.is_instance = copier.copies_attributes(kind)
         node.is_volatile |= kind is objects.CACHE or kind in copier.deep_copied or kind in copier.left_out
-        parts = None if kind in copier.native else objects.parts(value)
+        is_opaque = kind in copier.native or copier.deep_copied.get(kind) == set()
+        parts = None if is_opaque else objects.parts(value)
         if parts is None:
             node.is_native = not objects.is_lock(value)
             return
@@ -181,8 +192,14 @@ class Survey:
             return True
         for holder, part in zip(reversed(lineage[:-1]), reversed(lineage), strict=False):
             name = name_of(part.path[-1])
-            if holder.is_instance and _deep_copy_is_new(holder.value, name):
+            if not (holder.is_instance and _deep_copy_is_new(holder.value, name)):
+                continue
+            if type(node.value) is not types.GeneratorType:
                 deep_copied.setdefault(type(holder.value), set()).add(name)
+                return True
+            # A generator goes on reading the copy that made it, so all of that is needed, and it must hold no noise.
+            if not (holder.is_volatile or isinstance(holder.value, gym.Env)):
+                deep_copied[type(holder.value)] = set()
                 return True
         return False
 

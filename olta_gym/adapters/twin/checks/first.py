@@ -4,16 +4,14 @@ import contextlib
 from collections.abc import Callable, Iterator
 from typing import TypeVar
 
-from olta_gym import checks
-from olta_gym.adapters.twin.attributes import objects
-from olta_gym.adapters.twin.attributes.bookkeeping import paths_of
-from olta_gym.adapters.twin.attributes.paths import Path, parse_labels
+from olta_gym.adapters.twin.attributes.bookkeeping import lack, paths_of
+from olta_gym.adapters.twin.attributes.paths import Path, root_of
 from olta_gym.adapters.twin.borrowing import is_the_only_thread
 from olta_gym.adapters.twin.checks.files import file_warnings
 from olta_gym.adapters.twin.checks.foresight import drawn_but_unreadable, foreseen
 from olta_gym.adapters.twin.checks.hints import NO_HINTS, Hints, find_hints
 from olta_gym.adapters.twin.checks.trial import Trial, offers_a_sound_snapshot, play_runs, try_twin
-from olta_gym.adapters.twin.code.bytecode import words_of
+from olta_gym.adapters.twin.code.program import Program
 from olta_gym.adapters.twin.generators import GLOBAL_GENERATORS, position_of, state_of
 from olta_gym.adapters.twin.refusals import refusal
 from olta_gym.adapters.twin.snapshots import secret_of
@@ -159,26 +157,18 @@ class FirstChecks:
         return {path for name in self._bookkeeping for path in self._places_of(name)}
 
     def _places_of(self, name: str) -> set[Path]:
-        """Return the paths that a declared name stands for. Raise if the env neither has it nor ever assigns to it."""
+        """Return the paths that a declared name stands for. Raise if the env neither has it nor may come to have it."""
         twin = self._dynamics.twin
-        layers = twin.original.layers
-        known = {name for layer in layers for name in (type(layer).__name__, *objects.attributes(layer))}
-        variables = []
-        if twin.attributes:
-            inventory = twin.attributes.inventory
-            variables = [variable.label for variable in inventory.variables()]
-            instances = [node.value for node in inventory.survey.nodes.values() if node.is_instance]
-            methods = [member for kind in inventory.program.classes for member in vars(kind).values()]
-            known |= {word for label in variables for word in label.split(".")} | inventory.program.stored
-            known |= {name for instance in instances for name in objects.attributes(instance)}
-            known |= {name for one in methods if hasattr(one, "__code__") for name in words_of(one.__code__).stored}
-        for label in parse_labels(f".{name}") or ():
-            if label.startswith(".") and label[1:] not in known:
-                hint = checks.nearest(label[1:], known)
-                raise ValueError(
-                    f"bookkeeping names {name!r}, but {type(twin.inner).__name__} has no {label[1:]}{hint}"
-                )
-        return paths_of(name, layers, variables)
+        inventory = twin.attributes.inventory if twin.attributes else None
+        variables = {one.label: one.get() for one in inventory.variables()} if inventory else {}
+        roots = [*((root_of(layer)[0], layer) for layer in twin.original.layers), *variables.items()]
+        paths = paths_of(name, twin.original.layers, variables)
+        program = inventory.program if inventory else Program(twin.original.layers, ())
+        lacks = [lack(value, path[1:], program) for path in paths for root, value in roots if root == path[0]]
+        if all(lacks):
+            _, words = max(filter(None, lacks))
+            raise ValueError(f"bookkeeping names {name!r}, but {words}")
+        return paths
 
     def _warnings(self, has_users_snapshot: bool) -> Iterator[str]:
         twin = self._dynamics.twin

@@ -19,9 +19,9 @@ from olta_gym.adapters.twin.code.bytecode import words_of
 
 _INSTALLED = (*map(sysconfig.get_path, ("stdlib", "platstdlib", "purelib", "platlib")), site.getusersitepackages())
 _GYMNASIUMS = ("gymnasium.core", "gymnasium.wrappers", "gymnasium.envs")
-#: They run only where their names are said, or for the first two, their class's.
-_CONSTRUCTORS = {"__init__", "__post_init__"}
-_NOT_IMPLICIT = {*_CONSTRUCTORS, "__new__", "__del__", "__repr__", "__str__", "__init_subclass__", "__class_getitem__"}
+#: They run only where their names are said, or for the constructors, their class's.
+_CONSTRUCTORS = {"__new__", "__init__", "__post_init__"}
+_NOT_IMPLICIT = {*_CONSTRUCTORS, "__del__", "__repr__", "__str__", "__init_subclass__", "__class_getitem__"}
 _NOT_IMPLICIT |= {"__getstate__", "__setstate__", "__reduce__", "__reduce_ex__", "__copy__", "__deepcopy__"}
 
 
@@ -65,6 +65,8 @@ class Program:
         self._known_functions: set[types.FunctionType] = set()
         self.variables: dict[tuple[int, str], Variable] = {}
         self._made: set[type] = set()
+        #: The beginnings and the ends from which the code may put a method's name together.
+        self._name_parts: set[str] = set()
 
     def follows(self, module: str | None) -> bool:
         package = (module or "").partition(".")[0]
@@ -88,7 +90,8 @@ class Program:
         return list(self.variables.values())[before:]
 
     def _add_class(self, kind: type) -> None:
-        self.classes.update(base for base in kind.__mro__ if self.follows(base.__module__))
+        bases = *kind.__mro__, *type(kind).__mro__
+        self.classes.update(base for base in bases if self.follows(base.__module__))
 
     def _add(self, function: types.FunctionType) -> None:
         if function in self._known_functions:
@@ -104,9 +107,13 @@ class Program:
         words = words_of(function.__code__)
         self.names |= words.names | {text for text in words.texts if text.isidentifier()}
         self.stored |= words.stored
+        if "getattr" in words.names:
+            self._name_parts |= {text for text in words.texts if text.startswith("_") or text.endswith("_")} - {"_"}
 
     def _read_class(self, kind: type) -> None:
         for name, member in list(vars(kind).items()):
+            if not _is_special(name) and any(name.startswith(one) or name.endswith(one) for one in self._name_parts):
+                self.names.add(name)
             if name in _CONSTRUCTORS:
                 is_wanted = kind in self._made
             else:
