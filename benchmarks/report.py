@@ -8,6 +8,7 @@ import math
 import re
 from pathlib import Path
 
+import ablation
 from rows import TABLES
 
 from olta_gym.experiments.bench import tables as bench_tables
@@ -89,9 +90,24 @@ def _table_of_the_bench(group, agent=None):
     return bench_tables.summary_table([Summary(**one) for one in fields]), records
 
 
+def _table_of_the_ablation():
+    records = [one for one in load() if one["table"] == "ablation"]
+    whole = next(one for one in records if one["names"] == [ablation.WHOLE])
+    lines = [["without", "mean score", "problems that lose 0.05 or more", "other tasks: with it → without it"]]
+    for name in ablation.PARTS:
+        one = find("ablation", [name])
+        losses = {problem: score - whole["scores"][problem] for problem, score in one["scores"].items()}
+        losers = [f"{problem} {loss:.2f}" for problem, loss in losses.items() if loss <= -0.05]
+        others = [f"{task} {whole['returns'][task]:,.4g} → {value:,.4g}" for task, value in one["returns"].items()]
+        mean = sum(one["scores"].values()) / len(one["scores"])
+        lines.append([name, f"{mean:.2f}", ", ".join(losers), "" if name == ablation.WHOLE else "; ".join(others)])
+    return lines, records
+
+
 def _markdown(request):
     name, *details = request.split()
-    (headings, *body), records = _table_of_the_bench(*details) if name == "bench" else _table_of_rows(name)
+    makers = {"bench": _table_of_the_bench, "ablation": _table_of_the_ablation}
+    (headings, *body), records = makers[name](*details) if name in makers else _table_of_rows(name)
     lines = ["| " + " | ".join(map(str, line)) + " |" for line in [headings, *body]]
     lines = [re.sub(r"(?<=[ \[])-(?=\d)", "−", line) for line in lines]
     lines.insert(1, "|---" * len(headings) + "|")

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 from gymnasium import spaces
 from helpers import is_compiled, make
+from olta_gym.planners.cem import riccati
 from scipy import linalg
 
 from olta_gym import OLTA, Model, ShapeMap
 from olta_gym.experiments.episodes import play
-from olta_gym.planners.cem import riccati
 
 
 def box(low, high):

@@ -28,7 +28,7 @@ from olta_gym.planners.account import Account
 from olta_gym.planners.catalog import Entry, find_planner
 from olta_gym.planners.choice import BoxChooser, Chooser
 from olta_gym.planners.contract import AGE, Plan, Planner, Remedy, Situation
-from olta_gym.planners.settings import Hook, Predictor, Settings
+from olta_gym.planners.settings import TRAJECTORY_PLANNERS, Hook, Predictor, Settings
 from olta_gym.planners.simulation import Simulation
 from olta_gym.planners.tree.loop import TreePlanner
 from olta_gym.policy.policy import Policy as LearnedPolicy
@@ -36,7 +36,7 @@ from olta_gym.processes import Pool
 from olta_gym.progress import decision_line
 
 _KEEP, _IMPROVE = Remedy.NONE, Remedy.IMPROVE  # an enum is slow to look up
-_ANYTIME = (None, "graph", "beam", "cem", "rollout")
+_ANYTIME = (None, "graph", "beam", "rollout", *TRAJECTORY_PLANNERS)
 _SPOT_CHECK = 10  # decisions on one plan, after which a model that may have changed is asked again
 
 
@@ -73,6 +73,7 @@ class Agent(_Factory):
         horizon: int | None = None,
         discount: float | None = None,
         exploration: float | None = None,
+        temperature: float | None = None,
         normalize: bool | None = None,
         paired: bool | None = None,
         max_calls: int | None = None,

@@ -53,12 +53,26 @@ class _CEM(Agent):
     _planner_name = "cem"
 
 
+class _ICEM(Agent):
+    _planner_name = "icem"
+
+
+class _MPPI(Agent):
+    _planner_name = "mppi"
+
+
+class _ILQG(Agent):
+    _planner_name = "ilqg"
+
+
 class _Rollout(Agent):
     _planner_name = "rollout"
 
 
 #: For each planner, the agent that searches anew at every step.
-PLAIN_AGENTS = {kind._planner_name: kind for kind in (OLUCT, OLOP, HOLOP, UCT, _Graph, _Beam, _CEM, _Rollout)}
+PLAIN_AGENTS = {
+    kind._planner_name: kind for kind in (OLUCT, OLOP, HOLOP, UCT, _Graph, _Beam, _CEM, _ICEM, _MPPI, _ILQG, _Rollout)
+}
 
 
 class OLTA(Agent):
@@ -70,14 +84,17 @@ class OLTA(Agent):
         env: A Gymnasium env, a vector env, a `Model`, or a function `(state, action, rng)`.
         criterion: A name such as "sdsd" or "sdsd:1.5", an object from `olta_gym.agents.criteria`, `a & b`, or a
             function `(tree, obs)` that returns True to keep the plan.
-        planner: "graph", "beam", "cem", "rollout", "oluct", "olop", "holop", "uct", or a function `(search, state)`
-            that returns a `Node`. With none, `auto` chooses one, unless the env or a setting calls for a tree search.
+        planner: "graph", "beam", "cem", "icem", "mppi", "ilqg", "rollout", "oluct", "olop", "holop", "uct", or a
+            function `(search, state)` that returns a `Node`. With none, `auto` chooses one, unless the env or a setting
+            calls for a tree search.
         max_reuse: The most decisions in a row that may reuse a plan.
-        budget: The iterations of a tree search. For olop, graph, beam and cem, the model calls of a search. For
+        budget: The iterations of a tree search. For olop and the other planners, the model calls of a search; for
             rollout, those of practice in the first episode.
-        horizon: The steps of a rollout. For graph, beam and cem, the depth of the plan.
+        horizon: The steps of a rollout. For graph, beam, cem, icem, mppi and ilqg, the depth of the plan.
         discount: What a reward is worth for each step that it is away, from 0 to 1.
-        exploration: Cp, the weight of the bonus for actions that have seldom been tried.
+        exploration: Cp, the weight of the bonus for actions that have seldom been tried. For icem and mppi, the
+            standard deviation of their noise, in half-widths of the `Box`.
+        temperature: For mppi, λ: a sample whose return is lower by this much gets 1/e of the weight.
         normalize: Whether Cp counts in units of the range of the returns seen.
         paired: Whether the n-th simulations of all first actions meet the same noise.
         max_calls: The most model calls for one decision.
@@ -113,6 +130,7 @@ class OLTA(Agent):
         horizon: int | None = None,
         discount: float | None = None,
         exploration: float | None = None,
+        temperature: float | None = None,
         normalize: bool | None = None,
         paired: bool | None = None,
         max_calls: int | None = None,

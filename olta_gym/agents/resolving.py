@@ -20,6 +20,7 @@ _MAX_NODES = 2**24
 _COMMON = {"max_calls", "time_limit", "max_reuse", "see_step_limit", "features", "actions", "bookkeeping"}
 _COMMON |= {"particles", "prior", "workers", "progress", "seed"}
 _OF_TREES = {"budget", "exploration", "normalize", "paired", "rollout_policy", "reward_range", "bounds", "widening"}
+_OWNERS = {"widening": "uct", "reward_range": "olop", "bounds": "olop", "temperature": "mppi"}
 
 
 def resolve(given: Mapping[str, Any], planner: Entry, criterion: Criterion | None, world: World) -> Settings:
@@ -64,7 +65,7 @@ def _refuse_misfits(given: Mapping[str, Any], planner: Entry, criterion: Criteri
     for name in sorted(given.keys() - _COMMON - planner.traits.defaults.keys()):
         if name in TREE_DEFAULTS:
             raise ValueError(f"{planner.name} has no use for {name}; leave it out, or use oluct")
-        raise TypeError(f"{name} is a setting of {'uct' if name == 'widening' else 'olop'}, and not of {planner.name}")
+        raise TypeError(f"{name} is a setting of {_OWNERS[name]}, and not of {planner.name}")
     if criterion and (lacking := criterion.needs - planner.traits.provides):
         raise ValueError(f"the criterion {criterion} needs sampled {min(lacking)}, which this planner lacks")
     if world.sensor and not planner.traits.is_tree_search:
@@ -80,6 +81,7 @@ def _checked(values: dict[str, Any], is_tree_search: bool, world: World) -> dict
         "horizon": lambda name, value: checks.whole(name, value, 0, MAX_HORIZON),
         "discount": checks.probability,
         "exploration": lambda name, value: checks.number(name, value, 0, 1e300),
+        "temperature": checks.positive,
         "normalize": checks.flag,
         "paired": checks.flag,
         "time_limit": checks.positive,

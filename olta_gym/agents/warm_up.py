@@ -5,8 +5,6 @@ import functools
 import gymnasium as gym
 import numpy as np
 
-from olta_gym.planners.cem.riccati import Problem, Solver
-
 
 @functools.cache
 def load_compiled_code(agent: type, planner: str | None, is_box: bool) -> None:
@@ -20,5 +18,3 @@ def load_compiled_code(agent: type, planner: str | None, is_box: bool) -> None:
         toy = agent(step, planner=name, actions=actions, max_calls=1000, seed=0)
         for place in (3.0, 2.5):
             toy.act(np.array([place]))
-    if planner in (None, "cem"):  # a toy may be solved without slopes
-        Solver()(Problem(*map(np.ones, [(1, 1, 2), (1, 1), (1, 2), (1, 2, 2), (1, 1), (1, 1)])))

@@ -18,7 +18,9 @@ Map = Annotated[Path | None, Option("--map", help="A map file for a PTSP.")]
 Start = Annotated[str | None, Option(metavar="X,Y", help="In place of the map's own.")]
 Waypoints = Annotated[str | None, Option(metavar="(X,Y),...", help="In place of the map's own.")]
 Budget = Annotated[float | None, Option(metavar="N", help="Iterations of a tree search, or model calls of another.")]
-Planner = Annotated[str | None, Option(help="For OLTA: graph, beam, cem, rollout, oluct, olop, holop or uct.")]
+Planner = Annotated[
+    str | None, Option(help="For OLTA: graph, beam, cem, icem, mppi, ilqg, rollout, oluct, olop, holop or uct.")
+]
 LeafValue = Annotated[str | None, Option(help="route, on a PTSP.")]
 EnvArgs = Annotated[
     list[str] | None, Option("--env-arg", "-e", metavar="KEY=VALUE", help="Any env keyword; repeatable.")

@@ -21,7 +21,10 @@ PLANNERS = {
     "uct": ("tree.uct", "UCTPlanner"),
     "graph": ("graph.planner", "GraphPlanner"),
     "beam": ("beam.planner", "BeamPlanner"),
-    "cem": ("cem.planner", "CEMPlanner"),
+    "cem": ("trajectory.cem", "CEMPlanner"),
+    "icem": ("trajectory.published", "ICEMPlanner"),
+    "mppi": ("trajectory.published", "MPPIPlanner"),
+    "ilqg": ("trajectory.published", "ILQGPlanner"),
     "rollout": ("rollout.planner", "RolloutPlanner"),
 }
 

@@ -59,7 +59,9 @@ def make_course(
     played = actions[: max(stepper.account.calls_left, 0)]
     runs = Runs.empty(0, 0, root[:0])
     if len(played):
-        runs = stepper.run(root, np.zeros(repeats, np.int64), np.repeat(played[None], repeats, axis=0), keep=ALL_STATES)
+        origins = np.zeros(repeats, np.int64)
+        repeated = np.repeat(played[None], repeats, axis=0)
+        runs = stepper.run(root, origins, repeated, keep=ALL_STATES, keeps_checkpoints=stepper.world.hides_state)
     return describe(stepper, root, actions.tolist(), runs, discount, now.steps_left)
 
 

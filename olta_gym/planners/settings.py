@@ -6,6 +6,7 @@ from typing import Any, Protocol, TypeAlias, TypeVar, runtime_checkable
 
 T = TypeVar("T")
 UNDECIDED = "chosen at the first act"
+TRAJECTORY_PLANNERS = ("cem", "icem", "mppi", "ilqg")
 #: A function of an observation, or of an observation and a random generator.
 Hook: TypeAlias = Callable[..., Any]
 
@@ -31,6 +32,7 @@ class Settings:
     horizon: int | None = None
     discount: float | None = None
     exploration: float | None = None
+    temperature: float | None = None
     normalize: bool | None = None
     paired: bool | None = None
     max_calls: int | None = None

@@ -1,13 +1,12 @@
 """Fitting one network to paired steps: its first output to the value, and the others to the policy."""
 
-import functools
 import math
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from olta_gym.compiled.jit import inline
 from olta_gym.compiled.kernel import Kernel
+from olta_gym.planners.blas import one_thread
 from olta_gym.planners.rollout.memory import Groups, Memory
 from olta_gym.policy.encoding import NEAR_THE_END, Encoding
 from olta_gym.policy.network import Network
@@ -47,7 +46,6 @@ def _adam(
 
 
 _update = Kernel(_adam)
-_libraries = functools.cache(ThreadpoolController)
 
 
 class Learner:
@@ -92,8 +90,8 @@ class Learner:
         return (1 - (steps_left >= 0) * self.discount ** steps_left.clip(0)) / (1 - self.discount)
 
     def learn(self, groups: Groups) -> None:
-        """On one thread. On products this small more gain nothing, and on a busy machine they are far slower."""
-        with _libraries().limit(limits=1, user_api="blas"):
+        """Take in new samples, and train the network on its memory."""
+        with one_thread():
             self._learn(groups)
 
     def _learn(self, groups: Groups) -> None:

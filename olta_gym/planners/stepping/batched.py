@@ -11,6 +11,7 @@ from olta_gym.model import TERMINATED
 from olta_gym.planners.simulation import Simulation
 from olta_gym.planners.stepping.drivers import Feedback, steer
 from olta_gym.planners.stepping.runs import ALL_STATES, Job, Runs
+from olta_gym.planners.stepping.shared_noise import SharedNoise, leaders_of
 
 
 @inline
@@ -48,7 +49,7 @@ def _end_bad_runs(runs: Runs, kept: np.ndarray) -> None:
 
 
 class Batched:
-    """The model has one generator for a whole batch, so the first seed of a job stands for them all."""
+    """The model has one generator for a whole batch. It starts at the job's first seed, and equal seeds share draws."""
 
     seconds_for_a_job: float | None = None
 
@@ -56,6 +57,7 @@ class Batched:
         assert isinstance(simulation.world, BatchedWorld)
         self._simulation, self._world = simulation, simulation.world
         self._steer, self._forgives = Kernel(_steer_all), forgives
+        self._noise: SharedNoise | None = None
 
     def run(self, job: Job, deadline: float) -> tuple[Runs, int]:
         world, noise, (count, length) = self._world, self._simulation.noise, job.played.shape[:2]
@@ -67,7 +69,9 @@ class Batched:
         world.streams(noise).restart(int(job.seeds[0]))
         listed = None if job.rule else world.as_users_actions(job.played.swapaxes(0, 1))
         masks = _as_bits(world.allowed(states)) if world.strict_masks and job.rule else np.full(count, -1)
-        runs, rng, out.steps[:] = np.arange(count), noise.generator, length
+        runs = np.arange(count)
+        out.steps[:] = length
+        rng = self._generator_for(job.seeds)
         alive: slice | np.ndarray = slice(None)  # the same as `runs`, but quicker while it is all
         for step in range(length):
             if deadline < math.inf and clock() >= deadline:
@@ -92,6 +96,7 @@ class Batched:
                 kept[runs[stops], 0] = states[stops]
             runs, states = runs[~stops], states[~stops]
             alive = runs
+            rng = self._generator_for(job.seeds[runs]) if stops.any() else rng
             if not len(runs):
                 break
         if job.keep != ALL_STATES:
@@ -102,6 +107,13 @@ class Batched:
         elif not math.isfinite(np.vdot(kept, kept) + np.vdot(out.rewards, out.rewards)):
             _end_bad_runs(out, kept)
         return out, calls
+
+    def _generator_for(self, seeds: np.ndarray) -> np.random.Generator:
+        bit_generator = self._simulation.noise.generator.bit_generator
+        if self._noise is None or self._noise.bit_generator is not bit_generator:  # after unpickling too
+            self._noise = SharedNoise(bit_generator)
+        self._noise.leaders = leaders_of(seeds)
+        return self._noise
 
     def _steered(self, job: Job, states: np.ndarray, masks: np.ndarray, runs: np.ndarray, step: int) -> np.ndarray:
         features = np.ascontiguousarray(states, float).reshape(len(runs), -1)

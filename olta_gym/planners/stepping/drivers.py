@@ -10,6 +10,8 @@ from olta_gym.compiled.kernel import Kernel
 from olta_gym.model import Action, Dynamics, Noise, Policy, State
 from olta_gym.planners.simulation import Simulation
 
+NO_GAINS = -1
+
 
 class Driver(Protocol):
     def drive(self, model: Dynamics, state: State, run: int, row: int, noise: Noise) -> Action: ...
@@ -27,17 +29,15 @@ class Listed(NamedTuple):
 
 
 @compiled_methods
-class HandedOver(NamedTuple):
-    """The user's policy takes over after the first `given` rows. It is for one run."""
+class UsersPolicy(NamedTuple):
+    """The user's policy picks every action."""
 
     played: np.ndarray
     like: Action
-    given: int
     policy: Policy
 
     def drive(self, model: Dynamics, state: State, run: int, row: int, noise: Noise) -> Action:
-        if row >= self.given:
-            store(self.played, row, self.policy.choose(model, state, noise))
+        store(self.played, row, self.policy.choose(model, state, noise))
         return load(self.played, row, self.like)
 
 
@@ -49,7 +49,7 @@ class Feedback(NamedTuple):
 
     offsets: np.ndarray  # [run, step, axis]
     gains: np.ndarray  # [kind, step, axis, feature]
-    which: np.ndarray  # [run]: -1 for no gains
+    which: np.ndarray  # [run]: or NO_GAINS
     middle: np.ndarray  # [axis]: of the box
     reach: np.ndarray  # [axis]: half its width
 
@@ -57,7 +57,7 @@ class Feedback(NamedTuple):
 @inline
 def _signal(rule: Feedback, features: Any, run: int, step: int, axis: int) -> float:
     total = rule.offsets[run, step, axis]
-    if rule.which[run] >= 0:
+    if rule.which[run] != NO_GAINS:
         for column in range(min(rule.gains.shape[3], len(features))):
             total += rule.gains[rule.which[run], step, axis, column] * features[column]
     return total if math.isfinite(total) else 0.0
@@ -100,7 +100,7 @@ class SteeredInPython:
         self._features, self._which, self._length = simulation.features_now, rule.which.tolist(), rule.offsets.shape[1]
 
     def drive(self, model: Dynamics, state: State, run: int, row: int, noise: Noise) -> Action:
-        features = self._features(state) if self._which[run] >= 0 else _NO_FEATURES
+        features = self._features(state) if self._which[run] != NO_GAINS else _NO_FEATURES
         self._steer.call(row, features, model.mask(state), run, row % self._length)
         return load(self.played, row, None)
 

@@ -12,7 +12,7 @@ from olta_gym.adapters.transfer import Courier, pack, unpack
 from olta_gym.blame import warn
 from olta_gym.compiled.kernel import clock, clock_stopped
 from olta_gym.planners.account import Account
-from olta_gym.planners.settings import Settings
+from olta_gym.planners.settings import TRAJECTORY_PLANNERS, Settings
 from olta_gym.planners.simulation import Simulation
 from olta_gym.planners.stepping.batched import Batched
 from olta_gym.planners.stepping.runs import Job, Runner, Runs, take
@@ -24,7 +24,8 @@ _WAVE = 0.75  # of the runs that are left
 
 def make_runner(settings: Settings, simulation: Simulation, compiled: bool, is_timed: bool) -> Runner:
     """The one for this process."""
-    forgives = settings.planner == "cem" or (settings.planner == "beam" and not simulation.world.actions.count)
+    is_march = settings.planner == "beam" and not simulation.world.actions.count
+    forgives = settings.planner in TRAJECTORY_PLANNERS or is_march
     return (
         Batched(simulation, forgives) if simulation.world.batched else Serial(simulation, compiled, is_timed, forgives)
     )

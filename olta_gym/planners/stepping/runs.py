@@ -9,8 +9,8 @@ import numpy as np
 from olta_gym.model import Rows
 from olta_gym.planners.stepping.drivers import Feedback
 
-#: Which of a run's states to return. Only `LAST_STATE` can be stepped from.
-NO_STATES, ALL_STATES, LAST_STATE, LAST_SEEN = range(4)
+#: Which of a run's states to return. `LAST_STATE` can always be stepped from.
+NO_STATES, ALL_STATES, LAST_STATE = range(3)
 
 
 def take(states: Rows, indices: np.ndarray) -> Rows:
@@ -24,8 +24,8 @@ def join(parts: Sequence[Rows]) -> Rows:
 class Job(NamedTuple):
     """Run n plays `played[n]` from `starts[origins[n]]`, with the noise of `seeds[n]`.
 
-    With a `rule`, that picks the actions and writes them into `played`. With `given`, there is one run, and the
-    user's policy does so after that many steps.
+    With a `rule`, that picks the actions and writes them into `played`. With `is_users_policy`, the user's policy
+    does so.
     """
 
     starts: Rows
@@ -34,9 +34,9 @@ class Job(NamedTuple):
     played: np.ndarray  # [run, step], or for a Box [run, step, axis]
     keep: int
     rule: Feedback | None = None
-    given: int | None = None
-    #: Whether `ALL_STATES` hold what no observation shows, which takes longer.
-    is_whole: bool = True
+    is_users_policy: bool = False
+    #: Whether `ALL_STATES` can be stepped from, which takes longer.
+    keeps_checkpoints: bool = False
 
     @property
     def kept_states(self) -> int:

@@ -8,7 +8,7 @@ from olta_gym.compiled.jit import index_of, inline, load, make_rows, store
 from olta_gym.compiled.kernel import Kernel
 from olta_gym.model import Dynamics, Noise, State, Streams
 from olta_gym.planners.simulation import Simulation
-from olta_gym.planners.stepping.drivers import Driver, HandedOver, Listed, Steered, SteeredInPython
+from olta_gym.planners.stepping.drivers import Driver, Listed, Steered, SteeredInPython, UsersPolicy
 from olta_gym.planners.stepping.forgiving import Forgiving
 from olta_gym.planners.stepping.runs import ALL_STATES, LAST_STATE, Job, Runs
 from olta_gym.planners.timing import OutOfTime, Timed
@@ -33,7 +33,7 @@ def _run_rows(
                 store(states, run * length + step, model.keep(state))
             step += 1
         steps[run], ends[run] = step, ended
-        if keep >= LAST_STATE:
+        if keep == LAST_STATE:
             store(states, run, model.keep(state))
 
 
@@ -53,11 +53,7 @@ class Serial:
     def run(self, job: Job, deadline: float) -> tuple[Runs, int]:
         world, noise, compiled = self._world, self._simulation.noise, self._compiled
         count, length = job.played.shape[:2]
-        if (
-            length == 1
-            and job.keep == LAST_STATE
-            and not (compiled or self._timed or job.rule or job.given is not None)
-        ):
+        if length == 1 and job.keep == LAST_STATE and not (compiled or self._timed or job.rule or job.is_users_policy):
             return self._single_steps(job), count
         like = load(job.starts, 0, None) if compiled else False
         out, driver = Runs.empty(count, length, make_rows(job.kept_states, like, compiled)), self._driver(job)
@@ -67,7 +63,7 @@ class Serial:
         # Python indexes lists more quickly.
         origins, seeds = (job.origins, job.seeds) if compiled else (job.origins.tolist(), job.seeds.tolist())
         world.prepare(
-            restarts=job.keep == LAST_STATE or (job.keep == ALL_STATES and world.hides_state and job.is_whole),
+            restarts=job.keep == LAST_STATE or (job.keep == ALL_STATES and job.keeps_checkpoints),
             counts_down=False,
         )
         if self._timed:
@@ -98,8 +94,8 @@ class Serial:
     def _driver(self, job: Job) -> Driver:
         count, length, *axes = job.played.shape
         played, like = job.played.reshape(count * length, *axes), (0.0,) * axes[0] if axes else 0
-        if job.given is not None:
-            return HandedOver(played, like, job.given, self._simulation.policy)
+        if job.is_users_policy:
+            return UsersPolicy(played, like, self._simulation.policy)
         if job.rule is None:
             return Listed(played, like)
         if self._compiled and self._simulation.plain_features:

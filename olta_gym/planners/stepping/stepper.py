@@ -13,12 +13,14 @@ from olta_gym.compiled.rng import Random
 from olta_gym.model import Dynamics, Leaf, Noise, Rows, State
 from olta_gym.planners.account import Account
 from olta_gym.planners.hooks import BatchedHook
-from olta_gym.planners.settings import Settings
+from olta_gym.planners.settings import TRAJECTORY_PLANNERS, Settings
 from olta_gym.planners.simulation import Simulation
 from olta_gym.planners.stepping.drivers import Feedback
 from olta_gym.planners.stepping.parallel import Parallel, make_runner
-from olta_gym.planners.stepping.runs import LAST_STATE, NO_STATES, Job, Runner, Runs, Steps, take
+from olta_gym.planners.stepping.runs import ALL_STATES, LAST_STATE, Job, Runner, Runs, Steps, take
 from olta_gym.planners.stepping.serial import Serial
+
+_BATCH_SIZE = 64
 
 
 @inline
@@ -60,12 +62,12 @@ class Stepper:
         self.reserve = 0.0
         self.has_leaf = settings.leaf_value is not None
         # The user's features can steer a run, and are never compiled.
-        self.compiled = simulation.compiled and not (settings.planner == "cem" and settings.features)
+        self.compiled = simulation.compiled and not (settings.planner in TRAJECTORY_PLANNERS and settings.features)
         self._runner = make_runner(settings, simulation, self.compiled, settings.time_limit is not None)
         self._parallel = Parallel(settings, simulation, account, self._runner, self.compiled)
-        self._with_policy = Serial(
-            simulation, self.compiled, settings.time_limit is not None, settings.planner == "cem"
-        )
+        self._with_policy = Serial(simulation, self.compiled, settings.time_limit is not None, forgives=True)
+        #: How many runs the model takes at once in hardly more time than one.
+        self.best_batch_size = _BATCH_SIZE if self.world.batched else 1
         self._steps_in_a_job = 1
         self._limits = settings.max_calls or math.inf, settings.time_limit or math.inf
         #: A list here gets the single steps that are simulated.
@@ -120,23 +122,27 @@ class Stepper:
         seeds: int | np.ndarray | None = None,
         keep: int = LAST_STATE,
         rule: Feedback | None = None,
-        is_whole: bool = True,
+        keeps_checkpoints: bool = False,
     ) -> Runs:
         """Run n plays `actions[n]` from `starts[origins[n]]`; or `rule` plays, and writes its actions there.
 
         Runs with one seed meet the same noise. Without seeds, each has its own.
         """
         runner = self._parallel if self.simulation.pool else self._runner
-        runs = self._do(runner, self._job(starts, origins, actions, seeds, keep)._replace(rule=rule, is_whole=is_whole))
+        job = self._job(starts, origins, actions, seeds, keep)
+        runs = self._do(runner, job._replace(rule=rule, keeps_checkpoints=keeps_checkpoints))
         if self.log is not None and (done := len(runs.ends)) and actions.shape[1] == 1 and keep == LAST_STATE:
             self.log.append(Steps(take(starts, origins[:done]), actions[:done, 0], runs.rewards[:, 0], *runs[2:]))
         return runs
 
-    def hand_over(self, start: Rows, actions: np.ndarray, given: int) -> Runs:
-        """One run, in which the user's policy fills in the actions after the first `given`."""
+    def run_policy(self, starts: Rows, actions: np.ndarray, seeds: np.ndarray, keeps_checkpoints: bool) -> Runs:
+        """Run the user's policy from each start, and write what it plays into `actions`. All states are kept."""
         self.simulation.noise.restart(self.simulation.rng.bits())
-        job = self._job(start, np.zeros(1, np.int64), actions[None], None, NO_STATES)
-        return self._do(self._with_policy, job._replace(given=given))
+        job = self._job(starts, np.arange(len(starts)), actions, seeds, ALL_STATES)
+        runs = self._do(self._with_policy, job._replace(is_users_policy=True, keeps_checkpoints=keeps_checkpoints))
+        if self.world.batched:  # it was stepped one row at a time
+            return runs._replace(states=np.array([starts[0] if state is None else state for state in runs.states]))
+        return runs
 
     def _job(
         self, starts: Rows, origins: np.ndarray, actions: np.ndarray, seeds: int | np.ndarray | None, keep: int

@@ -1,0 +1,101 @@
+"""The planner `cem` without each of its parts. `python benchmarks/run.py ablation` plays it.
+
+Every variant plays the benchmark's development problems that `cem` takes. A part that is made for what those lack,
+such as falling or a gait, also plays other tasks.
+"""
+
+import concurrent.futures
+import functools
+import tempfile
+import warnings
+from unittest import mock
+
+import gymnasium as gym
+import numpy as np
+import other_envs
+from small_envs import Shaky, SpeedLimit
+
+import olta_gym
+from olta_gym.experiments.episodes import play
+from olta_gym.planners.trajectory import cem, horizon, paired_test, schedule, search, tails
+from olta_gym.planners.trajectory.optimisers import regression
+
+PROBLEMS = "Servo,Platoon,Building,Arm,PumpedStorage,Charging,Generators"
+MAX_CALLS = 300
+INSTANCES = range(300, 303)
+WHOLE = "nothing"
+
+#: For each: how to make it, its `max_calls`, and its episodes.
+TASKS = {
+    "Pendulum at 100 calls": (lambda: gym.make("Pendulum-v1", 100), 100, 12),
+    "noisy Pendulum": (lambda: Shaky(gym.make("Pendulum-v1", 80)), None, 2),
+    "InvertedPendulum at 100 calls": (lambda: gym.make("InvertedPendulum-v5", 200), 100, 4),
+    "InvertedDoublePendulum at 1,000 calls": (lambda: gym.make("InvertedDoublePendulum-v5", 100), 1000, 2),
+    "MountainCarContinuous": (lambda: gym.make("MountainCarContinuous-v0", 500), None, 2),
+    "HalfCheetah": (lambda: gym.make("HalfCheetah-v5", 100), None, 2),
+    "finger-spin": (lambda: other_envs.registered("shimmy", "dm_control/finger-spin-v0", max_episode_steps=90), 700, 2),
+    "a speed limit": (lambda: gym.wrappers.TimeLimit(SpeedLimit(), 40), None, 4),
+}
+
+
+def _without_optimiser(name):
+    make = cem.CEMPlanner.make_optimisers
+    return cem.CEMPlanner, "make_optimisers", lambda self: [one for one in make(self) if type(one).__name__ != name]
+
+
+def _no_correction(samples, terms, neighbourhood, points, times):
+    return 0.0, 0.0, 0.0
+
+
+#: For each part: the attribute that is replaced to take it out, and the other tasks.
+PARTS = {
+    WHOLE: (None, list(TASKS)),
+    "iLQG": (_without_optimiser("ILQG"), []),
+    "the cross-entropy method": (_without_optimiser("CrossEntropy"), ["HalfCheetah", "finger-spin"]),
+    "knots": (_without_optimiser("Knots"), ["Pendulum at 100 calls", "MountainCarContinuous"]),
+    "shifts": (_without_optimiser("Shifts"), []),
+    "holds": (_without_optimiser("Holds"), ["Pendulum at 100 calls"]),
+    "labels": (_without_optimiser("Labels"), []),
+    "the regulator": (
+        _without_optimiser("Regulator"),
+        ["InvertedPendulum at 100 calls", "InvertedDoublePendulum at 1,000 calls"],
+    ),
+    "local fits": ((regression, "_correct", _no_correction), ["Pendulum at 100 calls"]),
+    "crossover": ((search, "cross_over", lambda *arguments: []), []),
+    "neutral changes": ((search, "_is_neutral", lambda *arguments: False), []),
+    "other tails": ((tails, "other_tails", lambda *arguments: []), ["HalfCheetah", "finger-spin"]),
+    "stopping in time": ((tails, "stopped_in_time", lambda *arguments: []), ["a speed limit"]),
+    "a long horizon": ((horizon, "_LONG", 0), ["MountainCarContinuous"]),
+    "uneven shares": ((schedule, "_FASTEST_LEARNING", 0.0), []),
+    "the paired test": ((paired_test, "compare", lambda *arguments: None), ["noisy Pendulum"]),
+}
+
+
+def _agent(part, env, seed, max_calls):
+    """A process plays one episode at a time, so the replacement can stay until the next."""
+    mock.patch.stopall()
+    if replacement := PARTS[part][0]:
+        mock.patch.object(*replacement).start()
+    return olta_gym.OLTA(env, planner="cem", max_calls=max_calls, seed=seed)
+
+
+def _episode(part, task, seed):
+    warnings.simplefilter("ignore")
+    make, max_calls, _ = TASKS[task]
+    env = make()
+    return play(env, _agent(part, env, seed, max_calls), seed).total_reward
+
+
+def play_without(part):
+    """Return the score on each problem, and the mean return on each of the part's other tasks."""
+    with tempfile.TemporaryDirectory() as folder:
+        agents = {"cem": functools.partial(_agent, part)}
+        found = olta_gym.bench(agents, problems=PROBLEMS, max_calls=MAX_CALLS, instances=INSTANCES, out=folder)
+    scores = {row.problem.removeprefix("olta_gym/").removesuffix("-v0"): row.score for row in found.rows}
+    with concurrent.futures.ProcessPoolExecutor() as pool:
+        episodes = {
+            task: [pool.submit(_episode, part, task, INSTANCES.start + index) for index in range(TASKS[task][2])]
+            for task in PARTS[part][1]
+        }
+        returns = {task: float(np.mean([one.result() for one in futures])) for task, futures in episodes.items()}
+    return {"scores": scores, "returns": returns}

@@ -1,1 +1,0 @@
-"""Sampling MPC: a population of action sequences and feedback gains."""

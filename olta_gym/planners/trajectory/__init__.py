@@ -1,0 +1,1 @@
+"""Trajectory optimisation: one loop, and the optimisers that propose plans to it."""
