@@ -52,7 +52,6 @@ PARTS = {
     WHOLE: (None, list(TASKS)),
     "iLQG": (_without_optimiser("ILQG"), []),
     "the cross-entropy method": (_without_optimiser("CrossEntropy"), ["HalfCheetah", "finger-spin"]),
-    "knots": (_without_optimiser("Knots"), ["Pendulum at 100 calls", "MountainCarContinuous"]),
     "shifts": (_without_optimiser("Shifts"), []),
     "holds": (_without_optimiser("Holds"), ["Pendulum at 100 calls"]),
     "labels": (_without_optimiser("Labels"), []),

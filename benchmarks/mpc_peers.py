@@ -3,6 +3,7 @@
 Each peer's settings are searched on other seeds, and then played at a few sizes. It draws out/peers.png.
 """
 
+import functools
 import warnings
 from pathlib import Path
 
@@ -70,6 +71,38 @@ def olta(task, step, **settings):
     ).act
 
 
+def ours_alone(planner, task, step, samples, horizon, spread, **settings):
+    """Our version of a peer's algorithm, with a search at every step and as many rollouts."""
+    model = Model(step, task.actions, batched=True)
+    settings |= {"horizon": horizon, "exploration": spread, "budget": (samples + 2) * horizon, "discount": 1.0}
+    return OLTA(model, "periodic:1", planner=planner, seed=int(torch.randint(2**31, ())), **settings).act
+
+
+def agreement():
+    """Our `mppi` and `icem` beside the peers at equal settings. For iCEM those are the paper's."""
+
+    def their_icem(task, step, samples, horizon, spread):
+        model = Shared(step)
+        sizes = {"num_samples": samples // 3, "num_elites": 10, "warmup_iters": 3, "online_iters": 3}
+        sigma = spread * torch.tensor(task.actions.high)
+        peer = iCEM(
+            model.dynamics, model.summed_costs, len(task.low), 1, sigma, horizon, alpha=0.1, noise_beta=2.0, **sizes
+        )
+        return lambda state: peer.command(torch.from_numpy(state)).numpy()
+
+    shared = {"samples": 150, "horizon": 30, "spread": 0.5}
+    rows = [["task", "algorithm", "the peer's return", "ours", "ours less the peer's", "÷ its model calls"]]
+    for title, task in TASKS.items():
+        for name, peer, settings in [("mppi", mppi, {**shared, "temperature": 1.0}), ("icem", their_icem, shared)]:
+            theirs, ours = (
+                np.array([measure(task, make, settings, seed) for seed in SEEDS])
+                for make in (peer, functools.partial(ours_alone, name))
+            )
+            means = [f"{one[:, 0].mean():.1f}" for one in (theirs, ours)]
+            rows.append([title, name, *means, mean(ours[:, 0] - theirs[:, 0]), ours[:, 1].sum() / theirs[:, 1].sum()])
+    table(f"at equal settings, {len(SEEDS)} episodes", rows)
+
+
 def measure(task, make, settings, seed):
     """The return, the model calls and the seconds of one episode."""
     torch.manual_seed(seed)
@@ -126,4 +159,5 @@ if __name__ == "__main__":
     warnings.filterwarnings("ignore", "To copy construct")
     torch.set_num_threads(1)
     Path("out").mkdir(exist_ok=True)
+    agreement()
     main()

@@ -72,7 +72,7 @@ def test_a_limit_that_is_too_small_is_named_once_with_one_that_would_do():
     assert len(caught) == 1
 
 
-@pytest.mark.parametrize(("actions", "needed"), [(gym.spaces.Box(-1, 1), "_backward_pass"), (2, "_adam")])
+@pytest.mark.parametrize(("actions", "needed"), [(gym.spaces.Box(-1, 1), "steer"), (2, "_adam")])
 def test_an_agent_with_a_time_limit_loads_beforehand_what_later_decisions_need(actions, needed, monkeypatch):
     loaded, compile_ = set(), kernel._compile
 

@@ -150,9 +150,10 @@ def test_a_bad_output_is_named(planner, output, spoil, message):
         outputs[output] = spoil(outputs[output])
         return outputs
 
-    if planner == "cem" and "NaN" in message:  # a bad run is no error until all are
-        message = "every simulated run was bad.*NaN"
-    with pytest.raises(ValueError, match=message):
+    expected = pytest.raises(ValueError, match=message)
+    if planner == "cem" and "NaN" in message:  # it marks a forbidden step
+        expected = pytest.warns(UserWarning, match="every simulated run.*NaN")
+    with expected:
         OLTA(Model(step, 2, batched=True), planner=planner, max_calls=500, seed=0).act([0.0, 0.0])
 
 

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 from gymnasium import spaces
 from helpers import is_compiled, make
-from olta_gym.planners.cem import riccati
 from scipy import linalg
 
 from olta_gym import OLTA, Model, ShapeMap
@@ -146,19 +145,6 @@ def test_a_march_backs_up_from_a_dead_end():
     assert agent.stats.free_decisions >= 180 - 18 - 5  # less the spot checks, and a few searches
 
 
-def test_the_backward_pass_solves_the_riccati_equation_and_minds_the_bounds():
-    rng = np.random.default_rng(0)
-    a, b, steps = np.array([[1.1, 0.2], [0.3, 0.9]]), rng.normal(size=(2, 2)), 200
-    parts = np.hstack([a, b]), np.zeros(2), np.array([0, 0, 9.0, 0]), np.diag([1.0, 1, 3, 3]), -np.ones(2), np.ones(2)
-    problem = riccati.Problem(*(np.repeat(part[None], steps, axis=0) for part in parts))
-    _, gains, costs = riccati.Solver()(problem.unbounded())
-    cost = linalg.solve_discrete_are(a, b, np.eye(2), 3 * np.eye(2))
-    assert costs[0] == pytest.approx(cost, rel=1e-4)
-    assert gains[0] == pytest.approx(-np.linalg.solve(3 * np.eye(2) + b.T @ cost @ b, b.T @ cost @ a), rel=1e-4)
-    actions, gains, _ = riccati.Solver()(problem)
-    assert actions[-1] == pytest.approx([-1, 0]) and not gains[-1].any()  # unbounded it would be -3
-
-
 def slide(state, push, rng):
     """For one state, or for a row each."""
     speed = state[..., 1] + 0.1 * push[..., 0]
@@ -213,8 +199,10 @@ def test_an_overflow_is_a_bad_run_and_it_says_when_all_are():
     assert abs(run(OLTA(Model(step, box([-2], [2])), seed=0), step, 0.5, 20)[1]) < 0.05
     with pytest.warns(UserWarning, match="every simulated run has overflowed"):
         OLTA(Model(step, box([-2], [2])), seed=0).act(3.0)
-    with pytest.raises(ValueError, match="every simulated run was bad from its first step"):
-        OLTA(Model(lambda x, u, rng: (x, np.nan, False), box([-2], [2])), seed=0).act(3.0)
+    for reward in (np.nan, -np.inf):
+        with pytest.warns(UserWarning, match="a reward of NaN or -inf"):
+            model = Model(lambda x, u, rng, reward=reward: (x, reward, False), box([-2], [2]))
+            assert OLTA(model, seed=0).act(3.0) in model.actions
 
 
 def test_a_mask_on_a_box_is_refused():

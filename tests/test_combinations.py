@@ -103,7 +103,7 @@ def common_settings(world, space):
 def expected_refusal(actions, planner, setting):
     if actions != "finite" and planner in NEEDS_FINITE_ACTIONS:
         return "needs finitely many actions"
-    if actions == "finite" and planner == "holop":
+    if actions == "finite" and planner in ("holop", "icem", "mppi", "ilqg"):
         return "needs a Box"
     if setting in UNUSED_SETTINGS.get(planner, ()):
         return f"has no use for {setting}"

@@ -9,7 +9,6 @@ from olta_gym.model import TERMINATED
 from olta_gym.planners.trajectory.horizon import SHORT
 from olta_gym.planners.trajectory.optimisers import ilqg
 from olta_gym.planners.trajectory.optimisers.cross_entropy import CrossEntropy
-from olta_gym.planners.trajectory.optimisers.knots import Knots
 from olta_gym.planners.trajectory.optimisers.regulator import Regulator
 from olta_gym.planners.trajectory.optimisers.windows import Holds, Labels, Shifts
 from olta_gym.planners.trajectory.planner import PLAYED_SHARE, TrajectoryPlanner
@@ -41,10 +40,10 @@ class CEMPlanner(TrajectoryPlanner):
     def make_optimisers(self) -> list[Optimiser]:
         coding = self.simulator.coding
         rollouts = _CROSS_ENTROPY_SHARE * self._budget / (self.settings.horizon or SHORT)
-        optimisers: list[Optimiser] = []
+        optimisers: list[Optimiser] = [Holds(coding, self.rng), CrossEntropy(rollouts, self.rng)]
         if coding.axes <= ilqg.MOST_AXES:
-            optimisers += [Regulator(self.rng), ilqg.ILQG(self.experience, self.rng)]
-        optimisers += [Holds(self.rng), Knots(self.rng), CrossEntropy(rollouts, self.rng)]
+            place = 0 if coding.is_box else 1  # the first turns go in this order, and no finite action is idle
+            optimisers[place:place] = [Regulator(self.experience, self.rng), ilqg.ILQG(self.experience, self.rng)]
         if coding.is_box:
             optimisers.append(Shifts(self.rng))
         if (coding.label_counts > 1).any() or not coding.is_box:
@@ -74,21 +73,21 @@ class CEMPlanner(TrajectoryPlanner):
             horizon.end_time = self.time + ends[0]
 
     def next_horizon(self, played: int) -> int:
-        """Keep what is left of a long plan, unless noise has made that stale."""
+        """Keep what is left of a long plan, unless the real states have left it."""
         kept = self.search.horizon - played
-        if self.search.is_noisy:
+        if self.horizon.goes_astray:
             kept = min(kept, self.horizon.wanted)
         return max(self.horizon.short, kept)
 
     def effort(self) -> float:
         if not self._has_searched:
             return _FIRST_EFFORT
-        if self.horizon.is_long and self.trust.distance <= self.trust.radius:
+        if self.horizon.is_long and self.trust.is_as_predicted:
             return 0.0  # the plan is searched once it has grown
         return super().effort()
 
     def end_search(self, progress: Progress) -> None:
-        self.horizon.is_noisy = self.search.is_noisy
+        self.horizon.goes_astray |= self.search.is_noisy
         if self._stage:
             self._end_stage(self._stage, progress.gain)
             return
@@ -112,6 +111,10 @@ class CEMPlanner(TrajectoryPlanner):
         wanted = self.horizon.wanted
         if search.horizon >= wanted:
             return False
+        if self.settings.rollout_policy is not None:  # the policy is a long plan already, and must stay the incumbent
+            search.move(0, wanted, is_as_predicted=False)
+            self._search_the_whole()
+            return True
         if not (search.rollouts and search.nominal.has_checkpoints):
             search.repeat()
         if not (search.rollouts and search.nominal.has_checkpoints) or search.nominal.end:
@@ -128,14 +131,17 @@ class CEMPlanner(TrajectoryPlanner):
         if stage.time >= self.time:  # under a limit, the real steps may have overtaken it
             self.search.append(stage.time - self.time, stage.search)
         if not self._begin_stage():
-            self._has_grown = True
-            self.begin_search(self.search, _LONG_EFFORT)
+            self._search_the_whole()
+
+    def _search_the_whole(self) -> None:
+        self._has_grown = True
+        self.begin_search(self.search, _LONG_EFFORT)
 
     def _judge_the_long_horizon(self, gain: float) -> None:
         """Keep it if the search of the whole plan gained much. If not, play what the stages found, and go on short."""
         horizon = self.horizon
         horizon.is_long = not horizon.to_the_end and gain > self._stage_gains / 2 + self.search.notable
-        if not (horizon.is_long or horizon.to_the_end or self.search.is_noisy):
+        if not (horizon.is_long or horizon.to_the_end or horizon.goes_astray):
             until_short = self.search.horizon - (1 - PLAYED_SHARE) * horizon.short
             self.next_search_time = max(self.next_search_time, self.time + until_short)
 

@@ -6,7 +6,7 @@ from olta_gym.planners.settings import Settings
 
 SHORT = 40
 _LONG = 240
-_LONG_UNDER_NOISE = 80  # the later steps of a longer plan would be made for states that will not come
+_LONG_IF_ASTRAY = 80  # the later steps of a longer plan would be made for states that will not come
 _MOST_VARIABLES = 480  # steps × axes, of a long plan that the optimisers can still handle
 _FEWEST_ROLLOUTS = 3  # for a decision, with a long horizon or a given one
 
@@ -23,7 +23,8 @@ class Horizon:
         self._time = 0
         self._steps_left: int | None = None
         self.is_long = False
-        self.is_noisy = False
+        #: Whether real states leave the predicted ones, through noise or an error in the model.
+        self.goes_astray = False
         #: The step of the episode at which simulations have shown it to end, whatever is played.
         self.end_time: int | None = None
 
@@ -47,7 +48,7 @@ class Horizon:
         """The longest horizon that is in reach."""
         if self._given:
             return self.short
-        longest = min(self._longest, _LONG_UNDER_NOISE) if self.is_noisy else self._longest
+        longest = min(self._longest, _LONG_IF_ASTRAY) if self.goes_astray else self._longest
         return max(int(min(longest, self._calls / _FEWEST_ROLLOUTS)), self.short)
 
     @property

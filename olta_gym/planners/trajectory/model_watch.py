@@ -6,6 +6,9 @@ from olta_gym.model import Rows
 from olta_gym.planners.stepping.stepper import Stepper
 from olta_gym.planners.trajectory.simulator import Simulator
 
+#: A decision that may make fewer calls needs them all for its search.
+FEWEST_CALLS_FOR_A_CHECK = 10
+
 
 class ModelWatch:
     """An env tells when its rules change. A function cannot, so one of its steps is simulated again on one seed."""
@@ -40,7 +43,7 @@ class ModelWatch:
         return version != self._version
 
     def _has_room(self) -> bool:
-        return self._stepper.calls_for_a_decision >= 10
+        return self._stepper.calls_for_a_decision >= FEWEST_CALLS_FOR_A_CHECK
 
     def _simulate(self) -> np.ndarray | None:
         assert self._step is not None

@@ -31,6 +31,7 @@ def compare(simulator: Simulator, incumbent: Plan, candidate: Plan) -> Result | 
 
     Return None if the limits leave no room for one pair.
     """
+    may_fail = simulator.rewards_seen.early_ends > 0  # a rare fall does not show in the spread of a few pairs
     result = None
     incumbents: list[Rollout] = []
     candidates: list[Rollout] = []
@@ -46,9 +47,9 @@ def compare(simulator: Simulator, incumbent: Plan, candidate: Plan) -> Result | 
         differences = np.clip([theirs.value - ours.value for ours, theirs in pairs], -_HUGE, _HUGE)
         advantage = float(differences.mean())
         error = differences.std() / math.sqrt(max(len(differences) - 1, 1))
-        is_last = len(differences) >= _MOST_PAIRS
+        is_last = len(differences) >= (2 * _MOST_PAIRS if may_fail else _MOST_PAIRS)
         result = Result(incumbents, candidates, seeds[0], advantage, advantage > (error if is_last else 0))
-        is_clear = len(differences) >= _FEWEST_FOR_A_WIN and advantage > _CLEAR * error
+        is_clear = not may_fail and len(differences) >= _FEWEST_FOR_A_WIN and advantage > _CLEAR * error
         if is_last or is_clear or advantage <= 0:
             break
     return result

@@ -7,7 +7,7 @@ import numpy as np
 
 from olta_gym.actions import ActionBox
 from olta_gym.blame import warn
-from olta_gym.model import TERMINATED, TRUNCATED, Action, World
+from olta_gym.model import TERMINATED, Action, World
 from olta_gym.planners.account import Account
 from olta_gym.planners.contract import Anytime, Doubt, Remedy, Situation, Sketch, Traits, obstacle
 from olta_gym.planners.course import CourseNode, describe
@@ -17,7 +17,7 @@ from olta_gym.planners.simulation import Simulation
 from olta_gym.planners.stepping.runs import Runs, join
 from olta_gym.planners.trajectory.horizon import SHORT, Horizon
 from olta_gym.planners.trajectory.memory import Experience
-from olta_gym.planners.trajectory.model_watch import ModelWatch
+from olta_gym.planners.trajectory.model_watch import FEWEST_CALLS_FOR_A_CHECK, ModelWatch
 from olta_gym.planners.trajectory.plans import Optimiser, Rollout
 from olta_gym.planners.trajectory.search import Search
 from olta_gym.planners.trajectory.simulator import Simulator
@@ -37,7 +37,7 @@ _SKETCHED = 20  # candidates
 
 DEFAULTS = {"budget": None, "horizon": None, "discount": 0.9999, "leaf_value": None, "rollout_policy": None}
 _ALL_FORBIDDEN = (
-    "every simulated run has overflowed, or met a reward of NaN or -inf; playing the one that lasts longest"
+    "every simulated run has overflowed, or met a state or a reward of NaN or -inf; playing the one that lasts longest"
 )
 _ENDING_PAYS = (
     "the best plan ends the episode on a worse reward than the present one, since all rewards are costs and ending "
@@ -140,6 +140,9 @@ class TrajectoryPlanner(CoursePlanner, Anytime):
         self.simulator.move_to(self.stepper.rows(now.state), self.time, steps_left)
         self._model_watch.remember(self.simulator)
         self.horizon.update(self.calls_for_a_decision, self.time, steps_left)
+        if not is_as_predicted and self.calls_for_a_decision >= FEWEST_CALLS_FOR_A_CHECK:
+            self.search.glance_for_noise()
+        self.horizon.goes_astray |= self.search.is_noisy or self.trust.radius < self.trust.distance < math.inf
         played = self.time - self._plan_time
         self._plan_time = self.time
         if self.progress:
@@ -172,7 +175,7 @@ class TrajectoryPlanner(CoursePlanner, Anytime):
         """Return the share of the usual calls for the next search. One that comes early is shorter."""
         if not self.time or self.settings.thrift is None:
             return 1.0
-        return min(max(self.time - self._search_time, 2) / self._free_steps, 1.0)
+        return min(max(self.time - self._search_time, 2) / min(self._free_steps, PLAYED_SHARE * SHORT), 1.0)
 
     @property
     def _free_steps(self) -> float:
@@ -190,6 +193,8 @@ class TrajectoryPlanner(CoursePlanner, Anytime):
             size = effort * (1 if self.settings.horizon else max(search.horizon / SHORT, 1))
             allowance *= size * (_NOISY_EFFORT if search.is_noisy else 1)
             patience *= min(size, math.sqrt(size))
+            if search.is_noisy and self.simulator.rewards_seen.early_ends:  # room for a few of the longer paired tests
+                allowance = max(allowance, _CALLS_FOR_AN_AXIS * _NOISY_EFFORT**2)
         self.progress = Progress(allowance, patience, fewest_turns=2 if self.simulation.world.batched else 8)
         self._is_exploring = effort > 1
         if self._is_exploring:
@@ -204,8 +209,11 @@ class TrajectoryPlanner(CoursePlanner, Anytime):
         calls = self.account.calls
         with self.account.at_most(max(int(progress.allowance - progress.calls), 3 * search.horizon)):
             gain = search.advance()
-        if gain is None:
+        if gain is None and (self.stepper.is_spent or self.simulator.room(search.horizon) < 3):
             return False
+        if gain is None:  # what was left of the allowance was too little for any round
+            progress.calls = math.ceil(progress.allowance)
+            gain = 0.0
         progress.note(gain, self.account.calls - calls, search.notable, not search.schedule.is_in_a_turn)
         if self.is_search_over(search, progress):
             self.progress = None
@@ -226,12 +234,11 @@ class TrajectoryPlanner(CoursePlanner, Anytime):
         if search.nominal.is_spliced:
             search.repeat()
         search.scale.note(search.nominal)
-        self.trust.learn(self._first_distance, progress.gain, search.notable)
+        if progress.gain > search.notable or progress.calls + search.horizon <= progress.allowance:
+            self.trust.learn(self._first_distance, progress.gain, search.notable)  # else it may have stopped too soon
         self._first_distance = math.inf
-        reaches_the_end = search.horizon == self.simulator.steps_left or search.nominal.end == TRUNCATED
-        is_final = reaches_the_end and progress.gain <= search.notable and not search.is_noisy
         self._search_time = self.time
-        self.next_search_time = math.inf if is_final else self.time + self._free_steps
+        self.next_search_time = self.time + self._free_steps
 
     def best(self, now: Situation) -> CourseNode:
         search = self.search
@@ -253,7 +260,7 @@ class TrajectoryPlanner(CoursePlanner, Anytime):
         last = nominal.rewards[nominal.steps - 1]
         ends_early = nominal.end == TERMINATED and self.time + nominal.steps < seen.furthest
         text = None
-        if last == -math.inf and not self.progress:
+        if last == -math.inf and (seen.usual is None or not self.progress):  # a search under way may yet find a way
             text = _ALL_FORBIDDEN
         elif ends_early and seen.most <= 0 and seen.least <= last < nominal.rewards[0]:
             text = _ENDING_PAYS

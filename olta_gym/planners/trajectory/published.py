@@ -24,7 +24,7 @@ class _SamplingPlanner(TrajectoryPlanner):
     @property
     def samples_for_a_search(self) -> int:
         """The rollouts that the budget and `max_calls` allow, less two of the plan itself."""
-        self.horizon.update(self.calls_for_a_decision, self.time, None)
+        self.horizon.update(self.calls_for_a_decision, 0, None)
         calls = min(self._budget, self.settings.max_calls or self._budget)
         return max(calls // self.horizon.short - 2, 1)
 

@@ -41,7 +41,7 @@ class Search:
         self._last_nominal: Rollout | None = None
         self._valid_steps: Rollout | None = None  # of the last nominal trajectory, which need no new simulation
         self._new_steps = 0  # that the last move has added to the plan
-        self._gains: np.ndarray | None = None  # of the last winner that had any
+        self._gains: np.ndarray | None = None  # for candidates and winners that have none
         self._may_splice = simulator.stepper.world.is_exact
         self._replacements = 0
 
@@ -99,14 +99,11 @@ class Search:
 
     def append(self, start: int, other: "Search") -> None:
         """Replace the plan from one of its steps on by the plan of a search that started there."""
-        self._set_plan(self._as_own_plan().followed_by(start, other._as_own_plan()))
+        self._set_plan(self.plan.followed_by(start, other.plan))
         self._gains = self.plan.gains
         self._challengers = []
         self._last_nominal = None
         self.is_noisy |= other.is_noisy
-
-    def _as_own_plan(self) -> Plan:
-        return self.nominal.tracking(self._gains) if self.plan.is_users_policy else self.plan
 
     def _set_plan(self, plan: Plan) -> None:
         if self.rollouts:
@@ -130,6 +127,13 @@ class Search:
         """Simulate the plan on fresh noise."""
         seeds = self.simulator.draw_seeds(count)
         self._note_rollouts(self.simulator.run([self.plan] * count, seeds, keeps_checkpoints=True), seeds[0])
+
+    def glance_for_noise(self) -> None:
+        """Simulate the first step twice, which shows most noise for two calls."""
+        if not self.is_noisy:
+            first = Plan(np.zeros_like(self.plan.offsets[:1]))
+            rollouts = self.simulator.run([first, first], self.simulator.draw_seeds(2), keeps_checkpoints=False)
+            self.is_noisy = len(rollouts) == 2 and rollouts[0].parts_from(rollouts[1])
 
     def _note_rollouts(self, rollouts: list[Rollout], first_seed: int) -> None:
         """Take in new rollouts of the plan. One that parts from the last refutes a splice, or else shows noise."""
@@ -211,7 +215,7 @@ class Search:
         if optimiser and (untested := optimiser.learn(rollouts[:own], advantages[:own])):
             self._set_plan(untested)
             return 0.0
-        if self._gains is None:
+        if plans[0].gains is not None and (self._gains is None or self._takes_any_gains):
             self._gains = plans[0].gains
         best = int(advantages.argmax())
         gain = self._challenge(plans[best], rollouts[best], float(advantages[best]))
@@ -220,6 +224,11 @@ class Search:
         if not (self.is_noisy or self.plan.is_users_policy):  # feedback leaves the nominal trajectory as it is
             self.plan = self.nominal.tracking(self._gains)
         return gain
+
+    @property
+    def _takes_any_gains(self) -> bool:
+        """Without noise no rollout tells feedbacks apart, so the latest is taken, unless a poor one could fall."""
+        return not (self.is_noisy or self.simulator.rewards_seen.early_ends)
 
     def _simulate(self, plans: list[Plan], window: range | None) -> list[Rollout]:
         """Return the rollouts of the first candidates, which can be set beside the nominal trajectory."""
@@ -255,6 +264,8 @@ class Search:
                     return 0.0
                 rollouts = result.candidates
                 advantage = result.advantage
+            elif self.plan.is_users_policy:
+                return 0.0
         elif not (advantage > 0 or _is_neutral(self.nominal, rollout)):
             return 0.0
         self.plan = plan

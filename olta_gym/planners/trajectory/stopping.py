@@ -10,6 +10,7 @@ from olta_gym.planners.trajectory.rewards_seen import RewardsSeen
 
 _NOTABLE = 0.002  # of the spread of a plan's rewards
 _SURVIVAL = 0.1  # of the usual reward, which counts as spread where an episode can be lost
+_AT_REST = 0.02  # of a notable gain; a plan that loses more may still chatter
 _ROUNDING = 1e-9  # of a plan's rewards
 
 
@@ -36,10 +37,16 @@ class Scale:
         """Tell whether a plan earns about the best reward ever seen at every step, so that little is to be gained."""
         seen = self._seen
         has_found_nothing = seen.are_all_equal and not seen.early_ends
-        if has_found_nothing or not rollouts or any(rollout.end == TERMINATED for rollout in rollouts):
+        may_pay_to_end = seen.early_ends and seen.most <= 0
+        if (
+            has_found_nothing
+            or may_pay_to_end
+            or not rollouts
+            or any(rollout.end == TERMINATED for rollout in rollouts)
+        ):
             return False
         shortfall = sum(seen.most * rollout.steps - rollout.rewards.sum() for rollout in rollouts) / len(rollouts)
-        return bool(shortfall <= self.notable(rollouts[0]))
+        return bool(shortfall <= self.notable(rollouts[0]) * (1 if seen.early_ends else _AT_REST))
 
 
 def _spread_of(rollout: Rollout) -> float:

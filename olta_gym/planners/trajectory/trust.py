@@ -6,7 +6,7 @@ import numpy as np
 
 FIRST_RADIUS = 0.1
 _ROUNDING = 1e-4
-_WORTHWHILE = 5  # notable gains, with which a search has paid
+_WORTHWHILE = 3  # notable gains, with which a search has paid
 
 
 class TrustRegion:

@@ -36,7 +36,7 @@ class CrossEntropy:
         actions = incumbent.nominal.actions
         played = incumbent.time - self._time
         self._time = incumbent.time
-        if self._generations_left and played in (0, 1):
+        if self._generations_left and 0 <= played < len(actions) // 4:
             self._mean = shifted(self._mean, played, len(actions))
             self._spread = shifted(self._spread, played, len(actions))
         else:
@@ -48,7 +48,9 @@ class CrossEntropy:
         noise[0] = 0
         # The samples are not clipped, so that the mean can settle at a bound, where the best actions often lie.
         self._samples = self._mean + self._spread * noise
-        return Proposal([Plan(sample) for sample in self._samples], keeps_turn=self._generations_left > 1)
+        # Where a limit spreads the generations over many decisions, the others must not wait for them all.
+        keeps_turn = self._generations_left > 1 and most >= self._population
+        return Proposal([Plan(sample) for sample in self._samples], keeps_turn=keeps_turn)
 
     def learn(self, rollouts: list[Rollout], advantages: np.ndarray) -> None:
         self._generations_left -= 1

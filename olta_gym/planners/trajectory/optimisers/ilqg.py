@@ -16,6 +16,7 @@ _MOST_DAMPING = 10.0
 _WIDEST_PERTURBATION = 0.3
 _NARROWEST_PERTURBATION = 1e-6
 _BACKTRACKING = 0.3
+_FREE_ACTION_COST = 0.1  # of the rewards' deviation, as the unit of the damping where actions cost nothing
 _AMPLE = 8  # rollouts for a round, from which each fit comes with new perturbations
 
 
@@ -103,7 +104,9 @@ class ILQG:
         gradients = -rewards.jacobians[:, 0]
         hessians = _convex(-rewards.hessians)
         action_curvatures = np.einsum("sii->si", hessians)[:, width:]
-        action_curvatures += self._damping * (action_curvatures.mean() + abs(gradients[:, width:]).mean()) + 1e-100
+        unit = action_curvatures.mean() + abs(gradients[:, width:]).mean()
+        unit = max(unit, _FREE_ACTION_COST * _deviation(samples.outputs[:, width]))
+        action_curvatures += self._damping * unit + 1e-100
         jacobians = dynamics.jacobians + np.eye(width, points.shape[1])
         gaps = dynamics.values - np.diff(features, axis=0)
         return LinearQuadratic(jacobians, gaps, gradients, hessians, -1 - actions, 1 - actions)
@@ -115,6 +118,12 @@ class ILQG:
             return CostToGo(np.zeros(features.shape[1]), np.zeros((features.shape[1], features.shape[1])))
         leaf = self._leaves.fit(samples, features[-1:], np.array([incumbent.time + len(features) - 1]))
         return CostToGo(-leaf.jacobians[0, 0], _convex(-leaf.hessians)[0])
+
+
+def _deviation(values: np.ndarray) -> float:
+    """Return the median distance of some of the values from their median."""
+    some = values[:: 1 + len(values) // 64]
+    return float(np.median(abs(some - np.median(some))))
 
 
 def _convex(hessians: np.ndarray) -> np.ndarray:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from olta_gym.model import TERMINATED
+from olta_gym.planners.trajectory.memory import Experience
 from olta_gym.planners.trajectory.optimisers.riccati import CostToGo, LinearQuadratic, backward_pass
 from olta_gym.planners.trajectory.plans import Incumbent, Plan, Proposal, Rollout
 
@@ -12,29 +13,35 @@ _ACTION_COSTS = (0.1, 10.0)  # of a usual action, likewise
 _PERTURBATIONS = (0.01, 0.3)
 _MOST_MISFIT = 0.1  # the share of a feature's changes that a linear model may leave unexplained
 _ROUNDS_IN_A_TURN = 4
+_FIRST_STEPS = 6
 _KEPT = 8  # rollouts
 
 
 class Regulator:
     """Where staying alive is all that pays, the reward has no slope to follow. But what is at rest cannot fall.
 
-    It proposes nothing unless the incumbent ends the episode early. Its model is fitted to its own latest rollouts,
-    since wide samples say little of the behaviour near rest.
+    It gets one try every few steps, for what is about to topple or nearly at rest, and more only while the
+    incumbent ends the episode early. It then fits to its own rollouts, since wide samples say little of rest.
     """
 
-    def __init__(self, rng: np.random.Generator) -> None:
+    def __init__(self, experience: Experience, rng: np.random.Generator) -> None:
+        self._experience = experience
         self._rng = rng
         self._rollouts: list[Rollout] = []
         self._rounds = 0
+        self._next_try = 0
 
     def propose(self, incumbent: Incumbent, fewest: int, most: int) -> Proposal:
         nominal = incumbent.nominal
         if nominal.end != TERMINATED or nominal.steps == len(nominal.actions):
-            return Proposal([])
+            return Proposal(self._one_try(incumbent) if most and fewest == 1 else [])
         self._rounds += 1
-        plan = self._regulator(nominal.features[0], len(nominal.actions))
-        plans = [plan] if plan else []
-        offsets, gains, _ = plan or Plan(np.zeros_like(nominal.actions))
+        plans = []
+        if self._rollouts:
+            inputs = np.vstack([np.hstack([one.features[:-1], one.actions])[: one.steps - 1] for one in self._rollouts])
+            changes = np.vstack([np.diff(one.features[: one.steps], axis=0) for one in self._rollouts])
+            plans = self._regulate(nominal, inputs, changes)
+        offsets, gains, _ = plans[0] if plans else Plan(np.zeros_like(nominal.actions))
         for _ in range(max(fewest, 2) - len(plans)):
             plans.append(Plan(offsets + self._draw(_PERTURBATIONS) * self._rng.standard_normal(offsets.shape), gains))
         return Proposal(plans, keeps_turn=self._rounds % _ROUNDS_IN_A_TURN > 0)
@@ -45,13 +52,26 @@ class Regulator:
     def _draw(self, bounds: tuple[float, float]) -> float:
         return float(np.exp(self._rng.uniform(*np.log(bounds))))
 
-    def _regulator(self, here: np.ndarray, horizon: int) -> Plan | None:
-        """Return the plan with a constant feedback, or None if the rollouts so far give none."""
-        if sum(rollout.steps - 1 for rollout in self._rollouts) < 2:
-            return None
-        features = np.vstack([rollout.features[: rollout.steps - 1] for rollout in self._rollouts])
-        changes = np.vstack([np.diff(rollout.features[: rollout.steps], axis=0) for rollout in self._rollouts])
-        actions = np.vstack([rollout.actions[: rollout.steps - 1] for rollout in self._rollouts])
+    def _one_try(self, incumbent: Incumbent) -> list[Plan]:
+        """Fit to the first steps of the others' rollouts, once they have tried various actions."""
+        samples = None if incumbent.time < self._next_try else self._experience.steps.samples()
+        if not samples:
+            return []
+        is_near = abs(samples.times - incumbent.time) < _FIRST_STEPS
+        inputs = samples.inputs[is_near]
+        if len(inputs) < 2 * inputs.shape[1] or not inputs[:, -1].std():
+            return []
+        self._next_try = incumbent.time + _FIRST_STEPS
+        return self._regulate(incumbent.nominal, inputs, samples.outputs[is_near, :-1])
+
+    def _regulate(self, nominal: Rollout, inputs: np.ndarray, changes: np.ndarray) -> list[Plan]:
+        """Return the plan with a constant feedback, or no plan if the samples give none."""
+        if len(inputs) < 2:
+            return []
+        horizon = len(nominal.actions)
+        here = nominal.features[0]
+        features = inputs[:, : len(here)]
+        actions = inputs[:, len(here) :]
         try:
             with np.errstate(all="ignore"):
                 is_linear = _fit(np.column_stack([features - here, actions]), changes)[2] < _MOST_MISFIT
@@ -61,12 +81,12 @@ class Regulator:
                 action_cost = self._draw(_ACTION_COSTS) / np.square(actions).mean()
                 action, linear_gain = _steady_law(jacobian, drift, weights, action_cost)
         except np.linalg.LinAlgError:
-            return None
+            return []
         if not (np.isfinite(action).all() and (abs(linear_gain) < 1e12).all()):
-            return None
+            return []
         gain = np.zeros((len(action), len(here)))
         gain[:, is_linear] = linear_gain
-        return Plan(np.tile(action - gain @ here, (horizon, 1)), np.tile(gain, (horizon, 1, 1)))
+        return [Plan(np.tile(action - gain @ here, (horizon, 1)), np.tile(gain, (horizon, 1, 1)))]
 
 
 def _fit(inputs: np.ndarray, changes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -90,7 +90,23 @@ def _shifted(actions: np.ndarray, shift: np.ndarray, window: range, later: range
 
 
 class Holds(_WindowSearch):
-    """It holds one action throughout a window: zero, one that the plan plays there, or a random one."""
+    """It holds one action throughout a window: zero, one that the plan plays there, or a random one.
+
+    Its first turn tries constant actions: the two corners of the box's diagonal, or each of finitely many actions.
+    """
+
+    def __init__(self, coding: Coding, rng: np.random.Generator) -> None:
+        super().__init__(rng)
+        corners = np.outer([1.0, -1.0], np.ones(coding.axes))
+        self._untried = list(corners if coding.is_box else coding.encode(np.arange(coding.axes)))
+
+    def propose(self, incumbent: Incumbent, fewest: int, most: int) -> Proposal:
+        if not (self._untried and most):
+            return super().propose(incumbent, fewest, most)
+        constants = [Plan(np.tile(action, (len(incumbent.nominal.actions), 1))) for action in self._untried[:most]]
+        del self._untried[:most]
+        others = super().propose(incumbent, fewest, most).plans if fewest > 1 else []
+        return Proposal(constants + others, keeps_turn=bool(self._untried))
 
     def _change(self, actions: np.ndarray, steps: int) -> tuple[range, list[np.ndarray]]:
         rng = self._rng
@@ -126,6 +142,7 @@ class Labels(_WindowSearch):
                 choice = index if len(copies) == self._coding.axes else self._rng.integers(self._coding.axes)
                 part[:] = self._coding.encode(np.array(choice))
                 continue
+            part[:] = self._coding.encode(self._coding.decode(part))  # each at the middle of its label
             self._relabel(part)
             while self._rng.random() < _ONE_MORE:
                 self._relabel(part)
