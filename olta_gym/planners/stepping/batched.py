@@ -49,14 +49,18 @@ def _end_bad_runs(runs: Runs, kept: np.ndarray) -> None:
 
 
 class Batched:
-    """The model has one generator for a whole batch. It starts at the job's first seed, and equal seeds share draws."""
+    """The model has one generator for a whole batch. It starts at the job's first seed.
+
+    With `shares_noise`, the rows that have equal seeds get the same draws.
+    """
 
     seconds_for_a_job: float | None = None
 
-    def __init__(self, simulation: Simulation, forgives: bool) -> None:
+    def __init__(self, simulation: Simulation, forgives: bool, shares_noise: bool) -> None:
         assert isinstance(simulation.world, BatchedWorld)
         self._simulation, self._world = simulation, simulation.world
         self._steer, self._forgives = Kernel(_steer_all), forgives
+        self._shares_noise = shares_noise
         self._noise: SharedNoise | None = None
 
     def run(self, job: Job, deadline: float) -> tuple[Runs, int]:
@@ -109,6 +113,8 @@ class Batched:
         return out, calls
 
     def _generator_for(self, seeds: np.ndarray) -> np.random.Generator:
+        if not self._shares_noise:
+            return self._simulation.noise.generator
         bit_generator = self._simulation.noise.generator.bit_generator
         if self._noise is None or self._noise.bit_generator is not bit_generator:  # after unpickling too
             self._noise = SharedNoise(bit_generator)

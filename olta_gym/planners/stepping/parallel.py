@@ -24,11 +24,11 @@ _WAVE = 0.75  # of the runs that are left
 
 def make_runner(settings: Settings, simulation: Simulation, compiled: bool, is_timed: bool) -> Runner:
     """The one for this process."""
-    is_march = settings.planner == "beam" and not simulation.world.actions.count
-    forgives = settings.planner in TRAJECTORY_PLANNERS or is_march
-    return (
-        Batched(simulation, forgives) if simulation.world.batched else Serial(simulation, compiled, is_timed, forgives)
-    )
+    is_trajectory = settings.planner in TRAJECTORY_PLANNERS
+    forgives = is_trajectory or (settings.planner == "beam" and not simulation.world.actions.count)
+    if simulation.world.batched:
+        return Batched(simulation, forgives, shares_noise=is_trajectory)
+    return Serial(simulation, compiled, is_timed, forgives)
 
 
 class _Worker(Protocol):

@@ -60,9 +60,15 @@ class CEMPlanner(TrajectoryPlanner):
         self._next_look_for_the_end = 0
 
     def before_search(self) -> None:
+        if self._has_searched:  # the first decision needs its calls for a plan
+            self._look_for_the_end()
+
+    def _look_for_the_end(self) -> None:
         """A model tells of no step limit. Its episode ends by the clock if idle and random play end at one step."""
         horizon = self.horizon
         if horizon.to_the_end or horizon.long == horizon.short or self.time < self._next_look_for_the_end:
+            return
+        if self.simulator.room(horizon.long) < 2:
             return
         self._next_look_for_the_end = self.time + horizon.long // 2
         idle = np.zeros((horizon.long, self.simulator.coding.axes))
@@ -97,6 +103,7 @@ class CEMPlanner(TrajectoryPlanner):
             self._has_grown = False
             self._judge_the_long_horizon(progress.gain)
             return
+        self._look_for_the_end()
         if self.time >= self._next_trial and self._may_gain_by_a_long_horizon():
             self._next_trial = 2 * self.time + 2 * SHORT
             self.horizon.is_long = True

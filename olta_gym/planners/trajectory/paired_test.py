@@ -10,6 +10,7 @@ from olta_gym.planners.trajectory.simulator import Simulator
 
 _FEWEST_FOR_A_WIN = 4  # pairs of rollouts, unless the limits allow no more
 _MOST_PAIRS = 8
+_CHEAP = 10  # steps of a rollout, up to which twice as many pairs cost little
 _CLEAR = 3.0  # standard errors, for a win before the last pair; after it one is enough
 _HUGE = 1e100
 
@@ -32,6 +33,7 @@ def compare(simulator: Simulator, incumbent: Plan, candidate: Plan) -> Result | 
     Return None if the limits leave no room for one pair.
     """
     may_fail = simulator.rewards_seen.early_ends > 0  # a rare fall does not show in the spread of a few pairs
+    most = 2 * _MOST_PAIRS if may_fail or len(incumbent.offsets) <= _CHEAP else _MOST_PAIRS
     result = None
     incumbents: list[Rollout] = []
     candidates: list[Rollout] = []
@@ -47,7 +49,7 @@ def compare(simulator: Simulator, incumbent: Plan, candidate: Plan) -> Result | 
         differences = np.clip([theirs.value - ours.value for ours, theirs in pairs], -_HUGE, _HUGE)
         advantage = float(differences.mean())
         error = differences.std() / math.sqrt(max(len(differences) - 1, 1))
-        is_last = len(differences) >= (2 * _MOST_PAIRS if may_fail else _MOST_PAIRS)
+        is_last = len(differences) >= most
         result = Result(incumbents, candidates, seeds[0], advantage, advantage > (error if is_last else 0))
         is_clear = not may_fail and len(differences) >= _FEWEST_FOR_A_WIN and advantage > _CLEAR * error
         if is_last or is_clear or advantage <= 0:

@@ -33,7 +33,6 @@ _NOISY_EFFORT = 2  # and under noise, for the paired tests
 #: The share of a plan that is played before it is searched again. Seven steps in eight are then free.
 PLAYED_SHARE = 1 / 5
 _PATIENCE = 0.5  # of the usual calls, after which a search ends if they have gained nothing notable
-_SKETCHED = 20  # candidates
 
 DEFAULTS = {"budget": None, "horizon": None, "discount": 0.9999, "leaf_value": None, "rollout_policy": None}
 _ALL_FORBIDDEN = (
@@ -275,7 +274,7 @@ class TrajectoryPlanner(CoursePlanner, Anytime):
         if not (search.tried and search.rollouts):
             return None
         lines = []
-        for rollout in [*search.tried[:_SKETCHED], search.rollouts[0]]:
+        for rollout in [*search.tried, search.rollouts[0]]:
             played = coding.decode(rollout.actions).reshape(len(rollout.actions), -1)
             lines.append(np.column_stack([np.arange(len(played)), played[:, 0]]))
         label = "action[0]" if coding.is_box and coding.axes > 1 else "action"

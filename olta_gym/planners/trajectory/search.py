@@ -13,6 +13,7 @@ from olta_gym.planners.trajectory.schedule import Schedule
 from olta_gym.planners.trajectory.simulator import Simulator
 from olta_gym.planners.trajectory.stopping import Scale
 
+_SKETCHED = 20  # candidates
 _KEPT_ROLLOUTS = 8  # of the incumbent, under noise
 _FIRST_ROLLOUTS = 4  # of them, where the calls allow
 
@@ -209,7 +210,7 @@ class Search:
         rollouts = self._simulate(plans, window)
         if not rollouts:
             return None
-        self.tried = rollouts
+        self.tried = (rollouts + self.tried)[:_SKETCHED]
         advantages = np.array([rollout.value for rollout in rollouts]) - self.nominal.value
         own = len(proposal.plans)
         if optimiser and (untested := optimiser.learn(rollouts[:own], advantages[:own])):
