@@ -4,11 +4,12 @@ import numpy as np
 
 from olta_gym.planners.trajectory.coding import Coding
 from olta_gym.planners.trajectory.optimisers.step_size import StepSize
-from olta_gym.planners.trajectory.plans import Incumbent, Plan, Proposal, Rollout
+from olta_gym.planners.trajectory.plans import Incumbent, Plan, Proposal, Rollout, shifted
 
 _PAIRED_SHARE = 0.7  # of the shifts, which are undone later
 _WHOLE_SHARE = 0.15  # of the holds, which last for the whole plan
 _RELABELLINGS = 8  # of one window
+_CUT_SHARE = 0.5  # of the turns over finitely many actions, which leave steps out
 _ONE_MORE = 0.4  # the chance that a relabelling makes another change, and that a change is a swap
 
 
@@ -135,6 +136,8 @@ class Labels(_WindowSearch):
 
     def _change(self, actions: np.ndarray, steps: int) -> tuple[range, list[np.ndarray]]:
         window = self._draw_window(steps)
+        if not self._coding.is_box and self._rng.random() < _CUT_SHARE:
+            return self._cut(actions, steps)
         copies = [actions.copy() for _ in range(min(_RELABELLINGS, self._coding.axes))]
         for index, changed in enumerate(copies):
             part = changed[window.start : window.stop]
@@ -147,6 +150,16 @@ class Labels(_WindowSearch):
             while self._rng.random() < _ONE_MORE:
                 self._relabel(part)
         return window, copies
+
+    def _cut(self, actions: np.ndarray, steps: int) -> tuple[range, list[np.ndarray]]:
+        """Leave out one or two steps. A detour cannot be mended by relabelling, as all that follows would move."""
+        start = int(steps * self._rng.random() ** 3)
+        copies = []
+        for count in (1, 2):
+            changed = actions.copy()
+            changed[start:] = shifted(actions, start + count, len(actions) - start)
+            copies.append(changed)
+        return range(start, len(actions)), copies
 
     def _relabel(self, actions: np.ndarray) -> None:
         """Make one change, in place."""
