@@ -161,7 +161,8 @@ class CEMPlanner(TrajectoryPlanner):
         if self.stepper.has_leaf or self.misfit():
             return False
         seen = self.simulator.rewards_seen
-        is_flat = np.ptp(nominal.rewards) <= 1e-9 * (seen.most - seen.least)
+        # A plan that has come to rest is flat too, but it has climbed there, which the scale remembers.
+        is_flat = seen.are_all_equal or self.search.notable <= 1e-6 * (seen.most - seen.least)
         last_quarter = nominal.rewards[3 * len(nominal.rewards) // 4 :]
         return bool(is_flat or (seen.most - last_quarter).sum() > 5 * self.search.notable)
 
