@@ -13,7 +13,7 @@ from unittest import mock
 import gymnasium as gym
 import numpy as np
 import other_envs
-from small_envs import Shaky, SpeedLimit
+from small_envs import Shaky
 
 import olta_gym
 from olta_gym.experiments.episodes import play
@@ -34,7 +34,6 @@ TASKS = {
     "MountainCarContinuous": (lambda: gym.make("MountainCarContinuous-v0", 500), None, 2),
     "HalfCheetah": (lambda: gym.make("HalfCheetah-v5", 100), None, 2),
     "finger-spin": (lambda: other_envs.registered("shimmy", "dm_control/finger-spin-v0", max_episode_steps=90), 700, 2),
-    "a speed limit": (lambda: gym.wrappers.TimeLimit(SpeedLimit(), 40), None, 4),
 }
 
 
@@ -52,7 +51,6 @@ PARTS = {
     WHOLE: (None, list(TASKS)),
     "iLQG": (_without_optimiser("ILQG"), []),
     "the cross-entropy method": (_without_optimiser("CrossEntropy"), ["HalfCheetah", "finger-spin"]),
-    "shifts": (_without_optimiser("Shifts"), []),
     "holds": (_without_optimiser("Holds"), ["Pendulum at 100 calls"]),
     "labels": (_without_optimiser("Labels"), []),
     "the regulator": (
@@ -61,9 +59,7 @@ PARTS = {
     ),
     "local fits": ((regression, "_correct", _no_correction), ["Pendulum at 100 calls"]),
     "crossover": ((search, "cross_over", lambda *arguments: []), []),
-    "neutral changes": ((search, "_is_neutral", lambda *arguments: False), []),
     "other tails": ((tails, "other_tails", lambda *arguments: []), ["HalfCheetah", "finger-spin"]),
-    "stopping in time": ((tails, "stopped_in_time", lambda *arguments: []), ["a speed limit"]),
     "a long horizon": ((horizon, "_LONG", 0), ["MountainCarContinuous"]),
     "uneven shares": ((schedule, "_FASTEST_LEARNING", 0.0), []),
     "the paired test": ((paired_test, "compare", lambda *arguments: None), ["noisy Pendulum"]),

@@ -48,7 +48,7 @@ class Memory:
         return joined
 
     def clear(self) -> None:
-        """Drop all samples."""
+        """Drop all samples, as the function that they came from has changed."""
         self._parts = []
         self._rows = 0
 

@@ -147,7 +147,7 @@ class Proposal(NamedTuple):
 
 
 class Optimiser(Protocol):
-    """A source of candidates."""
+    """An optimiser proposes candidates, and learns from their rollouts. It knows nothing of the others."""
 
     def propose(self, incumbent: Incumbent, fewest: int, most: int) -> Proposal:
         """Return as many candidates as suit the method, but at least `fewest`. No more than `most` are simulated."""

@@ -221,7 +221,7 @@ class Search:
         best = int(advantages.argmax())
         gain = self._challenge(plans[best], rollouts[best], float(advantages[best]))
         if optimiser and self._is_hybrid and not (window or self.is_noisy):
-            self._challengers += cross_over(self.nominal, rollouts) + tails.stopped_in_time(self.nominal, rollouts)
+            self._challengers += cross_over(self.nominal, rollouts)
         if not (self.is_noisy or self.plan.is_users_policy):  # feedback leaves the nominal trajectory as it is
             self.plan = self.nominal.tracking(self._gains)
         return gain
@@ -267,7 +267,7 @@ class Search:
                 advantage = result.advantage
             elif self.plan.is_users_policy:
                 return 0.0
-        elif not (advantage > 0 or _is_neutral(self.nominal, rollout)):
+        elif advantage <= 0:
             return 0.0
         self.plan = plan
         self.rollouts = rollouts[:_KEPT_ROLLOUTS]
@@ -276,8 +276,3 @@ class Search:
         self._replacements += 1
         self.is_check_due |= self._replacements.bit_count() == 1  # ever more seldom
         return advantage
-
-
-def _is_neutral(nominal: Rollout, rollout: Rollout) -> bool:
-    """Tell whether a change makes no difference. Taking it lets a plan leave a plateau, as in selling no stock."""
-    return rollout.value == nominal.value and np.array_equal(rollout.features[-1], nominal.features[-1])

@@ -72,7 +72,7 @@ class Progress:
         self._gain_by_then = 0.0
 
     def note(self, gain: float, calls: int, notable: float, ends_a_turn: bool) -> None:
-        """Take in a round."""
+        """Take in what a round has gained, and the calls that it took."""
         self.calls += calls
         self.gain += gain
         if ends_a_turn:

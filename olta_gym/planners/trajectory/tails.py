@@ -16,26 +16,6 @@ def other_tails(plan: Plan, nominal: Rollout, new_steps: int, is_noisy: bool) ->
     return [Plan(idle), Plan(nominal.actions[rows])]
 
 
-def stopped_in_time(nominal: Rollout, rollouts: list[Rollout]) -> list[Plan]:
-    """Return the rollout that led most until it ended early, with idle steps from there on; or none.
-
-    The best plan often runs along a constraint, and whole steps toward it go too far.
-    """
-    best_lead = 0.0
-    plans = []
-    for rollout in rollouts:
-        stop = rollout.steps - 1
-        if rollout.steps >= nominal.steps:
-            continue
-        lead = (rollout.rewards[:stop] - nominal.rewards[:stop]).sum()
-        if lead > best_lead:
-            best_lead = lead
-            actions = rollout.actions.copy()
-            actions[stop:] = 0
-            plans = [Plan(actions)]
-    return plans
-
-
 def _cycle(nominal: Rollout, known: int) -> np.ndarray:
     """Return for each step the one to copy, so that a late stretch between two like states is repeated."""
     features = nominal.features[: known + 1]
