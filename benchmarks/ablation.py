@@ -12,12 +12,11 @@ from unittest import mock
 
 import gymnasium as gym
 import numpy as np
-import other_envs
-from small_envs import Shaky
+from small_envs import Ledge, Seating, Shaky
 
 import olta_gym
 from olta_gym.experiments.episodes import play
-from olta_gym.planners.trajectory import cem, horizon, paired_test, schedule, search, tails
+from olta_gym.planners.trajectory import cem, horizon, paired_test, schedule, search
 from olta_gym.planners.trajectory.optimisers import regression
 
 PROBLEMS = "Servo,Platoon,Building,Arm,PumpedStorage,Charging,Generators"
@@ -27,13 +26,16 @@ WHOLE = "nothing"
 
 #: For each: how to make it, its `max_calls`, and its episodes.
 TASKS = {
-    "Pendulum at 100 calls": (lambda: gym.make("Pendulum-v1", 100), 100, 12),
     "noisy Pendulum": (lambda: Shaky(gym.make("Pendulum-v1", 80)), None, 2),
     "InvertedPendulum at 100 calls": (lambda: gym.make("InvertedPendulum-v5", 200), 100, 4),
     "InvertedDoublePendulum at 1,000 calls": (lambda: gym.make("InvertedDoublePendulum-v5", 100), 1000, 2),
     "MountainCarContinuous": (lambda: gym.make("MountainCarContinuous-v0", 500), None, 2),
     "HalfCheetah": (lambda: gym.make("HalfCheetah-v5", 100), None, 2),
-    "finger-spin": (lambda: other_envs.registered("shimmy", "dm_control/finger-spin-v0", max_episode_steps=90), 700, 2),
+    "Swimmer": (lambda: gym.make("Swimmer-v5", 120), None, 2),
+    "Reacher at 100 calls": (lambda: gym.make("Reacher-v5"), 100, 12),
+    "PumpedStorage with no limit": (lambda: gym.make("olta_gym/PumpedStorage-v0", instance=300), None, 4),
+    "a noisy ledge": (lambda: gym.wrappers.TimeLimit(Ledge(), 30), None, 8),
+    "seating": (lambda: gym.wrappers.TimeLimit(Seating(), 4), None, 4),
 }
 
 
@@ -50,19 +52,18 @@ def _no_correction(samples, terms, neighbourhood, points, times):
 PARTS = {
     WHOLE: (None, list(TASKS)),
     "iLQG": (_without_optimiser("ILQG"), []),
-    "the cross-entropy method": (_without_optimiser("CrossEntropy"), ["HalfCheetah", "finger-spin"]),
-    "holds": (_without_optimiser("Holds"), ["Pendulum at 100 calls"]),
-    "labels": (_without_optimiser("Labels"), []),
+    "the cross-entropy method": (_without_optimiser("CrossEntropy"), ["HalfCheetah", "Swimmer"]),
+    "holds": (_without_optimiser("Holds"), ["MountainCarContinuous", "PumpedStorage with no limit"]),
+    "labels": (_without_optimiser("Labels"), ["seating"]),
     "the regulator": (
         _without_optimiser("Regulator"),
         ["InvertedPendulum at 100 calls", "InvertedDoublePendulum at 1,000 calls"],
     ),
-    "local fits": ((regression, "_correct", _no_correction), ["Pendulum at 100 calls"]),
-    "crossover": ((search, "cross_over", lambda *arguments: []), []),
-    "other tails": ((tails, "other_tails", lambda *arguments: []), ["HalfCheetah", "finger-spin"]),
-    "a long horizon": ((horizon, "_LONG", 0), ["MountainCarContinuous"]),
-    "uneven shares": ((schedule, "_FASTEST_LEARNING", 0.0), []),
-    "the paired test": ((paired_test, "compare", lambda *arguments: None), ["noisy Pendulum"]),
+    "local fits": ((regression, "_correct", _no_correction), ["Reacher at 100 calls", "PumpedStorage with no limit"]),
+    "crossover": ((search, "cross_over", lambda *arguments: []), ["PumpedStorage with no limit"]),
+    "a long horizon": ((horizon, "_LONG", 0), ["MountainCarContinuous", "PumpedStorage with no limit"]),
+    "uneven shares": ((schedule, "_FASTEST_LEARNING", 0.0), ["HalfCheetah", "PumpedStorage with no limit"]),
+    "the paired test": ((paired_test, "compare", lambda *arguments: None), ["noisy Pendulum", "a noisy ledge"]),
 }
 
 

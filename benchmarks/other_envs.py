@@ -85,7 +85,7 @@ class Reactor(gym.Env):
 ENVS = {
     **{
         task: ("dm_control", partial(registered, "shimmy", f"dm_control/{task}-v0"))
-        for task in ("cartpole-swingup", "ball_in_cup-catch", "cheetah-run")
+        for task in ("cartpole-swingup", "ball_in_cup-catch", "cheetah-run", "finger-spin")
     },
     "maze": ("gymnasium_robotics", partial(registered, "gymnasium_robotics", "PointMaze_Medium-v3")),
     "pusht": ("gym_pusht", partial(registered, "gym_pusht", "gym_pusht/PushT-v0")),

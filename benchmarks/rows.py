@@ -146,6 +146,7 @@ TABLES = {
             package("dm_control's cartpole-swingup", "cartpole-swingup", 1, "850"),
             package("dm_control's ball_in_cup-catch", "ball_in_cup-catch", 5, "993"),
             package("dm_control's cheetah-run", "cheetah-run", 1, "656"),
+            package("dm_control's finger-spin", "finger-spin", 1, "825"),
             package("PointMaze, medium and sparse", "maze", 3, "491, a shortest path"),
             package("PandaReach", "panda-reach", 20, "−1.73, proportional control"),
             package("an electric motor, whose reference it foresees", "motor", 1, "−7.4, PI control"),

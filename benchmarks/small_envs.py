@@ -88,3 +88,38 @@ class FirstRewards(gym.Wrapper):
         obs, reward, *others = self.env.step(action)
         self.steps += 1
         return obs, (reward if self.steps <= self.count else 0.0), *others
+
+
+class Ledge(gym.Env):
+    """A step earns the more the nearer it ends to an edge, and the wind may blow it over."""
+
+    action_space = gym.spaces.Box(-1, 1, (1,))
+    observation_space = gym.spaces.Box(-np.inf, np.inf, (1,), np.float64)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.place = 0.0
+        return np.array([self.place]), {}
+
+    def step(self, action):
+        self.place += 0.2 * float(action[0]) + 0.08 * self.np_random.normal()
+        has_fallen = self.place > 1
+        return np.array([self.place]), -10.0 if has_fallen else self.place, has_fallen, False, {}
+
+
+class Seating(gym.Env):
+    """Each evening, nine guests are given one of nine seats each. They like some seats better, and none can share."""
+
+    action_space = gym.spaces.MultiDiscrete([9] * 9)
+    observation_space = gym.spaces.Discrete(9)
+    LIKINGS = np.random.default_rng(0).random((9, 9, 9))
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.evening = 0
+        return self.evening, {}
+
+    def step(self, seats):
+        reward = self.LIKINGS[self.evening, np.arange(9), seats].sum() - (9 - len(set(seats)))
+        self.evening += 1
+        return self.evening, float(reward), self.evening == 8, False, {}

@@ -9,7 +9,6 @@ from scipy import linalg, optimize, signal
 
 from olta_gym.actions import make_actions
 from olta_gym.model import TERMINATED
-from olta_gym.planners.trajectory import tails
 from olta_gym.planners.trajectory.coding import Coding
 from olta_gym.planners.trajectory.crossover import cross_over
 from olta_gym.planners.trajectory.memory import Experience, Memory, Samples
@@ -219,13 +218,6 @@ def test_crossover_takes_the_detours_that_pay_from_each_rollout():
     (child,) = cross_over(trade([0] * 6), [trade([1, -1, 1, -1, 0, 0]), trade([0, 1, -1, 0, 1, -1])])
     assert child.offsets.ravel().tolist() == [1, -1, 0, 0, 1, -1]
     assert cross_over(trade([1, -1, 0, 0, 1, -1]), [trade([0] * 6)]) == []
-
-
-def test_a_tail_repeats_the_cycle_or_is_idle():
-    wave = np.sin(np.arange(40) * 2 * np.pi / 7)[:, None]
-    known = simulate(lambda time, x, u: (np.array([u[0], x[0]]), 0.0, False), [0, 0], Plan(wave[:32])).shifted(0, 40)
-    idle, cycle = tails.other_tails(Plan(known.actions), known, 8, is_noisy=False)
-    assert cycle.offsets == pytest.approx(wave) and not idle.offsets[32:].any()
 
 
 def test_the_schedule_favours_what_pays_and_shuts_nothing_out():

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from olta_gym.compiled.kernel import clock
-from olta_gym.planners.trajectory import paired_test, tails
+from olta_gym.planners.trajectory import paired_test
 from olta_gym.planners.trajectory.crossover import cross_over
 from olta_gym.planners.trajectory.plans import Incumbent, Optimiser, Plan, Proposal, Rollout, shifted
 from olta_gym.planners.trajectory.schedule import Schedule
@@ -41,7 +41,6 @@ class Search:
         self._seed = 0
         self._last_nominal: Rollout | None = None
         self._valid_steps: Rollout | None = None  # of the last nominal trajectory, which need no new simulation
-        self._new_steps = 0  # that the last move has added to the plan
         self._gains: np.ndarray | None = None  # for candidates and winners that have none
         self._may_splice = simulator.stepper.world.is_exact
         self._replacements = 0
@@ -72,7 +71,6 @@ class Search:
             self._last_nominal = self.nominal.shifted(played, horizon)
         if self._gains is not None:
             self._gains = shifted(self._gains, played, horizon)
-        self._new_steps = max(horizon - self.horizon + played, 0)
         self.plan = self.plan.shifted(played, horizon)
         self._challengers = [plan.shifted(played, horizon) for plan in self._challengers]
         self.rollouts = []
@@ -83,9 +81,6 @@ class Search:
         """Start a search. The user's policy becomes the incumbent, and the old plan must beat it to come back."""
         self.schedule.start_with_the_best()
         self._challengers = []
-        is_extended = 0 < self._new_steps < self.horizon and not self.plan.is_users_policy
-        if self._last_nominal and is_extended and self._is_hybrid:
-            self._challengers = tails.other_tails(self.plan, self._last_nominal, self._new_steps, self.is_noisy)
         if with_users_policy and not self.plan.is_users_policy:
             if self._last_nominal:
                 self._challengers.insert(0, self.plan)
