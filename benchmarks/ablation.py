@@ -12,7 +12,7 @@ from unittest import mock
 
 import gymnasium as gym
 import numpy as np
-from small_envs import Ledge, Seating, Shaky
+from small_envs import Ledge, Seating, Shaky, SpeedLimit
 
 import olta_gym
 from olta_gym.experiments.episodes import play
@@ -35,6 +35,8 @@ TASKS = {
     "Reacher at 100 calls": (lambda: gym.make("Reacher-v5"), 100, 12),
     "PumpedStorage with no limit": (lambda: gym.make("olta_gym/PumpedStorage-v0", instance=300), None, 4),
     "a noisy ledge": (lambda: gym.wrappers.TimeLimit(Ledge(), 30), None, 8),
+    "a speed limit": (lambda: gym.wrappers.TimeLimit(SpeedLimit(), 40), None, 4),
+    "PumpedStorage at 100 calls": (lambda: gym.make("olta_gym/PumpedStorage-v0", instance=300), 100, 6),
     "seating": (lambda: gym.wrappers.TimeLimit(Seating(), 4), None, 4),
 }
 
@@ -53,6 +55,7 @@ PARTS = {
     WHOLE: (None, list(TASKS)),
     "iLQG": (_without_optimiser("ILQG"), []),
     "the cross-entropy method": (_without_optimiser("CrossEntropy"), ["HalfCheetah", "Swimmer"]),
+    "shifts": (_without_optimiser("Shifts"), ["PumpedStorage at 100 calls", "a speed limit"]),
     "holds": (_without_optimiser("Holds"), ["MountainCarContinuous", "PumpedStorage with no limit"]),
     "labels": (_without_optimiser("Labels"), ["seating"]),
     "the regulator": (
@@ -61,6 +64,7 @@ PARTS = {
     ),
     "local fits": ((regression, "_correct", _no_correction), ["Reacher at 100 calls", "PumpedStorage with no limit"]),
     "crossover": ((search, "cross_over", lambda *arguments: []), ["PumpedStorage with no limit"]),
+    "stopping in time": ((search, "stopped_in_time", lambda *arguments: []), ["a speed limit"]),
     "a long horizon": ((horizon, "_LONG", 0), ["MountainCarContinuous", "PumpedStorage with no limit"]),
     "uneven shares": ((schedule, "_FASTEST_LEARNING", 0.0), ["HalfCheetah", "PumpedStorage with no limit"]),
     "the paired test": ((paired_test, "compare", lambda *arguments: None), ["noisy Pendulum", "a noisy ledge"]),

@@ -123,3 +123,23 @@ class Seating(gym.Env):
         reward = self.LIKINGS[self.evening, np.arange(9), seats].sum() - (9 - len(set(seats)))
         self.evening += 1
         return self.evening, float(reward), self.evening == 8, False, {}
+
+
+class SpeedLimit(gym.Env):
+    """A cart must get to zero. A speed above 0.5 ends the episode with a large fine."""
+
+    action_space = gym.spaces.Box(-1, 1, (1,))
+    observation_space = gym.spaces.Box(-np.inf, np.inf, (2,), np.float64)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.place = 2.0
+        self.speed = 0.0
+        return np.array([self.place, self.speed]), {}
+
+    def step(self, action):
+        self.speed += 0.1 * float(action[0])
+        self.place += 0.1 * self.speed
+        is_too_fast = abs(self.speed) > 0.5
+        reward = -1000.0 if is_too_fast else -(self.place**2) - 0.1 * self.speed**2
+        return np.array([self.place, self.speed]), reward, is_too_fast, False, {}

@@ -10,7 +10,7 @@ from scipy import linalg, optimize, signal
 from olta_gym.actions import make_actions
 from olta_gym.model import TERMINATED
 from olta_gym.planners.trajectory.coding import Coding
-from olta_gym.planners.trajectory.crossover import cross_over
+from olta_gym.planners.trajectory.crossover import cross_over, stopped_in_time
 from olta_gym.planners.trajectory.memory import Experience, Memory, Samples
 from olta_gym.planners.trajectory.optimisers import riccati
 from olta_gym.planners.trajectory.optimisers.cross_entropy import CrossEntropy
@@ -19,7 +19,7 @@ from olta_gym.planners.trajectory.optimisers.ilqg import ILQG
 from olta_gym.planners.trajectory.optimisers.mppi import MPPI
 from olta_gym.planners.trajectory.optimisers.regression import LocalRegression
 from olta_gym.planners.trajectory.optimisers.regulator import Regulator
-from olta_gym.planners.trajectory.optimisers.windows import Holds, Labels
+from olta_gym.planners.trajectory.optimisers.windows import Holds, Labels, Shifts
 from olta_gym.planners.trajectory.plans import Incumbent, Plan, Rollout
 from olta_gym.planners.trajectory.schedule import Schedule
 
@@ -68,6 +68,7 @@ def following(targets):
     [
         (lambda rng: ICEM(60, rng), 12),
         (lambda rng: CrossEntropy(600, rng), 12),
+        (Shifts, 600),
     ],
 )
 def test_a_sampler_finds_a_smooth_curve(make, rounds):
@@ -93,7 +94,7 @@ def test_labels_find_choices_that_have_no_order(space):
     assert optimise(Labels(coding, np.random.default_rng(0)), step, [0], (3, coding.axes), 300).value == 0
 
 
-@pytest.mark.parametrize("kind", [partial(Holds, SWITCHES), partial(Labels, SWITCHES)])
+@pytest.mark.parametrize("kind", [Shifts, partial(Holds, SWITCHES), partial(Labels, SWITCHES)])
 def test_a_window_holds_every_change(kind):
     rng = np.random.default_rng(0)
     nominal = simulate(following(np.zeros(9)), [0], Plan(rng.uniform(-1, 1, (9, 13))))
@@ -218,6 +219,14 @@ def test_crossover_takes_the_detours_that_pay_from_each_rollout():
     (child,) = cross_over(trade([0] * 6), [trade([1, -1, 1, -1, 0, 0]), trade([0, 1, -1, 0, 1, -1])])
     assert child.offsets.ravel().tolist() == [1, -1, 0, 0, 1, -1]
     assert cross_over(trade([1, -1, 0, 0, 1, -1]), [trade([0] * 6)]) == []
+
+
+def test_a_rollout_that_led_until_it_failed_is_stopped_in_time():
+    def climb(push):
+        return simulate(lambda time, x, u: (x + u, x[0], x[0] + u[0] > 2.5), [0], Plan(np.full((6, 1), push)))
+
+    (plan,) = stopped_in_time(climb(0.1), [climb(1.0), climb(-1.0)])
+    assert plan.offsets.ravel().tolist() == [1, 1, 0, 0, 0, 0]
 
 
 def test_the_schedule_favours_what_pays_and_shuts_nothing_out():

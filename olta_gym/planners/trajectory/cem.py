@@ -10,7 +10,7 @@ from olta_gym.planners.trajectory.horizon import SHORT
 from olta_gym.planners.trajectory.optimisers import ilqg
 from olta_gym.planners.trajectory.optimisers.cross_entropy import CrossEntropy
 from olta_gym.planners.trajectory.optimisers.regulator import Regulator
-from olta_gym.planners.trajectory.optimisers.windows import Holds, Labels
+from olta_gym.planners.trajectory.optimisers.windows import Holds, Labels, Shifts
 from olta_gym.planners.trajectory.planner import PLAYED_SHARE, TrajectoryPlanner
 from olta_gym.planners.trajectory.plans import Optimiser, Plan
 from olta_gym.planners.trajectory.search import Search
@@ -44,6 +44,8 @@ class CEMPlanner(TrajectoryPlanner):
         if coding.axes <= ilqg.MOST_AXES:
             place = 0 if coding.is_box else 1  # the first turns go in this order, and no finite action is idle
             optimisers[place:place] = [Regulator(self.experience, self.rng), ilqg.ILQG(self.experience, self.rng)]
+        if coding.is_box:
+            optimisers.append(Shifts(self.rng))
         if (coding.label_counts > 1).any() or not coding.is_box:
             optimisers.append(Labels(coding, self.rng))
         return optimisers

@@ -1,4 +1,4 @@
-"""Combining rollouts that pass through the same states, as those of a store do whenever it is empty or full."""
+"""Candidates that are put together from the good parts of rollouts which have lost as a whole."""
 
 import numpy as np
 
@@ -10,7 +10,8 @@ _ROUNDING = 1e-6  # as a share of a feature's range, or of the rewards'
 def cross_over(nominal: Rollout, rollouts: list[Rollout]) -> list[Plan]:
     """Return the nominal plan with every detour that pays, or no plan if none does.
 
-    A detour is a part of another rollout that leaves the nominal trajectory and comes back to it.
+    A detour is a part of another rollout that leaves the nominal trajectory and comes back to it, as those of
+    a store do whenever it is empty or full.
     """
     steps = nominal.steps
     features = np.array([rollout.features[: steps + 1] for rollout in rollouts])
@@ -34,3 +35,23 @@ def cross_over(nominal: Rollout, rollouts: list[Rollout]) -> list[Plan]:
             actions[start:stop] = rollouts[run].actions[start:stop]
             is_replaced[start:stop] = True
     return [Plan(actions)]
+
+
+def stopped_in_time(nominal: Rollout, rollouts: list[Rollout]) -> list[Plan]:
+    """Return the rollout that led most until it ended early, with idle steps from there on; or none.
+
+    The best plan often runs along a constraint, and whole steps toward it go too far.
+    """
+    best_lead = 0.0
+    plans = []
+    for rollout in rollouts:
+        stop = rollout.steps - 1
+        if rollout.steps >= nominal.steps:
+            continue
+        lead = (rollout.rewards[:stop] - nominal.rewards[:stop]).sum()
+        if lead > best_lead:
+            best_lead = lead
+            actions = rollout.actions.copy()
+            actions[stop:] = 0
+            plans = [Plan(actions)]
+    return plans

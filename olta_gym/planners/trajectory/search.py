@@ -7,7 +7,7 @@ import numpy as np
 
 from olta_gym.compiled.kernel import clock
 from olta_gym.planners.trajectory import paired_test
-from olta_gym.planners.trajectory.crossover import cross_over
+from olta_gym.planners.trajectory.crossover import cross_over, stopped_in_time
 from olta_gym.planners.trajectory.plans import Incumbent, Optimiser, Plan, Proposal, Rollout, shifted
 from olta_gym.planners.trajectory.schedule import Schedule
 from olta_gym.planners.trajectory.simulator import Simulator
@@ -216,7 +216,7 @@ class Search:
         best = int(advantages.argmax())
         gain = self._challenge(plans[best], rollouts[best], float(advantages[best]))
         if optimiser and self._is_hybrid and not (window or self.is_noisy):
-            self._challengers += cross_over(self.nominal, rollouts)
+            self._challengers += cross_over(self.nominal, rollouts) + stopped_in_time(self.nominal, rollouts)
         if not (self.is_noisy or self.plan.is_users_policy):  # feedback leaves the nominal trajectory as it is
             self.plan = self.nominal.tracking(self._gains)
         return gain

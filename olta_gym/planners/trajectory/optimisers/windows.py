@@ -3,8 +3,10 @@
 import numpy as np
 
 from olta_gym.planners.trajectory.coding import Coding
+from olta_gym.planners.trajectory.optimisers.step_size import StepSize
 from olta_gym.planners.trajectory.plans import Incumbent, Plan, Proposal, Rollout, shifted
 
+_PAIRED_SHARE = 0.7  # of the shifts, which are undone later
 _WHOLE_SHARE = 0.15  # of the holds, which last for the whole plan
 _RELABELLINGS = 8  # of one window
 _CUT_SHARE = 0.5  # of the turns over finitely many actions, which leave steps out
@@ -28,11 +30,64 @@ class _WindowSearch:
         return Proposal([Plan(offsets) for offsets in changed])
 
     def learn(self, rollouts: list[Rollout], advantages: np.ndarray) -> None:
-        """A change is drawn anew each time, so there is nothing to learn."""
+        """Most changes have no size to adapt."""
 
     def _change(self, actions: np.ndarray, steps: int) -> tuple[range, list[np.ndarray]]:
         """Return a window, and at least one copy of the actions that differs only there. So many steps matter."""
         raise NotImplementedError
+
+    def _draw_window(self, steps: int) -> range:
+        """Short windows are likelier, and so are early ones, which are played soon."""
+        width = int((steps + 1) ** (self._rng.random() * self._rng.random()))
+        start = int(steps * self._rng.random() ** 1.5)
+        return range(start, min(start + width, steps))
+
+
+class Shifts(_WindowSearch):
+    """It shifts the actions of a window, and mostly makes the opposite shift later, so that a store ends as before."""
+
+    def __init__(self, rng: np.random.Generator) -> None:
+        super().__init__(rng)
+        self._step_size = StepSize(rng)
+        self._sizes: list[float] = []
+
+    def propose(self, incumbent: Incumbent, fewest: int, most: int) -> Proposal:
+        self._sizes = []
+        return super().propose(incumbent, fewest, most)
+
+    def _change(self, actions: np.ndarray, steps: int) -> tuple[range, list[np.ndarray]]:
+        rng = self._rng
+        axes = actions.shape[1]
+        window = self._draw_window(steps)
+        later = range(window.stop, window.stop)
+        if window.stop < steps and rng.random() < _PAIRED_SHARE:
+            start = window.stop + int((steps - window.stop + 1) ** rng.random()) - 1
+            later = range(start, min(start + len(window), steps))
+        size = self._step_size.draw()
+        is_shifted = rng.permutation(axes) < int((axes + 1) ** rng.random())  # few axes are likelier than many
+        shift = size * rng.standard_normal(axes) * is_shifted
+        both = [_shifted(actions, sign * shift, window, later) for sign in (1, -1)]
+        changed = [one for one in both if not np.array_equal(one, actions)] or both[:1]
+        self._sizes += [size] * len(changed)
+        return range(window.start, later.stop), changed
+
+    def learn(self, rollouts: list[Rollout], advantages: np.ndarray) -> None:
+        if advantages.max() > 0:
+            self._step_size.note_a_gain(self._sizes[advantages.argmax()])
+
+
+def _shifted(actions: np.ndarray, shift: np.ndarray, window: range, later: range) -> np.ndarray:
+    """Return the actions with a shift in one window, and its opposite in another, both as far as the bounds allow."""
+    changed = actions.copy()
+    first = changed[window.start : window.stop]
+    second = changed[later.start : later.stop]
+    change = (first + shift).clip(-1, 1) - first
+    undone = second - (second - change[: len(second)]).clip(-1, 1)
+    if undone.any():
+        change[: len(second)] = undone
+    first += change
+    second -= undone
+    return changed
 
 
 class Holds(_WindowSearch):
@@ -95,12 +150,6 @@ class Labels(_WindowSearch):
             while self._rng.random() < _ONE_MORE:
                 self._relabel(part)
         return window, copies
-
-    def _draw_window(self, steps: int) -> range:
-        """Short windows are likelier, and so are early ones, which are played soon."""
-        width = int((steps + 1) ** (self._rng.random() * self._rng.random()))
-        start = int(steps * self._rng.random() ** 1.5)
-        return range(start, min(start + width, steps))
 
     def _cut(self, actions: np.ndarray, steps: int) -> tuple[range, list[np.ndarray]]:
         """Leave out one or two steps. A detour cannot be mended by relabelling, as all that follows would move."""
