@@ -135,6 +135,8 @@ class Incumbent(NamedTuple):
     #: Whether the episode goes on after the plan's last step.
     goes_on: bool
     is_noisy: bool
+    #: Whether the plan ends the episode, and not because its time is up.
+    ends_early: bool = False
 
 
 class Proposal(NamedTuple):

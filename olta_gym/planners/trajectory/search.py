@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from olta_gym.compiled.kernel import clock
+from olta_gym.model import TERMINATED
 from olta_gym.planners.trajectory import paired_test
 from olta_gym.planners.trajectory.crossover import cross_over, stopped_in_time
 from olta_gym.planners.trajectory.plans import Incumbent, Optimiser, Plan, Proposal, Rollout, shifted
@@ -189,8 +190,11 @@ class Search:
             actions = np.mean([rollout.actions for rollout in self.rollouts], axis=0)
             features = np.mean([rollout.features for rollout in self.rollouts], axis=0)
             nominal = nominal._replace(actions=actions, features=features)
-        goes_on = not nominal.end and self.horizon != self.simulator.steps_left
-        return Incumbent(nominal, self._gains, self.simulator.time, goes_on, self.is_noisy)
+        has_time_left = self.horizon != self.simulator.steps_left
+        may_fail_at_last = has_time_left and self.simulator.rewards_seen.early_ends > 0
+        ends_early = nominal.end == TERMINATED and (nominal.steps < self.horizon or may_fail_at_last)
+        goes_on = has_time_left and not nominal.end
+        return Incumbent(nominal, self._gains, self.simulator.time, goes_on, self.is_noisy, ends_early)
 
     def _contest(self, proposal: Proposal, optimiser: Optimiser | None) -> float | None:
         """Simulate the candidates on the incumbent's noise, put the best to the test, and return the gain."""

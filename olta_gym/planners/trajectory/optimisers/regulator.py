@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from olta_gym.model import TERMINATED
 from olta_gym.planners.trajectory.memory import Experience
 from olta_gym.planners.trajectory.optimisers.riccati import CostToGo, LinearQuadratic, backward_pass
 from olta_gym.planners.trajectory.plans import Incumbent, Plan, Proposal, Rollout
@@ -33,7 +32,7 @@ class Regulator:
 
     def propose(self, incumbent: Incumbent, fewest: int, most: int) -> Proposal:
         nominal = incumbent.nominal
-        if nominal.end != TERMINATED or nominal.steps == len(nominal.actions):
+        if not incumbent.ends_early:
             return Proposal(self._one_try(incumbent) if most and fewest == 1 else [])
         self._rounds += 1
         plans = []
