@@ -51,7 +51,7 @@ def simulate(step, start, plan, experience=None):
 def optimise(optimiser, step, start, shape, rounds, experience=None):
     best = simulate(step, start, Plan(np.zeros(shape)), experience)
     for _ in range(rounds):
-        plans = optimiser.propose(Incumbent(best, None, 0, False, False), 1, 200).plans
+        plans = optimiser.propose(Incumbent(best, None, 0, False, False, ends_early=bool(best.end)), 1, 200).plans
         rollouts = [simulate(step, start, plan, experience) for plan in plans]
         if rollouts:
             optimiser.learn(rollouts, np.array([one.value - best.value for one in rollouts]))

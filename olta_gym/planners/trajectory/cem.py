@@ -148,6 +148,8 @@ class CEMPlanner(TrajectoryPlanner):
         """Keep it if the search of the whole plan gained much. If not, play what the stages found, and go on short."""
         horizon = self.horizon
         horizon.is_long = not horizon.to_the_end and gain > self._stage_gains / 2 + self.search.notable
+        if horizon.is_long:  # only a trial that has failed puts off the next
+            self._next_trial = self.time
         if not (horizon.is_long or horizon.to_the_end or horizon.goes_astray):
             until_short = self.search.horizon - (1 - PLAYED_SHARE) * horizon.short
             self.next_search_time = max(self.next_search_time, self.time + until_short)
@@ -164,7 +166,7 @@ class CEMPlanner(TrajectoryPlanner):
         # A plan that has come to rest is flat too, but it has climbed there, which the scale remembers.
         is_flat = seen.are_all_equal or self.search.notable <= 1e-6 * (seen.most - seen.least)
         last_quarter = nominal.rewards[3 * len(nominal.rewards) // 4 :]
-        return bool(is_flat or (seen.most - last_quarter).sum() > 5 * self.search.notable)
+        return bool(is_flat or (seen.most - last_quarter).sum() > self.search.notable)
 
     def misfit(self) -> str | None:
         """A beam suits a body that falls as soon as it moves, and a world in which no reward has been found."""
