@@ -19,11 +19,13 @@ Action: TypeAlias = Any
 Rows: TypeAlias = Any
 #: What `step` may return in place of True. An env that is truncated could have gone on.
 TERMINATED, TRUNCATED = 1, 2
+#: A model's reward of minus infinity, or of less than this, counts as this and ends the episode. Sums stay finite.
+FORBIDDEN = -1e100
 Noise: TypeAlias = Random | PythonRandom
 
 
 class BadStep(ValueError):
-    """A step whose reward is NaN or infinite."""
+    """A step whose reward is NaN or plus infinity."""
 
 
 class LateWrite(Exception):
@@ -179,7 +181,7 @@ class World:
         return {}
 
     def forgiving(self) -> Dynamics:
-        """Compiled dynamics in which a `BadStep` ends the run, with a reward of minus infinity."""
+        """Compiled dynamics in which a `BadStep` is a forbidden one."""
         return self.dynamics
 
     def prepare(self, restarts: bool, counts_down: bool) -> None:

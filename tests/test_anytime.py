@@ -22,7 +22,7 @@ def test_few_calls_play_well(env_id, steps, limit, least):
 
 
 @pytest.mark.parametrize("limit", [4, 25])
-def test_a_beam_simulates_no_step_twice(limit):
+def test_under_a_limit_a_pass_goes_on_and_simulates_no_step_twice(limit):
     def step(code, action, rng):
         tried.append(code := (3 * code + action) % 1_000_000_007)
         return code, float(code % 7), False
@@ -30,7 +30,7 @@ def test_a_beam_simulates_no_step_twice(limit):
     agent, code, tried = OLTA(Model(step, 3), planner="beam", max_calls=limit, seed=0), 1, []
     for _ in range(7):  # fewer than call for a spot check
         code = 3 * code + agent.act(code)
-    assert len(set(tried)) == len(tried) == 7 * limit
+    assert len(set(tried)) == len(tried) == 7 * (limit - limit % 3)  # a state gets all its actions, or none
 
 
 def test_a_search_ends_when_wider_passes_gain_nothing():

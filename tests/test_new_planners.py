@@ -40,17 +40,25 @@ def walk(agent, world, steps):
 
 @pytest.mark.parametrize(
     ("model", "planner"),
-    [(Walk(), "graph"), (Walk(0.2), "graph"), (Walk(exact=False), "beam"), (Walk(0.3, False), "cem")],
+    [(Walk(), "graph"), (Walk(0.2), "graph"), (Walk(exact=False), "beam"), (Walk(0.3, False), "rollout")],
 )
 def test_the_choice_follows_the_calls_which_count(model, planner):
-    is_right = []
-    for seed in range(40 if planner == "cem" else 10):
+    for seed in range(5):
         agent, model.calls = OLTA(model, actions=3, max_calls=3000, seed=seed), 0
         assert agent.settings.planner == "chosen at the first act" and agent.settings.budget is None
-        is_right.append(agent.act(0.0) == 2)
+        assert agent.act(0.0) == 2
         assert agent.settings.planner == planner and agent.stats.model_calls == model.calls
-    # cem ranks 75 noisy runs by their whole return, to which one action adds little. It is right 4 times in 5.
-    assert np.mean(is_right) >= (0.65 if planner == "cem" else 1)
+
+
+def test_a_body_under_noise_is_left_to_trajectory_optimisation():
+    def step(state, action, rng):
+        place, speed = state
+        speed += 0.02 * (action - 1) + 0.01 * rng.normal()
+        return (place + 0.1 * speed, speed), -((place - 5) ** 2) - speed**2, False
+
+    agent = OLTA(Model(step, 3), max_calls=1000, seed=0)
+    agent.act((0.0, 0.0))
+    assert agent.settings.planner == "cem"
 
 
 @pytest.mark.parametrize(
@@ -60,7 +68,6 @@ def test_the_choice_follows_the_calls_which_count(model, planner):
         {"exploration": 1},
         {"normalize": True},
         {"paired": True},
-        {"rollout_policy": abs},
         {"criterion": "sdsd"},
     ],
 )
@@ -70,9 +77,7 @@ def test_a_setting_of_the_tree_search_keeps_it(given):
         with pytest.warns(UserWarning, match="holop.*max_calls"):
             assert OLTA(gym.make("Pendulum-v1"), **given).settings.planner == "holop"
     elif "paired" not in given:
-        assert OLTA(gym.make("Pendulum-v1"), **given).settings.planner == (
-            "cem" if "rollout_policy" in given else "holop"
-        )
+        assert OLTA(gym.make("Pendulum-v1"), **given).settings.planner == "holop"
     assert OLTA(wrappers.TransformReward(make("PTSPDiscrete"), abs), seed=0).settings.planner == "oluct"
 
 
@@ -259,7 +264,7 @@ def test_noise_that_shows_only_later_makes_it_change_course():
     for _ in range(20):
         x = step(x, agent.act(x), rng)[0]
         planners.append(agent.settings.planner)
-    assert (planners[0], planners[-1]) == ("beam", "rollout")
+    assert (planners[0], planners[-1]) == ("beam", "cem")
 
 
 def test_bad_input():

@@ -13,7 +13,6 @@ from helpers import DATA, Game, trace
 from olta_gym import OLTA, Model, load_policy
 from olta_gym.agents.agent import insides
 from olta_gym.experiments.episodes import play
-from olta_gym.planners.rollout.memory import Memory
 from olta_gym.policy.network import Network
 
 STATES, ACTIONS, DISCOUNT = 8, 3, 0.9
@@ -112,10 +111,10 @@ def test_a_hidden_change_that_few_steps_show_is_noticed(seed):
     planner = insides(agent).planner
     for state in rng.random(200):
         agent.act(state)
-    fine[0], memory = 5.0, planner._advisor.learner.memory
+    fine[0], memory = 5.0, planner.training.learner.memory
     for state in rng.random(200):
         agent.act(state)
-    assert planner._advisor.learner.memory is not memory
+    assert planner.training.learner.memory is not memory
 
 
 def share_right(played):
@@ -178,19 +177,6 @@ def test_it_learns_a_fine_pattern_in_continuous_observations():
     assert np.mean([agent.policy(square) == colour(square) for square in squares]) > 0.9
 
 
-def test_a_graph_that_grows_too_large_passes_on_its_samples(monkeypatch):
-    def step(state, action, rng):
-        return (state[1], state[2], (state[0] + action + int(rng.integers(9))) % 40), float(action), False
-
-    adopted, add = [], Memory.add
-    monkeypatch.setattr(Memory, "add", lambda memory, groups: (adopted.append(groups), add(memory, groups)))
-    agent = OLTA(Model(step, 3), seed=0)
-    agent.act((0, 0, 0))
-    first = adopted[0]
-    assert agent.settings.planner == "rollout" and len(first.seen) > 100
-    assert (first.rewards == first.actions).all() and (first.reached[..., :2] == first.seen[:, None, 1:]).all()
-
-
 def test_bad_files_and_observations_are_named_and_a_failed_save_loses_nothing(tmp_path, monkeypatch):
     whole, path = (DATA / "dial.policy").read_bytes(), tmp_path / "file"
 
@@ -239,7 +225,7 @@ def test_an_end_that_no_observation_shows_is_no_part_of_the_value():
 
     agent = OLTA(env := Meter(), planner="rollout", budget=6000, discount=0.9, seed=0)
     agent.act(env.reset(seed=0)[0])
-    value = insides(agent).planner._advisor.learner.values(np.array([[0.5]], np.float32), np.array([-1]))
+    value = insides(agent).planner.training.learner.values(np.array([[0.5]], np.float32), np.array([-1]))
     assert value[0] == pytest.approx(-1 / (1 - 0.9), rel=0.1)
 
 

@@ -114,7 +114,7 @@ def default_planner(given: Mapping[str, Any], criterion: Criterion | None, world
     tree_search = "oluct" if world.actions.count else "holop"
     if is_papers or not uses_auto:
         return tree_search
-    switches = given.keys() & _OF_TREES - (set() if world.actions.count else {"rollout_policy"})
+    switches = given.keys() & _OF_TREES - {"rollout_policy"}
     if switches and not (switches - {"budget"}) and not world.actions.count:
         warn(
             "budget counts the iterations of a tree search, so the planner is holop, which plays much worse than the "

@@ -14,7 +14,8 @@ def load_compiled_code(agent: type, planner: str | None, is_box: bool) -> None:
         return place + push, -abs(place[0]), False
 
     actions = gym.spaces.Box(-1, 1) if is_box else [-1, 0, 1]
-    for name in [planner, "rollout"] if planner is None and not is_box else [planner]:
-        toy = agent(step, planner=name, actions=actions, max_calls=1000, seed=0)
+    for name in ["beam", "graph", "rollout"] if planner is None and not is_box else [planner]:
+        horizon = 2 if name == "rollout" else None  # so that it comes to train its network
+        toy = agent(step, planner=name, actions=actions, horizon=horizon, max_calls=1000, seed=0)
         for place in (3.0, 2.5):
             toy.act(np.array([place]))

@@ -24,7 +24,8 @@ class Account:
         #: Whether the user has yet to hear of a slow decision, and has set no limit.
         self.tells_of_a_wait = False
         self._calls_before = 0
-        self._last = 0, 0.0  # calls, and their seconds
+        self._timed_calls = 0
+        self._timed_seconds = 0.0
 
     def open(self, settings: Settings, started: float) -> None:
         """Start a decision."""
@@ -54,12 +55,17 @@ class Account:
         """The calls of the decision under way."""
         return self.calls - self._calls_before
 
+    def measure_pace(self) -> None:
+        """Time the calls of this decision, thinking included, once they are half as many as were last timed."""
+        if self.spent > self._timed_calls // 2:
+            self._timed_calls = self.spent
+            self._timed_seconds = clock() - self.started
+
     @property
     def pace(self) -> float:
-        """Calls a second, in this decision and in the last that made some."""
-        if self.spent >= self._last[0] // 2 + 1:
-            self._last = self.spent, clock() - self.started
-        return self._last[0] / max(self._last[1], 1e-9)
+        """The calls in a second, or zero before any has been timed. All planners reckon with it."""
+        self.measure_pace()
+        return self._timed_calls / max(self._timed_seconds, 1e-9)
 
     @contextlib.contextmanager
     def at_most(self, calls: int) -> Iterator[None]:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from olta_gym.blame import warn
 from olta_gym.compiled.kernel import Kernel
 from olta_gym.model import Action, State, World
 from olta_gym.planners import statistics
@@ -19,6 +20,10 @@ from olta_gym.planners.stepping.stepper import Stepper
 from olta_gym.policy.policy import Policy
 
 AGE = "the plan's age in steps"
+NO_REWARD_IN_REACH = (
+    "every simulated step has earned the same, and the episode's end is out of the search's reach, so the actions are "
+    "arbitrary. If a reward comes later, give a larger budget or horizon, or a leaf_value that shows the way"
+)
 
 
 @dataclasses.dataclass(slots=True)
@@ -116,6 +121,7 @@ class Planner:
     def __init__(self, settings: Settings, simulation: Simulation, account: Account) -> None:
         self.settings, self.simulation, self.account = settings, simulation, account
         self._distance = Kernel(statistics.mahalanobis)
+        self._warnings: set[str] = set()
 
     @classmethod
     def adjust(cls, settings: Settings, world: World) -> Settings:
@@ -179,6 +185,12 @@ class Planner:
         """What it has learned, for the user to keep."""
         return None
 
+    def warn_once(self, text: str) -> None:
+        """Warn, unless this planner has said the same before."""
+        if text not in self._warnings:
+            self._warnings.add(text)
+            warn(text)
+
     def misfit(self) -> str | None:
         """The name of a planner that would suit the world better, if searching has shown that."""
         return None
@@ -196,8 +208,8 @@ class Anytime(Planner):
         """Begin a search from the real state."""
         raise NotImplementedError
 
-    def resume(self, plan: Any, now: Situation) -> Plan | None:
-        """Move the search to the real state, where `plan` was carried to. It may return a plan that needs no search."""
+    def resume(self, plan: Any, now: Situation) -> None:
+        """Move the search to the real state, where `plan` was carried to."""
         raise NotImplementedError
 
     def advance(self, now: Situation) -> bool:
@@ -209,18 +221,15 @@ class Anytime(Planner):
         raise NotImplementedError
 
     def adopt(self, known: Sequence[Steps], now: Situation) -> None:
-        """Take over what another planner has simulated."""
-
-    def samples(self) -> Sequence[Steps]:
-        """What it has simulated that the next planner could adopt."""
-        return ()
+        """Take over the steps that another planner has simulated."""
 
     def plan(self, now: Situation) -> Plan:
         self.start(now)
         return self._search_on(now)
 
     def improve(self, plan: Any, now: Situation) -> Plan:
-        return self.resume(plan, now) or self._search_on(now)
+        self.resume(plan, now)
+        return self._search_on(now)
 
     def _search_on(self, now: Situation) -> Plan:
         while not self.stepper.is_spent and self.advance(now):

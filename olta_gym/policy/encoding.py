@@ -10,7 +10,7 @@ from olta_gym.adapters.features import flatten, folded
 from olta_gym.compiled.jit import inline, natural
 from olta_gym.compiled.kernel import Kernel
 
-_MAX_COLUMNS = 1024
+MAX_COLUMNS = 1024
 _STEPS_FOR_A_COLUMN, _MAX_STEPS = 16, 256
 _WAVES, _COLUMNS_FOR_A_WAVE = 64, 3
 _CYCLES = 0.9  # of a wave over a column's range, typically
@@ -32,7 +32,7 @@ def as_numbers(obs: object) -> np.ndarray:
 
 def as_table(rows: np.ndarray) -> np.ndarray:
     """[observation, column]: finite, and not too wide."""
-    return folded(np.nan_to_num(rows, posinf=1e30, neginf=-1e30).clip(-1e30, 1e30), _MAX_COLUMNS).astype(np.float32)
+    return folded(np.nan_to_num(rows, posinf=1e30, neginf=-1e30).clip(-1e30, 1e30), MAX_COLUMNS).astype(np.float32)
 
 
 @inline

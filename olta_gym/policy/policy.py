@@ -15,7 +15,7 @@ from olta_gym import checks, files
 from olta_gym.actions import ActionBox, ActionList
 from olta_gym.adapters.features import flatten
 from olta_gym.policy import as_json
-from olta_gym.policy.encoding import Encoding, as_numbers, as_table
+from olta_gym.policy.encoding import MAX_COLUMNS, Encoding, as_numbers, as_table
 from olta_gym.policy.network import Network
 
 VERSION = 2
@@ -37,8 +37,12 @@ class Policy:
         steps: int,
         features: Callable[[Any], Any] | None = None,
     ) -> None:
-        self._network, self._encoding, self._actions = network, encoding, actions
-        self._width, self._steps, self._features = width, steps, features
+        self.network = network
+        self.encoding = encoding
+        self._actions = actions
+        self._width = width
+        self._steps = steps
+        self._features = features
 
     def __call__(self, obs: Any, *, mask: Any = None, steps_left: int | None = None) -> Any:
         """The action for an observation.
@@ -51,7 +55,7 @@ class Policy:
             raise ValueError(f"obs must have {self._width} numbers and no NaN, as in learning; got {checks.brief(obs)}")
         steps = self._steps if steps_left is None or self._steps < 0 else checks.whole("steps_left", steps_left, 1)
         outputs, actions = (
-            self._network(self._encoding(as_table(row[None].astype(float)), np.array([steps])))[0, 1:],
+            self.network(self.encoding(as_table(row[None].astype(float)), np.array([steps])))[0, 1:],
             self._actions,
         )
         if isinstance(actions, ActionBox):
@@ -62,9 +66,13 @@ class Policy:
             raise ValueError("the action mask allows no action in this state")
         return actions.to_user(next(at for at in np.argsort(-outputs, kind="stable").tolist() if allowed >> at & 1))
 
+    def fits(self, width: int, actions: ActionList | ActionBox) -> bool:
+        """Tell whether it was learned on so many numbers of an observation, and for these actions."""
+        return width == self._width and as_json.of_actions(actions) == as_json.of_actions(self._actions)
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """As a ZIP file of JSON and of plain numbers. A function given as `features` is not stored."""
-        arrays = {"weights": self._network.weights, **vars(self._encoding)}
+        arrays = {"weights": self.network.weights, **vars(self.encoding)}
         header = {"format": _FORMAT, "version": VERSION, "width": self._width, "steps": self._steps}
         with zipfile.ZipFile(stream := io.BytesIO(), "w") as archive:
             archive.writestr("policy.json", json.dumps({**header, "actions": as_json.of_actions(self._actions)}))
@@ -104,9 +112,7 @@ def _read(archive: zipfile.ZipFile) -> Policy:
         raise ValueError("it holds numbers that are not finite")
     weights, encoding, actions = arrays.pop("weights"), Encoding(**arrays), as_json.to_actions(header["actions"])
     width, steps = checks.whole("width", header["width"], 1, MAX_BYTES), checks.whole("steps", header["steps"], -1)
-    columns = {len(arrays[name]) for name in ("low", "high", "mean", "scale", "spans")} | {
-        as_table(np.zeros((1, width))).shape[1]
-    }
+    columns = {len(arrays[name]) for name in ("low", "high", "mean", "scale", "spans")} | {min(width, MAX_COLUMNS)}
     places = encoding.step_columns
     if (
         len(columns) > 1

@@ -10,7 +10,7 @@ from olta_gym import checks
 from olta_gym.actions import ActionBox, ActionList, make_actions
 from olta_gym.adapters.model.plain import FunctionSensor, InterpretedDynamics, Model
 from olta_gym.compiled.rng import PythonRandom
-from olta_gym.model import Action, Rows, State, World
+from olta_gym.model import FORBIDDEN, Action, Rows, State, World
 
 _LARGEST_WHOLE = 2**53  # that a float holds exactly
 _FLAG, _FLOATS = np.dtype(bool), (np.dtype(float), np.dtype(np.float32))
@@ -74,6 +74,8 @@ class _OneAtATime(InterpretedDynamics):
         world = self._world
         states, actions = world.outward(np.array([state])), world.as_users_actions(np.array([action]))
         states, rewards, ended = world.step_all(states, actions, rng.generator)
+        if rewards[0] <= FORBIDDEN:
+            return state, FORBIDDEN, True
         refuse_nan(states, rewards)
         state = tuple(states.astype(float).ravel().tolist())
         return state, float(rewards[0]), ended is not None or not self.mask(state)

@@ -13,6 +13,7 @@ from olta_gym.adapters.model.plain import FunctionWorld, Model, checked_reward
 from olta_gym.compiled import users
 from olta_gym.compiled.jit import compiled_methods, inline, load
 from olta_gym.compiled.rng import random_bit
+from olta_gym.model import FORBIDDEN
 
 MAX_ACTIONS = 63  # a mask is one machine word
 MAX_STATE = 256
@@ -97,10 +98,10 @@ def _dynamics_class(step: Any, mask: Any, table: Any) -> Any:
     @users.compile_function
     def checked_step(state: Any, action: Any, rng: Any, forgives: bool) -> Any:
         following, reward, terminated = users_step(state, to_user(action), rng)
-        if not math.isfinite(float(reward)):
-            if forgives:
-                return state, -math.inf, True
-            raise ValueError("the model's reward must be a finite number, got NaN or infinity")
+        if not FORBIDDEN < float(reward) < math.inf:
+            if forgives or float(reward) <= FORBIDDEN:
+                return state, FORBIDDEN, True
+            raise ValueError("the model's reward must be a finite number or -inf, got NaN or infinity")
         following = users.as_floats(following, state)
         return following, float(reward), bool(terminated) or allowed(following) == 0
 

@@ -13,7 +13,7 @@ from olta_gym import checks
 from olta_gym.actions import ActionBox, ActionList, make_actions
 from olta_gym.adapters.features import as_key, flatten
 from olta_gym.compiled.rng import random_bit
-from olta_gym.model import BadStep, Rows, State, World
+from olta_gym.model import FORBIDDEN, BadStep, Rows, State, World
 
 _UNCHANGING = {int, float, bool, str, bytes, type(None), np.float64, np.float32, np.int64, np.bool_}
 _NONE_YET = object()
@@ -76,10 +76,10 @@ def checked_reward(reward: Any) -> float:
         value = float(reward.item() if isinstance(reward, np.ndarray) else reward)
     except (TypeError, ValueError):
         value = None
-    if value is None or not math.isfinite(value):
+    if value is None or not value < math.inf:
         kind = ValueError if value is None else BadStep
-        raise kind(f"the model's reward must be a finite number, got {checks.brief(reward)}")
-    return value
+        raise kind(f"the model's reward must be a finite number or -inf, got {checks.brief(reward)}")
+    return max(value, FORBIDDEN)
 
 
 class InterpretedDynamics:
@@ -130,8 +130,9 @@ class _FunctionDynamics(InterpretedDynamics):
         if not isinstance(result, tuple | list) or len(result) != 3:
             raise ValueError(f"the model must return (next_state, reward, terminated), got {checks.brief(result)}")
         self._latest, reward, terminated = result
-        if type(reward) is not float or reward - reward:
+        if type(reward) is not float or not FORBIDDEN < reward < math.inf:
             reward = checked_reward(reward)
+            terminated = terminated or reward == FORBIDDEN
         if self.masked:
             self._latest_mask = 0 if terminated else self.actions.bits(self._model.mask(self._latest))
             terminated = not self._latest_mask

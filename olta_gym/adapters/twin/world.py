@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import math
 import sys
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any
@@ -18,7 +19,19 @@ from olta_gym.adapters.twin.masks import KEY, Masks
 from olta_gym.adapters.twin.twin import Saved, Twin
 from olta_gym.blame import warn
 from olta_gym.compiled.rng import PythonRandom
-from olta_gym.model import TERMINATED, TRUNCATED, Action, LateWrite, Leaf, NamedLeaf, Noise, Simulator, Streams, World
+from olta_gym.model import (
+    FORBIDDEN,
+    TERMINATED,
+    TRUNCATED,
+    Action,
+    LateWrite,
+    Leaf,
+    NamedLeaf,
+    Noise,
+    Simulator,
+    Streams,
+    World,
+)
 
 NOW = None  # the state that the twin is in; any other is a `Moment`
 _NO_INFO: dict[str, object] = {}
@@ -152,8 +165,9 @@ class TwinDynamics(InterpretedDynamics):
             raise ValueError(
                 f"env.step must return (obs, reward, terminated, truncated, info), got {checks.brief(result)}"
             ) from None
-        if type(reward) not in _PLAIN_NUMBERS or reward - reward:  # NaN and infinity leave NaN
+        if type(reward) not in _PLAIN_NUMBERS or not FORBIDDEN < reward < math.inf:
             reward = checked_reward(reward)
+            terminated = terminated or reward == FORBIDDEN
         self._countdown -= 1
         if terminated or truncated or (not self._countdown and self.counts_down):
             return NOW, reward, TERMINATED if terminated else TRUNCATED

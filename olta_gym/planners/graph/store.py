@@ -10,6 +10,7 @@ import numpy as np
 from olta_gym.compiled.jit import inline, load
 from olta_gym.compiled.kernel import Kernel
 from olta_gym.model import TERMINATED, Rows, State
+from olta_gym.planners.graph.clock import Clock
 from olta_gym.planners.stepping.runs import Steps, take
 from olta_gym.planners.stepping.stepper import Stepper
 
@@ -17,6 +18,7 @@ END = 0  # the node where every episode ends
 MAX_PAIRS = 2**22
 MAX_EDGES = 2**23
 MAX_STATE_BYTES = 2**30
+_STEPS_FOR_A_CLOCK = 64
 _ENDLESS = 2**62  # steps left
 
 
@@ -74,8 +76,12 @@ _add = Kernel(_add_samples)
 
 
 class Graph:
-    def __init__(self, stepper: Stepper, first: Rows) -> None:
-        self._stepper, self.choices = stepper, stepper.world.actions.count
+    def __init__(self, stepper: Stepper, first: Rows, clock: Clock | None = None) -> None:
+        self._stepper = stepper
+        self.choices = stepper.world.actions.count
+        #: If there is one, states that differ only in their time share a node.
+        self.clock = clock
+        self._first_seed = stepper.simulation.rng.bits() // 2
         self.states: Rows = first.copy()  # row 0 stands for END, and is never stepped from
         self.nodes = self.edges = 1
         self.max_nodes = min(MAX_PAIRS // self.choices, MAX_STATE_BYTES // stepper.world.weigh(load(first, 0, None)))
@@ -119,6 +125,10 @@ class Graph:
             edges.append(int(self.arrays.following[edges[-1]]))
         return edges[:-1]
 
+    def keys(self, states: Rows) -> list[Hashable]:
+        """Return for each state the key of its node."""
+        return (self.clock or self._stepper).keys(states)
+
     def find(self, key: Hashable) -> int | None:
         return self._index.get(key)
 
@@ -129,24 +139,30 @@ class Graph:
         return int(nodes[0])
 
     def sample(self, pairs: np.ndarray) -> np.ndarray:
-        """One model call for each pair, as far as the account allows. Returns the nodes that they led to."""
+        """One model call for each pair, as far as the account allows. Returns the nodes that they led to.
+
+        The n-th samples of all actions of a node meet the same noise, so that their differences are more precise.
+        """
         origins, actions = np.divmod(pairs, self.choices)
-        runs = self._stepper.run(self.states, origins, actions[:, None])
+        order = np.argsort(pairs, kind="stable")
+        numbers = self.arrays.samples[pairs]
+        numbers[order] += np.arange(len(pairs)) - np.searchsorted(pairs[order], pairs[order])
+        runs = self._stepper.run(self.states, origins, actions[:, None], self._first_seed + (origins << 32) + numbers)
         return self._note(pairs[: len(runs.ends)], runs.rewards[:, 0].copy(), runs.ends, runs.states)
 
     def adopt(self, steps: Steps) -> None:
+        if self.clock:  # the last step of an episode is not like the others
+            steps = steps.only(np.flatnonzero(self.clock.steps_left(steps.starts) > 1))
         count = len(steps.ends)
         if 0 < 2 * count <= self.room:
             origins, _ = self._nodes_of(steps.starts, np.zeros(count, np.int8), np.zeros(count))
             self._note(origins * self.choices + steps.actions, steps.rewards.copy(), steps.ends, steps.reached)
 
-    def first_steps(self, most: int) -> Steps:
-        """An outcome of each of the first pairs that have one. Where it ends the episode, the state stays."""
-        pairs = np.flatnonzero(self.counts())[:most]
-        (origins, actions), edges = np.divmod(pairs, self.choices), self.arrays.head[pairs]
-        has_ended = self.arrays.target[edges] == END
-        reached = take(self.states, np.where(has_ended, origins, self.arrays.target[edges]))
-        return Steps(take(self.states, origins), actions, self.arrays.reward[edges], has_ended * TERMINATED, reached)
+    def find_a_clock(self) -> Clock | None:
+        """Return the clock that its latest steps show, if its states have one."""
+        edges = np.flatnonzero(self.arrays.target[: self.edges] != END)[-_STEPS_FOR_A_CLOCK:]
+        starts = take(self.states, self.arrays.source[edges] // self.choices)
+        return Clock.find(self._stepper, starts, take(self.states, self.arrays.target[edges])) if len(edges) else None
 
     @property
     def pairs(self) -> int:
@@ -173,11 +189,11 @@ class Graph:
         step limit leads to a node, where any other ends the episode.
         """
         world, index, known = self._stepper.world, self._index, self.nodes
-        left = world.steps_left(states)
+        left = (self.clock or world).steps_left(states)
         is_at_limit = False if left is None else left == 0
         going_on = np.flatnonzero((ends == 0) | (is_at_limit & (ends != TERMINATED)))
         nodes = np.zeros(len(ends), np.int64)
-        nodes[going_on] = [index.setdefault(key, len(index) + 1) for key in world.keys(take(states, going_on))]
+        nodes[going_on] = [index.setdefault(key, len(index) + 1) for key in self.keys(take(states, going_on))]
         self.nodes = len(index) + 1
         if self.nodes == known and left is None:
             return nodes, nodes[:0]
@@ -202,7 +218,7 @@ class Graph:
         self.left[nodes], self.entry[nodes[is_new]] = left, rewards[is_new]
         self.arrays.allowed[nodes] = self._stepper.allowed(states) & (left > 0)[:, None]
         self.arrays.beyond[nodes] = self._stepper.values(states)
-        looks = self._stepper.world.looks(take(states, np.flatnonzero(is_new)))
+        looks = [] if self.clock else self._stepper.world.looks(take(states, np.flatnonzero(is_new)))
         for node, look in zip(nodes[is_new].tolist(), looks, strict=False):
             self.rank[node] = self._looks[look]
             self._looks[look] += 1

@@ -8,6 +8,7 @@ import numpy as np
 
 from olta_gym.compiled.jit import inline, natural
 from olta_gym.compiled.kernel import Kernel
+from olta_gym.model import FORBIDDEN
 from olta_gym.planners.account import Account
 from olta_gym.planners.graph.store import END, Arrays, Graph
 from olta_gym.planners.statistics import expected_gain
@@ -19,6 +20,7 @@ _SWEEPS_IN_PLACE = 300
 _PRECISION = 1e-9
 _PRIOR = 0.1  # a made-up sample of this variance, as a share of the values' range squared, guards against early luck
 _FOLLOWED_STEPS = 500
+_VERY_LOW = 1e-10 * FORBIDDEN  # a mean reward that has a forbidden step in it
 
 
 @inline
@@ -87,16 +89,18 @@ def _sweeps(
     (discount, carry), low, high = how, 0.0, 0.0
     for sweep in range(span[0], span[1]):
         source, target = table[sweep % len(table)], table[(sweep + 1) % len(table)]
-        low, high, size = math.inf, -math.inf, 0.0
+        low, high, has_changed = math.inf, -math.inf, False
         for at in range(len(order) - 1, -1, -1):
             node = natural(order[at])
             best = _action_values(graph, order[at], source, discount, scratch)
             value = scratch[best] if best >= 0 else graph.beyond[node] + carry * source[node]
             if best >= 0 and _has_untried(graph, order[at]):  # a limit has cut its exploring short
                 value = max(value, graph.beyond[node] + carry * source[node])
-            low, high, size = min(low, value - source[node]), max(high, value - source[node]), max(size, abs(value))
+            change = value - source[node]
+            low, high = min(low, change), max(high, change)
+            has_changed |= abs(change) > _PRECISION * abs(value)
             target[node] = value
-        if max(high, -low) <= _PRECISION * size:
+        if not has_changed:
             return sweep + 1, 0.0, 0.0
     return span[1], low, high
 
@@ -193,6 +197,8 @@ class Assessment(NamedTuple):
     needs: np.ndarray
     #: The steps before the policy may come to where nothing was sampled; -1 for never.
     edge_at: int
+    #: [node]: the best action, or -1.
+    policy: np.ndarray
 
 
 _reach_kernel, _sweep_kernel, _values_kernel = Kernel(_reach), Kernel(_sweeps), Kernel(_action_values)
@@ -236,7 +242,8 @@ class Solution:
                 self._table[0, 1:] = graph.arrays.beyond[1 : graph.nodes]
             self._table = self._table[: self._sweep(self._table, steps - 1)[0] + 1]
         else:
-            self._table = self._settle(min(rewards.min(initial=0.0), graph.arrays.beyond[self.order].min()))
+            worst = rewards[rewards > _VERY_LOW].min(initial=0.0)
+            self._table = self._settle(min(worst, graph.arrays.beyond[self.order].min()))
 
     def _sweep(self, table: np.ndarray, most: int) -> tuple[int, float, float]:
         done, low, high, chunk = 0, 0.0, math.inf, _WORK_BETWEEN_SIGNALS // self._work + 1
@@ -297,16 +304,13 @@ class Solution:
         greedy = (np.arange(graph.choices) == best[:, None]).astype(float)
         visits, edge_at = self._visits(greedy)
         if not graph.is_noisy:
-            return Assessment(0.0, greedy * (visits > 0)[:, None], edge_at)
-        # At stake is the return, or if that is less, what choosing well is worth: a constant reward is no stake.
-        stake = min(
-            abs(self.action_values(self.root, self.steps).max()) + 0.01 * width, visits @ weights.gaps.mean(axis=1)
-        )
+            return Assessment(0.0, greedy * (visits > 0)[:, None], edge_at, best)
+        stake = visits @ np.median(weights.gaps, axis=1)  # a mean would let one blunder hide all other doubts
         loss = visits @ weights.losses
         wider = self._visits(np.where(weights.chances > 0, weights.chances + 0.02, 0.0))[0]
         deviations = weights.errors * np.sqrt(graph.counts())
         needs = np.sqrt((visits + wider)[:, None] * deviations * weights.chances)
-        return Assessment(loss / stake if stake else math.inf if loss else 0.0, needs, edge_at)
+        return Assessment(loss / stake if stake else math.inf if loss else 0.0, needs, edge_at, best)
 
     def _visits(self, chances: np.ndarray) -> tuple[np.ndarray, int]:
         nodes, steps = self.graph.nodes, min(self.steps, _FOLLOWED_STEPS) if self.steps > 0 else _FOLLOWED_STEPS

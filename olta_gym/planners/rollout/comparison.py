@@ -1,121 +1,124 @@
-"""Comparing actions by rollouts on the same noise."""
+"""Comparing the actions of one state by rollouts on the same noise."""
 
 import math
-from collections.abc import Callable
-from typing import NamedTuple
+from collections import deque
 
 import numpy as np
 
 from olta_gym.compiled.jit import load
-from olta_gym.planners.rollout.advisor import Advisor
+from olta_gym.model import FORBIDDEN, State
+from olta_gym.planners.rollout.policies import BasePolicy, RandomPolicy
+from olta_gym.planners.rollout.rollouts import Rollouts, advantage
 from olta_gym.planners.rollout.stepping import PairedStepper, Places
 
-_CLEAR = 2.0  # standard errors
-_BLAME = 0.25  # for a blunder of random play. In full, it would make a blunder now seem no worse than going on
-
-
-class Rollouts(NamedTuple):
-    returns: np.ndarray  # [arm, sample]
-    #: After the first step, with a row for each sample of each arm in turn.
-    reached: Places
-
-
-def roll_out(
-    stepper: PairedStepper,
-    root: Places,
-    firsts: np.ndarray,
-    samples: int,
-    depth: int,
-    discount: float,
-    choose: Callable[[Places, np.ndarray, np.ndarray], np.ndarray],
-    value: Callable[[Places], np.ndarray],
-    rng: np.random.Generator,
-    blame: float = 1.0,
-) -> Rollouts | None:
-    """An arm plays its first action, and then what `choose` gives for the places, their arms and their samples.
-
-    Each step has its own seed, or the streams would drift apart once the actions differ. `blame` is the share that
-    counts of a penalty with which a later step ends the episode.
-    """
-    arms, draws = np.divmod(np.arange(len(firsts) * samples), samples)
-    returns, alive = np.zeros(len(arms)), np.arange(len(arms))
-    places, origins, actions, first = root, np.zeros(len(arms), np.int64), firsts[arms], root
-    for step in range(depth):
-        outcome = stepper.step(places, origins, actions, rng.integers(2**62, size=samples)[draws[alive]], arms[alive])
-        if outcome is None:
-            return None
-        rewards, ends, places = outcome
-        has_ended = ends != 0
-        returns[alive] += discount**step * rewards * np.where(has_ended & (rewards < 0) & (step > 0), blame, 1.0)
-        first = first if step else places
-        alive, places = alive[~has_ended], places.only(np.flatnonzero(~has_ended))
-        if not len(alive):
-            break
-        if step + 1 < depth:
-            origins, actions = np.arange(len(alive)), choose(places, arms[alive], draws[alive])
-        else:
-            returns[alive] += discount**depth * value(places)
-    return Rollouts(returns.reshape(len(firsts), samples), first)
-
-
-def lead(returns: np.ndarray, others: np.ndarray) -> tuple[float, float]:
-    """Of paired returns: the mean difference, and its standard error, which is infinite for one sample."""
-    gaps = returns - others
-    return float(gaps.mean()), float(gaps.std(ddof=1)) / math.sqrt(len(gaps)) if len(gaps) > 1 else math.inf
+_SIGNIFICANT = 2.0  # standard errors
+_CLEAR = 3.0
+_FEWEST_TO_DROP_OUT = 8  # samples, for an action that is not in the worse half
+_BLAME = 0.25  # for a later blunder of random play. In full, it would make a blunder now seem no worse than going on
+_REMEMBERED = 40  # comparisons
+_FEWEST_REMEMBERED = 4
 
 
 class Comparison:
-    """Of candidates, of which the first is the policy's. The others drop out as they fall behind."""
+    """It compares candidates by sequential halving (Karnin et al., 2013). The first is the policy's, and stays."""
 
-    def __init__(self, actions: np.ndarray, depth: int) -> None:
-        self.actions, self.depth = actions, depth
+    def __init__(self, stepper: PairedStepper, policy: BasePolicy, actions: np.ndarray, depth: int) -> None:
+        self._stepper = stepper
+        self._policy = policy
+        self.actions = actions
+        self.depth = depth
+        #: For each candidate, the return of each sample, and the state that its first step reached.
         self.returns = [np.zeros(0) for _ in actions]
-        self.reached: list[list[object]] = [[] for _ in actions]
-        self._arms = list(range(len(actions)))
+        self.reached: list[list[State]] = [[] for _ in actions]
+        #: The candidates that have not dropped out.
+        self.arms = list(range(len(actions)))
 
-    def sample(
-        self,
-        stepper: PairedStepper,
-        advisor: Advisor,
-        root: Places,
-        calls: int,
-        discount: float,
-        rng: np.random.Generator,
-    ) -> bool:
-        """One round, of sequential halving (Karnin et al., 2013). Returns whether another could change the outcome."""
-        arms = self._arms
-        rounds = max(math.ceil(math.log2(len(arms))), 1) + (not len(self.returns[0]))
-        most = calls // (len(arms) * self.depth)
-        if not (samples := min(max(most // rounds, 2), most, max(4, 3 * len(self.returns[0])))):
+    def sample(self, root: Places, calls: float, discount: float, rng: np.random.Generator) -> bool:
+        """Run one round, and tell whether another could change the outcome."""
+        arms = self.arms
+        done = len(self.returns[0])
+        rounds = max(math.ceil(math.log2(len(arms))), 1) + (0 if done else 1)
+        most = int(calls // (len(arms) * self.depth))
+        samples = min(max(most // rounds, 2), most, max(4, 3 * done))
+        if samples < 1:
             return False
+        policies = [self._policy] * len(arms)
+        rollouts = Rollouts(self._stepper, root, policies, self.actions[arms], samples, self.depth, discount, rng)
+        while not rollouts.is_finished:
+            if not rollouts.step():
+                return False
+        self._take_in(rollouts)
+        arms = sorted(arms, key=lambda arm: -self.returns[arm].mean())
+        close = arms[:1]
+        for arm in arms[1:]:
+            gap, error = advantage(self.returns[arms[0]], self.returns[arm])
+            if done + samples < _FEWEST_TO_DROP_OUT or gap < _CLEAR * error:
+                close.append(arm)
+        self.arms = sorted([0, *[arm for arm in close if arm][: max(len(arms) // 2, 1)]])
+        return len(close) > 1
 
-        def choose(places: Places, _: np.ndarray, draws: np.ndarray) -> np.ndarray:
-            return advisor.actions(places, stepper.allowed(places.states), draws)
+    def leader(self, samples: int | None = None) -> int:
+        """Return the candidate that has earned most in the first so many samples."""
+        return max(self.arms, key=lambda arm: self.returns[arm][:samples].mean()) if len(self.returns[0]) else 0
 
-        blame = 1.0 if advisor.has_learned or advisor.follows_the_user else _BLAME
-        firsts = self.actions[arms]
-        found = roll_out(stepper, root, firsts, samples, self.depth, discount, choose, advisor.values, rng, blame)
-        if found is None:
-            return False
-        for at, arm in enumerate(arms):
-            self.returns[arm] = np.append(self.returns[arm], found.returns[at])
-            self.reached[arm] += [load(found.reached.states, at * samples + row, None) for row in range(samples)]
-        arms.sort(key=lambda arm: -self.returns[arm].mean())
-        leads = [lead(self.returns[arms[0]], self.returns[arm]) for arm in arms]
-        is_early = len(self.returns[0]) < 8
-        close = [arm for arm, (gap, error) in zip(arms, leads, strict=True) if is_early or gap < (_CLEAR + 1) * error]
-        rivals = [arm for arm in dict.fromkeys([arms[0], *close]) if arm][: max(len(arms) // 2, 1)]
-        self._arms = sorted([0, *rivals])
-        return len(close) > 1 and len(self._arms) > 1
+    def _take_in(self, rollouts: Rollouts) -> None:
+        rewards = rollouts.rewards
+        if isinstance(self._policy, RandomPolicy):
+            later = rewards[..., 1:-1]
+            later[rollouts.ends[..., 1:-1] & (later < 0)] *= _BLAME
+        samples = rewards.shape[1]
+        for index, arm in enumerate(self.arms):
+            self.returns[arm] = np.append(self.returns[arm], rewards[index].sum(axis=1))
+            rows = range(index * samples, (index + 1) * samples)
+            self.reached[arm] += [load(rollouts.reached.states, row, None) for row in rows]
 
-    def gain(self) -> tuple[int, float, float]:
-        """The best candidate, by how much it beats the policy's, and the standard error of that."""
-        if not len(self.returns[0]):
-            return 0, 0.0, math.inf
-        best = max(self._arms, key=lambda arm: self.returns[arm].mean())
-        return best, *lead(self.returns[best], self.returns[0])
+
+class TrackRecord:
+    """What the latest comparisons have shown of a policy. It says when to overrule it, and what searching gains.
+
+    The true advantage of another action is taken to be normal, with the mean and the variance that they have shown.
+    So a policy that is mostly right is overruled only on strong evidence, and one that is no better than others on any.
+    """
+
+    def __init__(self, least_margin: float) -> None:
+        self._least_margin = least_margin
+        self._moments: deque[np.ndarray] = deque(maxlen=_REMEMBERED)
+        self._gains: deque[float] = deque(maxlen=_REMEMBERED)
+
+    def choice(self, comparison: Comparison, samples: int | None = None) -> int:
+        """Return the candidate to play, as judged by the first so many samples."""
+        own = comparison.returns[0][:samples]
+        if not len(own):
+            return 0
+        best = comparison.leader(samples)
+        gain, error = advantage(comparison.returns[best], own)
+        return best if gain > self._threshold(error) else 0
+
+    def _threshold(self, error: float) -> float:
+        margin = _SIGNIFICANT
+        if len(self._moments) >= _FEWEST_REMEMBERED and error < math.inf:
+            mean, square, noise = np.mean(self._moments, axis=0)
+            variance = square - mean**2 - noise
+            if variance > 0 or mean >= 0:
+                margin = min(-mean * error / variance if mean < 0 else 0.0, _SIGNIFICANT)
+        return max(margin, self._least_margin) * error if margin or self._least_margin else 0.0
+
+    def note(self, comparison: Comparison) -> None:
+        """Take in a finished comparison. Its gain is measured on samples that had no part in the choice."""
+        own = comparison.returns[0]
+        if len(own) < 2 or len(comparison.returns) < 2:
+            return
+        first = max(2 * len(own) // 3, 1)
+        chosen = self.choice(comparison, first)
+        self._gains.append(advantage(comparison.returns[chosen][first:], own[first:])[0])
+        advantages = np.array([advantage(returns, own) for returns in comparison.returns[1:]])
+        if abs(advantages).max() < 1e-10 * abs(FORBIDDEN):
+            gains, errors = advantages.T
+            self._moments.append(np.array([gains.mean(), np.square(gains).mean(), np.square(errors).mean()]))
 
     @property
-    def refutes_the_policy(self) -> bool:
-        _, gain, error = self.gain()
-        return gain > _CLEAR * error
+    def most_gain(self) -> float:
+        """A cautious upper estimate of what a search gains over the policy in a step."""
+        if len(self._gains) < _FEWEST_REMEMBERED:
+            return math.inf
+        return float(np.mean(self._gains) + np.std(self._gains) / math.sqrt(len(self._gains)))

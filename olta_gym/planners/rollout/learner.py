@@ -8,8 +8,10 @@ from olta_gym.compiled.jit import inline
 from olta_gym.compiled.kernel import Kernel
 from olta_gym.planners.blas import one_thread
 from olta_gym.planners.rollout.memory import Groups, Memory
+from olta_gym.planners.rollout.stepping import Places
 from olta_gym.policy.encoding import NEAR_THE_END, Encoding
 from olta_gym.policy.network import Network
+from olta_gym.policy.policy import Policy
 
 _BATCH = 128
 _GROUPS_FOR_AN_UPDATE = 3
@@ -22,6 +24,7 @@ _TARGET_LAG, _POLICY_LAG = 10, 100  # updates, over which weights are averaged
 _DECAY = 0.05  # of the weights, for each unit of the rate
 _CLEARLY_WORSE = 4.0  # usual differences between two actions, below which nothing more needs to be learned
 _LARGEST_ERROR = 20.0  # the same
+_HUGE = 1e4  # usual rewards
 _VALUE, _POLICY = slice(0, 1), slice(1, None)
 
 
@@ -54,16 +57,24 @@ class Learner:
     For finitely many actions the policy's outputs are their advantages. For a Box they are an action.
     """
 
-    def __init__(self, first: Groups, outputs: int, discount: float, rng: np.random.Generator) -> None:
+    def __init__(
+        self, first: Groups, outputs: int, discount: float, rng: np.random.Generator, start: Policy | None
+    ) -> None:
         self._highest_discount, self._rng, self._is_box = discount, rng, first.actions.ndim == 3
         self.memory, self.encoding = Memory(first), Encoding.of(np.vstack([first.seen, first.reached[:, 0]]))
         self._network = Network(self.encoding.size, 1 + outputs)
         self._network.randomise(rng)
+        if start:
+            self.encoding = start.encoding
+            self._network = start.network.widened(start.network.inputs)
+        #: Whether rewards have been seen to matter that lie further ahead than the usual discount looks.
+        self.sees_far = False
         self._target, self.network = (self._network.widened(self.encoding.size) for _ in range(2))
         self._gradient, self._mean, self._square = (Network(self.encoding.size, 1 + outputs) for _ in range(3))
         self._reward_range, self._is_short = (math.inf, -math.inf), True
         self.updates = self._groups = self._surveyed = 0
         self._owed = self._density = self._mean_reward = self._value_scale = self._gap_scale = 0.0
+        self._reward_size = 0.0
 
     @property
     def discount(self) -> float:
@@ -71,15 +82,12 @@ class Learner:
         fading = max(_FIRST_FADING / (1 + self.updates / _LOOKING_FURTHER), _FADING * self._density, _LEAST_FADING)
         return min(self._highest_discount, 0.9999 if self._is_short else 1 - fading)
 
-    @property
-    def has_a_preference(self) -> bool:
-        return self._gap_scale > 0
-
     def forget_the_data(self, like: Groups) -> None:
         self.memory, self._groups, self._surveyed = Memory(like), 0, 0
 
-    def preferences(self, seen: np.ndarray, steps_left: np.ndarray) -> np.ndarray:
-        return self.network(self.encoding(seen, steps_left), _POLICY)
+    def preferences(self, places: Places, samples: np.ndarray) -> np.ndarray:
+        """Return the outputs of its policy, as a `BasePolicy` does."""
+        return self.network(self.encoding(places.seen, places.steps_left), _POLICY)
 
     def values(self, seen: np.ndarray, steps_left: np.ndarray) -> np.ndarray:
         centred = self.network(self.encoding(seen, steps_left), _VALUE)[:, 0] * self._value_scale
@@ -92,7 +100,14 @@ class Learner:
     def learn(self, groups: Groups) -> None:
         """Take in new samples, and train the network on its memory."""
         with one_thread():
-            self._learn(groups)
+            self._learn(groups._replace(rewards=self._tamed(groups.rewards)))
+
+    def _tamed(self, rewards: np.ndarray) -> np.ndarray:
+        """Return the rewards with a floor under huge penalties, beside which the network could learn no others."""
+        sizes = abs(rewards[rewards != 0])
+        if len(sizes) and not 0 < self._reward_size <= sizes.min() * _HUGE:
+            self._reward_size = min(float(np.quantile(sizes, _USUAL)), 1e15)
+        return rewards.clip(-_HUGE * self._reward_size, 1e18)
 
     def _learn(self, groups: Groups) -> None:
         self.memory.add(groups)

@@ -7,6 +7,7 @@ import numpy as np
 from olta_gym.model import Action, State
 from olta_gym.planners.contract import Sketch
 from olta_gym.planners.rollout.comparison import Comparison
+from olta_gym.planners.rollout.rollouts import advantage
 from olta_gym.planners.simulation import Simulation
 
 
@@ -41,17 +42,17 @@ class RolloutNode:
         return self
 
 
-def sketch_of(comparison: Comparison, is_a_check: bool) -> Sketch | None:
-    """Each candidate's mean lead over the policy's action, as its samples came in."""
+def sketch_of(comparison: Comparison, best: int, is_a_check: bool) -> Sketch | None:
+    """Each candidate's mean advantage over the policy's action, as its samples came in."""
     if not len(policys := comparison.returns[0]):
         return None
-    best, gain, _ = comparison.gain()
     lines = []
     for arm in sorted(range(len(comparison.returns)), key=lambda arm: arm == best):
         counts = np.arange(1, len(returns := comparison.returns[arm]) + 1)
         lines.append(np.column_stack([[0, *counts], [0, *(np.cumsum(returns - policys[: len(counts)]) / counts)]]))
     if not is_a_check:
-        return Sketch("rollout: actions on the same noise", "paired rollouts", "lead over the first action", lines)
-    holds = not comparison.refutes_the_policy
+        return Sketch("rollout: actions on the same noise", "paired rollouts", "advantage over the first action", lines)
+    holds = best == 0
+    gain = advantage(comparison.returns[best], policys)[0]
     finding = "the policy's action holds" if holds else f"another action is better by {gain:.3g}"
-    return Sketch(f"check: {finding}", "paired rollouts", "lead over the policy's action", lines, holds)
+    return Sketch(f"check: {finding}", "paired rollouts", "advantage over the policy's action", lines, holds)

@@ -5,10 +5,9 @@ from collections import deque
 import numpy as np
 
 from olta_gym.model import TERMINATED
-from olta_gym.planners.rollout.advisor import Advisor
 from olta_gym.planners.rollout.memory import Groups
+from olta_gym.planners.rollout.policies import BasePolicy, RandomPolicy, candidates_around, ranked
 from olta_gym.planners.rollout.stepping import PairedStepper, Places
-from olta_gym.planners.stepping.runs import Steps
 from olta_gym.policy.encoding import NEAR_THE_END
 
 CANDIDATES = 5
@@ -18,14 +17,17 @@ _LONGEST = 400  # steps on average, after which one starts again
 _LEAVING_IDLE = 0.2  # the chance of that after a step in which the action made no difference
 _FROM_AN_EDGE = 0.25  # of the starts; while nothing has been learned, all the others
 _RENEWING = 0.02  # the chance that a state at an edge takes the place of another
+_STEPS_OF_A_NOVICE = 40
 _REMEMBERED, _MAX_EDGES = 64, 256  # states
 
 
 class Practice:
     """It goes on from one decision to the next. Its states hold for one edition of the world."""
 
-    def __init__(self, stepper: PairedStepper, advisor: Advisor, rng: np.random.Generator) -> None:
-        self._stepper, self._advisor, self._rng = stepper, advisor, rng
+    def __init__(self, stepper: PairedStepper, rng: np.random.Generator) -> None:
+        self._stepper = stepper
+        self._rng = rng
+        self._steps = 0  # that followed a policy other than random play
         self._firsts: deque[Places] = deque(maxlen=_REMEMBERED)
         self._latest: Places | None = None
         self._places: Places | None = None
@@ -44,9 +46,11 @@ class Practice:
     def _start(self) -> Places:
         """Where the agent is, where its episodes began, or at the edge of what is known."""
         assert self._latest
-        if self._advisor.has_learned:  # a count, say, could be driven ever further from where the policy goes
+        if self._steps > _STEPS_OF_A_NOVICE:  # a count, say, could be driven ever further from where the policy goes
             self._edges = {column: edge for column, edge in self._edges.items() if self._is_a_flag[column]}
-        if self._edges and self._rng.random() < (_FROM_AN_EDGE if self._advisor.has_learned else 1 - _FROM_AN_EDGE):
+        if self._edges and self._rng.random() < (
+            _FROM_AN_EDGE if self._steps > _STEPS_OF_A_NOVICE else 1 - _FROM_AN_EDGE
+        ):
             return list(self._edges.values())[self._rng.integers(len(self._edges))]
         return self._latest if self._rng.random() < 0.5 else self._firsts[self._rng.integers(len(self._firsts))]
 
@@ -66,8 +70,27 @@ class Practice:
                 self._edges[column] = places.only(np.array([row]))
         self._furthest = np.maximum(self._furthest, signed.max(axis=0))
 
-    def step(self, calls: int) -> Groups | None:
-        """One step of as many episodes as the calls allow."""
+    def _candidates(
+        self, places: Places, size: int, policy: BasePolicy, guide: BasePolicy | None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return actions as [place, candidate], and whether each is allowed.
+
+        The first is the guide's or else the policy's. The others are drawn with a leaning to the policy's next best.
+        """
+        samples = np.arange(len(places.seen))
+        preferences = policy.preferences(places, samples)
+        guided = guide.preferences(places, samples) if guide else preferences
+        if self._stepper.is_box:
+            return candidates_around(guided, size, self._rng), np.ones((len(samples), size), bool)
+        allowed = self._stepper.allowed(places.states)
+        ranks = ranked(preferences, allowed, self._rng).argsort(axis=1)
+        waits = ranks * self._rng.exponential(size=ranks.shape)
+        waits[samples, self._stepper.best_actions(guided, allowed)] = -np.inf
+        actions = np.argsort(np.where(allowed, waits, np.inf), axis=1)[:, :size]
+        return actions, allowed[samples[:, None], actions]
+
+    def step(self, calls: int, policy: BasePolicy, guide: BasePolicy | None) -> Groups | None:
+        """Take one step of as many episodes as the calls allow."""
         stepper, rng = self._stepper, self._rng
         size = CANDIDATES if stepper.is_box else min(CANDIDATES, stepper.outputs)
         if (count := min(calls // size, _EPISODES)) < 1:
@@ -76,7 +99,8 @@ class Practice:
         lacking = count - sum(len(part.seen) for part in parts)
         every = Places.joined([*parts, *(self._start() for _ in range(lacking))])
         places, waiting = every.only(np.arange(count)), every.only(np.arange(count, len(every.seen)))
-        actions, is_tried = self._advisor.candidates(places, stepper.allowed(places.states), size, is_random=True)
+        actions, is_tried = self._candidates(places, size, policy, guide)
+        self._steps += 0 if isinstance(policy, RandomPolicy) else 1
         arms, rows = np.nonzero(is_tried.T)
         outcome = stepper.step(places, rows, actions[rows, arms], rng.integers(2**62, size=count)[rows], arms)
         if outcome is None:
@@ -97,16 +121,3 @@ class Practice:
         self._places = Places.joined([reached.only(taken[goes_on]), waiting])
         is_final = ends[at] == TERMINATED  # a cut that the policy cannot see coming would be noise in the value
         return Groups(places.seen, places.steps_left, actions, is_tried, rewards[at], is_final, reached.seen[at])
-
-
-def groups_among(steps: Steps, stepper: PairedStepper, steps_left: int) -> Groups:
-    """Of another planner's steps: those of states in which it tried enough actions, though not on the same noise."""
-    seen, size = stepper.see(steps.starts), min(CANDIDATES, stepper.outputs)
-    tried: dict[bytes, dict[int, int]] = {}  # for what is seen, the row of each action
-    for row, action in enumerate(steps.actions.tolist()):
-        tried.setdefault(seen[row].tobytes(), {}).setdefault(action, row)
-    at = np.array([list(rows.values())[:size] for rows in tried.values() if len(rows) >= size], int).reshape(-1, size)
-    own = stepper.stepper.world.steps_left(steps.starts)
-    left = np.full(len(at), steps_left) if own is None or steps_left < 0 else own[at[:, 0]]
-    outcomes = steps.rewards[at], steps.ends[at] == TERMINATED, stepper.see(steps.reached)[at]
-    return Groups(seen[at[:, 0]], left, steps.actions[at], np.ones(at.shape, bool), *outcomes)

@@ -69,6 +69,14 @@ class PairedStepper:
     def as_action(self, action: np.ndarray) -> Action:
         return tuple(self.as_played(action).tolist()) if self.is_box else int(action)
 
+    def best_actions(self, preferences: np.ndarray, allowed: np.ndarray) -> np.ndarray:
+        """Return the action that a policy with these preferences plays in each place."""
+        return preferences.clip(-1, 1) if self.is_box else np.where(allowed, preferences, -np.inf).argmax(axis=1)
+
+    def preferences_for(self, actions: np.ndarray) -> np.ndarray:
+        """Return the preferences of a policy that plays these actions."""
+        return actions if self.is_box else (actions[:, None] == np.arange(self.outputs)).astype(float)
+
     def users_actions(self, states: Rows) -> np.ndarray:
         """Those of `rollout_policy`."""
         simulation, dynamics = self._simulation, self._world.dynamics

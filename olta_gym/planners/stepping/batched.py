@@ -7,7 +7,7 @@ import numpy as np
 from olta_gym.adapters.model.batched import BatchedWorld, refuse_nan
 from olta_gym.compiled.jit import inline
 from olta_gym.compiled.kernel import Kernel, clock
-from olta_gym.model import TERMINATED
+from olta_gym.model import FORBIDDEN, TERMINATED
 from olta_gym.planners.simulation import Simulation
 from olta_gym.planners.stepping.drivers import Feedback, steer
 from olta_gym.planners.stepping.runs import ALL_STATES, Job, Runs
@@ -35,17 +35,21 @@ def _as_bits(allowed: np.ndarray) -> np.ndarray:
     return allowed @ (1 << np.arange(allowed.shape[1]))
 
 
-def _end_bad_runs(runs: Runs, kept: np.ndarray) -> None:
-    """Each at its first step whose reward or kept state is NaN or infinite, with a reward of minus infinity."""
-    is_bad, steps = ~np.isfinite(runs.rewards), np.arange(runs.rewards.shape[1])
+def _forbid_bad_steps(runs: Runs, kept: np.ndarray, forgives: bool) -> None:
+    """End each run at its first forbidden step. If it `forgives`, so is one whose reward or state is not finite."""
+    steps = np.arange(runs.rewards.shape[1])
+    is_bad = runs.rewards <= FORBIDDEN
     is_lost = ~np.isfinite(kept).reshape(*kept.shape[:2], -1).all(axis=2)
-    is_bad |= is_lost & (steps == runs.steps[:, None] - 1 if kept.shape[1] == 1 else True)
+    if forgives:
+        is_bad |= ~np.isfinite(runs.rewards)
+        is_bad |= is_lost & (steps == runs.steps[:, None] - 1 if kept.shape[1] == 1 else True)
     rows = np.flatnonzero(is_bad.any(axis=1))
     last = is_bad[rows].argmax(axis=1)
-    runs.steps[rows], runs.ends[rows] = last + 1, TERMINATED
+    runs.steps[rows] = last + 1
+    runs.ends[rows] = TERMINATED
     runs.rewards[steps >= runs.steps[:, None]] = 0.0
-    runs.rewards[rows, last] = -math.inf
-    kept[is_lost] = 0.0
+    runs.rewards[rows, last] = FORBIDDEN
+    kept[is_lost & (forgives | is_bad.any(axis=1, keepdims=True))] = 0.0
 
 
 class Batched:
@@ -106,10 +110,9 @@ class Batched:
         if job.keep != ALL_STATES:
             kept[alive, 0] = states
         calls = int(out.steps.sum())
-        if not self._forgives:
+        if not np.vdot(kept, kept) + np.vdot(out.rewards, out.rewards) < FORBIDDEN**2:
+            _forbid_bad_steps(out, kept, self._forgives)
             refuse_nan(kept, out.rewards)
-        elif not math.isfinite(np.vdot(kept, kept) + np.vdot(out.rewards, out.rewards)):
-            _end_bad_runs(out, kept)
         return out, calls
 
     def _generator_for(self, seeds: np.ndarray) -> np.random.Generator:

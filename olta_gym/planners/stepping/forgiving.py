@@ -1,12 +1,10 @@
-"""For planners to which a forbidden or overflowing step is a bad run, and no error."""
+"""For planners to which an overflow or a reward of NaN is a bad run, and no error."""
 
-import math
-
-from olta_gym.model import TERMINATED, Action, BadStep, Dynamics, Noise, State
+from olta_gym.model import FORBIDDEN, TERMINATED, Action, BadStep, Dynamics, Noise, State
 
 
 class Forgiving:
-    """An interpreted model in which such a step ends the run, with a reward of minus infinity."""
+    """An interpreted model in which such a step is a forbidden one."""
 
     def __init__(self, model: Dynamics) -> None:
         self._step, self.keep, self.mask, self.features = model.step, model.keep, model.mask, model.features
@@ -21,4 +19,4 @@ class Forgiving:
         try:
             return self._step(state, action, rng)
         except (BadStep, OverflowError, FloatingPointError):
-            return state, -math.inf, TERMINATED
+            return state, FORBIDDEN, TERMINATED

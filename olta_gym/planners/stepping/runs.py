@@ -89,6 +89,9 @@ class Steps(NamedTuple):
     def joined(parts: Sequence["Steps"]) -> "Steps":
         return Steps(*map(join, zip(*parts, strict=True)))
 
+    def only(self, rows: np.ndarray) -> "Steps":
+        return Steps(*(take(column, rows) for column in self))
+
 
 class Runner(Protocol):
     #: The longest that one job should take, so that Ctrl-C is heard. None where jobs are best left whole.

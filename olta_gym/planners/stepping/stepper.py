@@ -114,6 +114,11 @@ class Stepper:
         account = self.account
         return (account.deadline - clock()) * account.pace if account.deadline < math.inf and account.pace else math.inf
 
+    @property
+    def calls_left(self) -> float:
+        """The calls that both limits still allow in this decision."""
+        return min(self.account.calls_left, max(self.calls_in_the_time_left, 0.0))
+
     def run(
         self,
         starts: Rows,
@@ -179,6 +184,7 @@ class Stepper:
         now = clock()
         seconds = min(runner.seconds_for_a_job or 0.0, (deadline - now) / 2)
         self._steps_in_a_job = int(calls * seconds / max(now - started, 1e-7))
+        self.account.measure_pace()
         self.account.tell_of_a_wait()
 
     def features(self, states: Rows) -> np.ndarray:

@@ -6,18 +6,17 @@ import math
 import numpy as np
 
 from olta_gym.actions import ActionBox
-from olta_gym.blame import warn
 from olta_gym.model import TERMINATED, Action, World
 from olta_gym.planners.account import Account
 from olta_gym.planners.contract import Anytime, Doubt, Remedy, Situation, Sketch, Traits, obstacle
 from olta_gym.planners.course import CourseNode, describe
 from olta_gym.planners.following import CUT_SHORT, RUNS_SHORT, CoursePlanner
+from olta_gym.planners.model_watch import FEWEST_CALLS_FOR_A_CHECK
 from olta_gym.planners.settings import Settings
 from olta_gym.planners.simulation import Simulation
 from olta_gym.planners.stepping.runs import Runs, join
 from olta_gym.planners.trajectory.horizon import SHORT, Horizon
 from olta_gym.planners.trajectory.memory import Experience
-from olta_gym.planners.trajectory.model_watch import FEWEST_CALLS_FOR_A_CHECK, ModelWatch
 from olta_gym.planners.trajectory.plans import Optimiser, Rollout
 from olta_gym.planners.trajectory.search import Search
 from olta_gym.planners.trajectory.simulator import Simulator
@@ -66,7 +65,6 @@ class TrajectoryPlanner(CoursePlanner, Anytime):
 
     def __init__(self, settings: Settings, simulation: Simulation, account: Account) -> None:
         super().__init__(settings, simulation, account)
-        self._warned: set[str] = set()
         self.forget()
 
     def make_optimisers(self) -> list[Optimiser]:
@@ -76,7 +74,8 @@ class TrajectoryPlanner(CoursePlanner, Anytime):
     def forget(self) -> None:
         self.rng = np.random.default_rng(self.simulation.rng.bits())
         self.experience = Experience()
-        self._model_watch = ModelWatch(self.stepper, self.rng)
+        self.model_watch.clear()
+        self._model_version = self.simulation.world.edition(), self.model_watch.changes
         self.start_episode()
 
     def start_episode(self) -> None:
@@ -118,9 +117,6 @@ class TrajectoryPlanner(CoursePlanner, Anytime):
             return Doubt(Remedy.NONE, "the real state is near the predicted one", *measures, is_worded=True)
         return Doubt(Remedy.IMPROVE, "the real state is far from the predicted one", *measures, is_worded=True)
 
-    def _may_be_noisy(self) -> bool:
-        return self.search.is_noisy
-
     def start(self, now: Situation) -> None:
         """Go on from what is left of the last plan, whatever the criterion made of that."""
         self.trust.distance = math.inf
@@ -132,12 +128,11 @@ class TrajectoryPlanner(CoursePlanner, Anytime):
     def _move_to(self, now: Situation) -> None:
         """Bring the search to the real state, or begin the next."""
         is_as_predicted = self.trust.is_as_predicted
-        if self._model_watch.has_changed():
-            self.experience.clear()
-            is_as_predicted = False
         steps_left = now.steps_left if now.steps_left > 0 else None
         self.simulator.move_to(self.stepper.rows(now.state), self.time, steps_left)
-        self._model_watch.remember(self.simulator)
+        if self._has_model_changed():
+            self.experience.clear()
+            is_as_predicted = False
         self.horizon.update(self.calls_for_a_decision, self.time, steps_left)
         if not is_as_predicted and self.calls_for_a_decision >= FEWEST_CALLS_FOR_A_CHECK:
             self.search.glance_for_noise()
@@ -154,6 +149,21 @@ class TrajectoryPlanner(CoursePlanner, Anytime):
         # The whole plan is simulated again, since a model may change in steps that the watch does not see.
         self.search.move(played, self.next_horizon(played), is_as_predicted=False)
         self.begin_search(self.search, self.effort())
+
+    def _has_model_changed(self) -> bool:
+        """An env tells when its rules change. A function cannot, so a few of its steps are simulated again."""
+        watch = self.model_watch
+        watch.has_changed()
+        if watch.is_empty and self.simulation.world.may_change_unseen:
+            coding = self.simulator.coding
+            start = self.simulator.roots[:1]
+            point = self.rng.uniform(-1, 1, (1, coding.axes))
+            if not coding.is_box:
+                point[~self.stepper.allowed(start)] = -np.inf
+            watch.record(start, coding.decode(point))
+        version = self._model_version
+        self._model_version = self.simulation.world.edition(), watch.changes
+        return version != self._model_version
 
     @property
     def calls_for_a_decision(self) -> float:
@@ -263,9 +273,8 @@ class TrajectoryPlanner(CoursePlanner, Anytime):
             text = _ALL_FORBIDDEN
         elif ends_early and seen.most <= 0 and seen.least <= last < nominal.rewards[0]:
             text = _ENDING_PAYS
-        if text and text not in self._warned:
-            self._warned.add(text)
-            warn(text)
+        if text:
+            self.warn_once(text)
 
     def sketch(self) -> Sketch | None:
         """Draw the first axis of some candidates, or for finitely many actions their index."""

@@ -6,18 +6,18 @@ from collections.abc import Sequence
 import numpy as np
 
 from olta_gym.compiled.jit import load
-from olta_gym.model import TERMINATED, Action, Rows, State
+from olta_gym.model import FORBIDDEN, TERMINATED, Action, Rows, State
+from olta_gym.planners.rewards_seen import RewardsSeen
 from olta_gym.planners.stepping.drivers import NO_GAINS, Feedback, steer
 from olta_gym.planners.stepping.runs import ALL_STATES, join, take
 from olta_gym.planners.stepping.stepper import Stepper
 from olta_gym.planners.trajectory.coding import Coding
 from olta_gym.planners.trajectory.memory import Experience, Samples
 from olta_gym.planners.trajectory.plans import Plan, Rollout
-from olta_gym.planners.trajectory.rewards_seen import RewardsSeen
 
 #: The feedback and the fitted models read no more of the features than this.
 MOST_FEATURES = 48
-_FORBIDDEN = -1e200  # the value of each step that a forbidden rollout falls short of its horizon
+_SHORTFALL = -1e200  # the value of each step that a forbidden rollout falls short of its horizon
 _STEPS_BEYOND = 100  # for which a rollout that has not ended is taken to go on earning the usual reward
 _MOST_NUMBERS = 2**22  # in the rollouts of one round
 _HOPEFUL = 20  # windows in a row that may fail to rejoin, before the next are simulated in fewer and longer pieces
@@ -161,6 +161,7 @@ class Simulator:
         count, length = runs.rewards.shape
         if not count:
             return []
+        runs.rewards[runs.rewards <= FORBIDDEN] = -np.inf
         actions = self.coding.encode(played[:count])
         is_taken = np.arange(length) < runs.steps[:, None]
         actions[~is_taken] = offsets[:count][~is_taken].clip(-1.0, 1.0)
@@ -198,7 +199,7 @@ class Simulator:
         is_forbidden = np.isneginf(rewards)
         values = np.where(is_forbidden, 0.0, rewards) @ self._discount ** np.arange(horizon)
         values += self._discount**horizon * terminal_values
-        values = np.where(is_forbidden.any(axis=1), _FORBIDDEN * (horizon - is_forbidden.argmax(axis=1)), values)
+        values = np.where(is_forbidden.any(axis=1), _SHORTFALL * (horizon - is_forbidden.argmax(axis=1)), values)
         return [rollout._replace(value=value) for rollout, value in zip(rollouts, values.tolist(), strict=True)]
 
     def _terminal_values(self, rollouts: list[Rollout], horizon: int) -> np.ndarray | float:

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from olta_gym.model import TERMINATED
+from olta_gym.planners.rewards_seen import RewardsSeen
 from olta_gym.planners.trajectory.plans import Rollout
-from olta_gym.planners.trajectory.rewards_seen import RewardsSeen
 
 _NOTABLE = 0.002  # of the spread of a plan's rewards
 _SURVIVAL = 0.1  # of the usual reward, which counts as spread where an episode can be lost

@@ -16,6 +16,8 @@ class RewardsSeen:
         #: Of the rewards that ended no rollout.
         self.least = math.inf
         self.most = -math.inf
+        #: The greatest reward with which one has terminated.
+        self.most_at_an_end = -math.inf
         self.rollouts = 0
         #: The rollouts that terminated at a step of the episode that another rollout has outlived.
         self.early_ends = 0
@@ -27,6 +29,11 @@ class RewardsSeen:
         """Tell whether nothing but an end has ever changed the reward."""
         return self.least == self.most
 
+    @property
+    def survival_pays(self) -> bool:
+        """Tell whether an episode can end early, and so lose rewards above zero."""
+        return self.early_ends > 0 and self.most > 0
+
     def note(self, rewards: np.ndarray, steps: np.ndarray, ends: np.ndarray, time: int) -> None:
         """Take in some rollouts that started at this step of the episode."""
         has_terminated = ends == TERMINATED
@@ -35,6 +42,8 @@ class RewardsSeen:
             self.usual = float(np.median(going_on)) if self.usual is None else self.usual
             self.least = min(self.least, going_on.min())
             self.most = max(self.most, going_on.max())
+        if has_terminated.any():
+            self.most_at_an_end = max(self.most_at_an_end, rewards[has_terminated, steps[has_terminated] - 1].max())
         self.furthest = max(self.furthest, time + int(steps.max()))
         self.rollouts += len(steps)
         self.early_ends += int(np.count_nonzero(has_terminated & (time + steps < self.furthest)))
