@@ -33,7 +33,7 @@ class Evidence:
         #: The first steps, and the first that were repeated, for the next planner to take over.
         self.first_steps: list[Steps] = []
         self.first_repeats: list[Steps] = []
-        self._latest: Steps | None = None
+        self._unusual: Steps | None = None  # since the last repeats, those among which one stands out most
         self.steps = 0
         self._steps_read = 0
         self._keys: Callable[[Rows], list[Hashable]] | None = None  # which leave out any clock
@@ -48,7 +48,8 @@ class Evidence:
 
     def take_in(self, steps: Steps) -> None:
         """Read some steps that have been simulated."""
-        self._latest = steps
+        if self._unusual is None or _oddness(steps).max() >= _oddness(self._unusual).max():
+            self._unusual = steps
         self.steps += len(steps.ends)
         if self._steps_read >= MOST_STEPS + 2 * self._stepper.world.actions.count:
             return
@@ -77,13 +78,13 @@ class Evidence:
         """Simulate again as many steps as are due. Those that stand out come first, as a rare outcome would."""
         due = _FIRST_REPEATS if is_last_chance else min(self.steps // 6, _FIRST_REPEATS)
         count = max(due, self.steps // 50) - self._repeats
-        if self._latest is None or count < 1:
+        if count < 1 or not (self._unusual or self.steps == self._steps_read > 0):
             return
-        steps = Steps.joined(self.first_steps) if self.steps == self._steps_read else self._latest
+        steps = self._unusual if self._unusual and self.steps > self._steps_read else Steps.joined(self.first_steps)
+        self._unusual = None
         order = self._rng.permutation(len(steps.ends))
-        oddness = np.where(steps.ends, np.inf, abs(steps.rewards - np.median(steps.rewards)))
         if self._rng.random() < 0.5:
-            order = np.append(order[oddness[order].argmax()], order)
+            order = np.append(order[_oddness(steps)[order].argmax()], order)
         self._repeat(steps, np.resize(order, count))
 
     def take_in_a_surprise(self, start: Rows, action: int) -> None:
@@ -128,6 +129,10 @@ class Evidence:
         return self._steps_read >= _FEWEST_STEPS and self._revisits > _REVISITS * self._steps_read
 
     @property
+    def _is_mostly_exact(self) -> bool:
+        return 2 * self._exact_repeats > self._repeats
+
+    @property
     def is_noisy(self) -> bool:
         """Whether two samples of a step differ by more than a little, beside how far those of two actions do.
 
@@ -135,7 +140,7 @@ class Evidence:
         """
         largest = np.maximum(self._noise_squares, self._action_squares)
         shares = self._noise_squares[largest > 0] / largest[largest > 0]
-        if 2 * self._exact_repeats >= self._repeats and shares.max(initial=0.0) > _ROUNDING**2:
+        if self._is_mostly_exact and shares.max(initial=0.0) > _ROUNDING**2:
             return True
         return len(shares) > 0 and bool(shares.mean() > _LITTLE_NOISE**2)
 
@@ -148,7 +153,8 @@ class Evidence:
             return None
         if self._repeats < _FEWEST_REPEATS and not (is_last_chance or self._equal_repeats):
             return None
-        if stepper.calls_for_a_decision >= _CALLS_FOR_CEM and stepper.world.actions.count <= _ACTIONS_FOR_CEM:
+        has_room = stepper.calls_for_a_decision >= _CALLS_FOR_CEM and stepper.world.actions.count <= _ACTIONS_FOR_CEM
+        if has_room and not self._is_mostly_exact:  # the few samples of its paired test would miss a rare event
             if self._steps_read < MOST_STEPS and not is_last_chance:
                 return None
             if self._moves_like_a_body():
@@ -167,6 +173,11 @@ class Evidence:
         if is_continuous.mean() <= 0.25:
             return False
         return bool(np.median(changes.std(axis=0)[is_continuous] / after.std(axis=0)[is_continuous]) < _SLOW)
+
+
+def _oddness(steps: Steps) -> np.ndarray:
+    """Return how far each reward lies from the usual one. A rare outcome that matters stands out there, or ends."""
+    return abs(steps.rewards - np.median(steps.rewards)) * np.where(steps.ends, 2, 1) + 1e-300 * steps.ends
 
 
 def _are_equal(stepper: Stepper, states: Rows, others: Rows) -> list[bool]:

@@ -18,8 +18,10 @@ from olta_gym.planners.stepping.stepper import Stepper
 _DEPTH = 500  # where the episode's end is unknown or out of reach
 _MAX_WIDTH = 1024
 _REPEATS = (1, 4, 16)  # a pass that gains nothing is followed by one with the next
-_HALF_WIDTH_AT = 24  # the depth at which a leading pass has half the width that a limit could keep up
+_HALF_WIDTH_AT = 128  # the depth at which a leading pass has half the width that a limit could keep up
 _NARROWEST = 3  # of a leading pass: one state in the middle, and one to each side
+_NARROW = 8  # to which it grows soon, where each step pays, since fewer may all fall
+_FAR_ENOUGH = 16  # steps, from which its best path is preferred to an incumbent that is of no use
 _MOST_CONSTANTS = 16
 _STEPS_IN_A_ROUND = 256  # of edits
 _NOTABLE = 0.002  # of the spread of the incumbent's rewards
@@ -41,6 +43,7 @@ class Search:
         self._horizon = settings.horizon
         self._rng = np.random.default_rng(stepper.simulation.rng.bits())
         self.rewards_seen = RewardsSeen()
+        self._selector = Varied(stepper, self.rewards_seen)
         self._time = 0  # real steps since it began
         self._move_to(now)
         self.incumbent = known or Path.empty(self._root)
@@ -114,8 +117,9 @@ class Search:
             return self.incumbent
         candidate = self.incumbent.part(0, self._start).followed_by(found)
         incumbent = self.incumbent
-        outlasts = candidate.steps > incumbent.steps or not candidate.end
-        return candidate if outlasts or self._value(candidate) > self._value(incumbent) else incumbent
+        if candidate.end and self.is_complete(incumbent):
+            return max(incumbent, candidate, key=lambda path: (self._value(path), path.steps))
+        return candidate if candidate.steps >= min(incumbent.steps, _FAR_ENOUGH) else incumbent
 
     def weighed_actions(self) -> int:
         """Return the actions that were tried in the real state, as bits, as far as the calls so far tell."""
@@ -288,13 +292,14 @@ class Search:
             self._calls += 1
             return
         self._width = width
+        self._selector.begin_a_pass()
         self.task = Beam(
             self._stepper,
             self._state_at(start),
             self._steps_left and self._steps_left - start,
             self._discount,
             AllowedActions(self._stepper, None if start else self._allowed),
-            Varied(self._stepper, self.rewards_seen),
+            self._selector,
             _REPEATS[self._repeat],
             keeps_all_states=True,
             note_runs=self._note_runs,
@@ -310,7 +315,8 @@ class Search:
         if self._is_leading and limit < self._budget and width * self._branching * self._depth > 2.5 * limit:
             widest = limit / self._branching
             ahead = self._start + beam.depth + 1
-            width = max(widest * ahead / (ahead + _HALF_WIDTH_AT), min(0.6 * widest, _NARROWEST), 1)
+            narrowest = min(_NARROWEST + ahead / 4, _NARROW) if self.rewards_seen.most > 0 else _NARROWEST
+            width = max(widest * ahead / (ahead + _HALF_WIDTH_AT), min(narrowest, widest / 2), 1)
         calls_for_a_state = self._branching * beam.repeat
         calls = stepper.calls_left
         if calls < calls_for_a_state <= limit and beam.depth:

@@ -53,7 +53,7 @@ class Varied:
     """It selects the states that have earned most, and those that are least like the others. Equal states are merged.
 
     A state that was selected before at no lower a value gives way to new ones, as in IW (Lipovetzky and Geffner).
-    Among equal values the most unusual state comes first; but the most usual where the task is to stay alive.
+    Among equal values the most novel state comes first; but the most central where each step pays, as it may fall.
     """
 
     def __init__(self, stepper: Stepper, rewards_seen: RewardsSeen) -> None:
@@ -63,6 +63,10 @@ class Varied:
         self._count = 0  # of the states that it has been offered, with the sums of their features and of the squares
         self._sums = np.zeros(0)
         self._squares = np.zeros(0)
+
+    def begin_a_pass(self) -> None:
+        """Forget which states were selected. What makes a state novel is kept."""
+        self._selected = {}
 
     def __call__(self, states: Rows, values: np.ndarray, width: int) -> np.ndarray:
         keys = self._stepper.keys(states)
@@ -84,16 +88,15 @@ class Varied:
         unit = shortfalls[len(values) // 2] or shortfalls[-1] or 1.0
         merits = np.exp(-np.minimum(shortfalls / unit, 100.0)) * np.where(is_new, 1.0, _TINY)
         features = folded(self._stepper.features(states), _MAX_FEATURES)
-        ties = self._usualness(features)
-        if not self._rewards_seen.survival_pays:
-            ties = 1 - ties
+        points = _standardised(features)
+        ties = 1 / (1 + np.square(points).sum(axis=1)) if self._rewards_seen.most > 0 else self._novelty(features)
         chosen = np.empty(width, np.int64)
         nearest = np.full(len(values), math.inf)
-        _far_apart.call(_standardised(features), merits, ties, nearest, np.ones(len(values), bool), chosen)
+        _far_apart.call(points, merits, ties, nearest, np.ones(len(values), bool), chosen)
         return chosen
 
-    def _usualness(self, features: np.ndarray) -> np.ndarray:
-        """Return, from 0 to 1, how near each lies to the mean of all states so far."""
+    def _novelty(self, features: np.ndarray) -> np.ndarray:
+        """Return, from 0 to 1, how far each lies from the mean of all states so far."""
         if features.shape[1] != len(self._sums):
             self._count = 0
             self._sums = np.zeros(features.shape[1])
@@ -104,7 +107,7 @@ class Varied:
         mean = self._sums / self._count
         squares = self._squares / self._count
         variances = np.maximum(squares - mean**2, 0) + 1e-12 * squares + 1e-300
-        return 1 / (1 + np.square(features - mean) @ (1 / variances))
+        return 1 - 1 / (1 + np.square(features - mean) @ (1 / variances))
 
 
 def _standardised(features: np.ndarray) -> np.ndarray:

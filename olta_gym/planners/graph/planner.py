@@ -34,7 +34,7 @@ from olta_gym.planners.stepping.stepper import Stepper
 
 BUDGET = 40_000
 COMPILED_BUDGET = 4_000_000
-_LOOK_FURTHER = 2.5  # times the default budget, under noise and while all rewards are equal
+_LOOK_FURTHER = 2.5  # times the default budget, under noise, and again while all rewards are equal
 _MAX_BATCH = 2**16
 _FIRST_ROUND = 128  # calls
 _FEWEST_FOR_A_CLOCK = 12  # steps
@@ -205,7 +205,7 @@ class GraphPlanner(Anytime):
             is_limited = self.stepper.calls_for_a_decision < self._budget
             return "rollout" if is_limited or 2 * graph.pairs > affordable else None
         if graph.is_noisy:
-            is_too_large = _SAMPLES_TO_TRUST * graph.pairs > self._budget or 2 * graph.pairs > affordable
+            is_too_large = _SAMPLES_TO_TRUST * graph.pairs > self._most_calls() or 2 * graph.pairs > affordable
             return "rollout" if is_too_large and self._has_looked_for_a_clock else None
         if self._time_matters:
             return "beam"
@@ -382,10 +382,13 @@ class GraphPlanner(Anytime):
         graph = self._graph
         if "budget" in self.settings.given:
             return self._budget
-        rewards = graph.arrays.reward[1 : graph.edges]
-        is_flat = graph.edges > self._budget // 2 and np.ptp(rewards) == 0 and not self.stepper.has_leaf
-        is_costly = self._budget < COMPILED_BUDGET / 4
-        return round(_LOOK_FURTHER * self._budget) if is_flat or (graph.is_noisy and is_costly) else self._budget
+        calls = float(self._budget)
+        if graph.is_noisy and self._budget < COMPILED_BUDGET / 4:
+            calls *= _LOOK_FURTHER
+        rewards = graph.rewards_on_the_way if graph.is_noisy else graph.rewards_on_the_way | graph.final_rewards
+        if len(rewards) < 2 and not self.stepper.has_leaf:  # no other planner would have a slope to follow
+            calls *= _LOOK_FURTHER
+        return round(calls)
 
     def _untried(self, nodes: np.ndarray, depth: np.ndarray, now: Situation) -> np.ndarray:
         """Return those of the nodes that have an untried action, and that the plan could reach."""

@@ -87,6 +87,9 @@ class Graph:
         self.max_nodes = min(MAX_PAIRS // self.choices, MAX_STATE_BYTES // stepper.world.weigh(load(first, 0, None)))
         #: Whether two samples of one pair have ever differed.
         self.is_noisy = False
+        #: Up to a few different rewards of the steps that end the episode, and of the others.
+        self.final_rewards: set[float] = set()
+        self.rewards_on_the_way: set[float] = set()
         #: For each pair that has ended an episode, the first state in which it did.
         self.endings: dict[int, State] = {}
         #: [node]: how many earlier nodes look the same; its reward on the way in; the steps that its state has left.
@@ -173,6 +176,10 @@ class Graph:
         if self._stepper.world.pays_for_haste:  # the discount stands in for the haste
             rewards[rewards > 0] = 1.0
         targets, renewed = self._nodes_of(states, ends, rewards)
+        is_final = (targets == END) | (self.left[targets] == 0)
+        for known, new in ((self.final_rewards, rewards[is_final]), (self.rewards_on_the_way, rewards[~is_final])):
+            if len(known) < 2 and len(new):
+                known.update((new.min(), new.max()))
         for sample in np.flatnonzero(targets == END).tolist():
             if (pair := int(pairs[sample])) not in self.endings:
                 self.endings[pair] = load(states, sample, None)

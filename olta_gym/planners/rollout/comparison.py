@@ -92,16 +92,19 @@ class TrackRecord:
             return 0
         best = comparison.leader(samples)
         gain, error = advantage(comparison.returns[best], own)
-        return best if gain > self._threshold(error) else 0
+        return best if gain > self._threshold(error, len(own)) else 0
 
-    def _threshold(self, error: float) -> float:
-        margin = _SIGNIFICANT
-        if len(self._moments) >= _FEWEST_REMEMBERED and error < math.inf:
-            mean, square, noise = np.mean(self._moments, axis=0)
-            variance = square - mean**2 - noise
-            if variance > 0 or mean >= 0:
-                margin = min(-mean * error / variance if mean < 0 else 0.0, _SIGNIFICANT)
-        return max(margin, self._least_margin) * error if margin or self._least_margin else 0.0
+    def _threshold(self, error: float, samples: int) -> float:
+        """A few samples can miss a rare event and look precise, so the error is at least the usual one."""
+        if len(self._moments) < _FEWEST_REMEMBERED:
+            return _SIGNIFICANT * error
+        mean, square, squared_error, sample_variance = np.mean(self._moments, axis=0)
+        error = max(error if samples > 1 else 0.0, math.sqrt(sample_variance / samples))
+        variance = square - mean**2 - squared_error
+        margin = 0.0
+        if mean < 0:
+            margin = min(-mean * error / variance, _SIGNIFICANT) if variance > 0 else _SIGNIFICANT
+        return max(margin, self._least_margin) * error
 
     def note(self, comparison: Comparison) -> None:
         """Take in a finished comparison. Its gain is measured on samples that had no part in the choice."""
@@ -114,7 +117,8 @@ class TrackRecord:
         advantages = np.array([advantage(returns, own) for returns in comparison.returns[1:]])
         if abs(advantages).max() < 1e-10 * abs(FORBIDDEN):
             gains, errors = advantages.T
-            self._moments.append(np.array([gains.mean(), np.square(gains).mean(), np.square(errors).mean()]))
+            counts = np.array([len(returns) for returns in comparison.returns[1:]])
+            self._moments.append(np.mean([gains, gains**2, errors**2, errors**2 * counts], axis=1))
 
     @property
     def most_gain(self) -> float:

@@ -115,9 +115,11 @@ class Tournament:
 
     @property
     def first_steps_mislead(self) -> bool:
-        """Whether the policy that earns most in the first steps is clearly not the best."""
+        """Whether the policy that earns most in the first steps is clearly not the best, or they tell nothing."""
         if not len(self._steps):
             return False
+        if len({value for returns in self._early_returns for value in returns}) == 1:
+            return True
         loss, error = advantage(self._returns[self._winner()], self._returns[self._early_leader()])
         return loss > (error if len(self._steps) > 1 else 0.0)
 
