@@ -86,7 +86,15 @@ def agreement():
         sizes = {"num_samples": samples // 3, "num_elites": 10, "warmup_iters": 3, "online_iters": 3}
         sigma = spread * torch.tensor(task.actions.high)
         peer = iCEM(
-            model.dynamics, model.summed_costs, len(task.low), 1, sigma, horizon, alpha=0.1, noise_beta=2.0, **sizes
+            model.dynamics,
+            model.summed_costs,
+            len(task.low),
+            1,
+            sigma,
+            horizon=horizon,
+            alpha=0.1,
+            noise_beta=2.0,
+            **sizes,
         )
         return lambda state: peer.command(torch.from_numpy(state)).numpy()
 

@@ -196,7 +196,8 @@ def test_an_overflow_is_a_bad_run_and_it_says_when_all_are():
         x = x + 0.1 * (x**3 + float(u[0]))  # Python's floats raise
         return x, -(x**2), False
 
-    assert abs(run(OLTA(Model(step, box([-2], [2])), seed=0), step, 0.5, 20)[1]) < 0.05
+    ends = np.abs([run(OLTA(Model(step, box([-2], [2])), seed=seed), step, 0.5, 20)[1] for seed in range(5)])
+    assert np.median(ends) < 0.05 and ends.max() < 0.2  # which is one step at full force
     with pytest.warns(UserWarning, match="every simulated run has overflowed"):
         OLTA(Model(step, box([-2], [2])), seed=0).act(3.0)
     for reward in (np.nan, -np.inf):

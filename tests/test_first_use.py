@@ -225,7 +225,8 @@ def test_a_recording_of_a_graph_on_our_maze_opens(tmp_path):
 
 
 def test_a_replay_names_a_dicts_numbers_and_marks_the_checks(tmp_path):
-    agent = OLTA(env := Battery(), planner="rollout", budget=3000, seed=0)
+    agent = OLTA(env := Battery(), planner="rollout", budget=14_000, seed=0)
+    episodes.play(env, agent, 1)  # in which its policy earns the trust to play for free
     with Recorder(env, agent, tmp_path / "run.olta") as recorder:
         episodes.play(recorder, agent, 0)
     recording = load_recording(tmp_path / "run.olta")

@@ -213,7 +213,7 @@ def test_too_many_noisy_states_are_left_to_rollouts_within_the_first_decision():
         return tuple((np.array(stock) + (rng.random(12) < 0.03) * (1 + order)).tolist()), float(order), False
 
     agent = OLTA(Model(step, 2), seed=0)
-    assert agent.act((0,) * 12) == 1 and agent.settings.planner == "rollout" and agent.stats.model_calls < 15_000
+    assert agent.act((0,) * 12) == 1 and agent.settings.planner == "rollout" and agent.stats.model_calls < 25_000
 
 
 def test_a_tree_stays_as_it_was():

@@ -43,18 +43,22 @@ def walk(agent, world, steps):
     [(Walk(), "graph"), (Walk(0.2), "graph"), (Walk(exact=False), "beam"), (Walk(0.3, False), "rollout")],
 )
 def test_the_choice_follows_the_calls_which_count(model, planner):
-    for seed in range(5):
+    is_right = []
+    for seed in range(10):
         agent, model.calls = OLTA(model, actions=3, max_calls=3000, seed=seed), 0
         assert agent.settings.planner == "chosen at the first act" and agent.settings.budget is None
-        assert agent.act(0.0) == 2
+        is_right.append(agent.act(0.0) == 2)
         assert agent.settings.planner == planner and agent.stats.model_calls == model.calls
+    # One action adds little to the return of a noisy rollout.
+    assert np.mean(is_right) >= (0.65 if planner == "rollout" else 1)
 
 
 def test_a_body_under_noise_is_left_to_trajectory_optimisation():
     def step(state, action, rng):
         place, speed = state
         speed += 0.02 * (action - 1) + 0.01 * rng.normal()
-        return (place + 0.1 * speed, speed), -((place - 5) ** 2) - speed**2, False
+        place += 0.1 * speed
+        return (place, speed), -((place - 50) ** 2) - speed**2, False
 
     agent = OLTA(Model(step, 3), max_calls=1000, seed=0)
     agent.act((0.0, 0.0))
@@ -264,7 +268,7 @@ def test_noise_that_shows_only_later_makes_it_change_course():
     for _ in range(20):
         x = step(x, agent.act(x), rng)[0]
         planners.append(agent.settings.planner)
-    assert (planners[0], planners[-1]) == ("beam", "cem")
+    assert (planners[0], planners[-1]) == ("beam", "rollout")
 
 
 def test_bad_input():

@@ -37,13 +37,18 @@ class Chooser(Planner):
 
     def plan(self, now: Situation) -> Plan:
         if self.chosen is None:
-            self._choose("beam")
+            self._choose("rollout" if self._must_keep_to_the_users_policy() else "beam")
         elif better := self._better(is_last_chance=False):
             self._hand_over(better, now)
         if not isinstance(self.chosen, Anytime):
             return self.chosen.plan(now)
         self.chosen.start(now)
         return self._search(now)
+
+    def _must_keep_to_the_users_policy(self) -> bool:
+        """Under a limit, the first decisions would be over before a beam had seen whether there is noise."""
+        settings = self.settings
+        return settings.rollout_policy is not None and bool(settings.max_calls or settings.time_limit)
 
     def improve(self, plan: Any, now: Situation) -> Plan:
         if not isinstance(self.chosen, Anytime):
@@ -76,8 +81,7 @@ class Chooser(Planner):
         if beam.surprise:
             self.evidence.take_in_a_surprise(*beam.surprise)
             beam.surprise = None
-        # A graph that a limit keeps small could play worse than the user's policy.
-        is_guided = self.settings.rollout_policy is not None
+        is_guided = self.settings.rollout_policy is not None  # a graph would not try that policy
         may_take_graph = self.simulation.world.has_keys and "graph" not in self._tried and not is_guided
         if not (may_take_graph and self.evidence.states_recur):
             self.evidence.repeat_some(is_last_chance and beam.is_finished)

@@ -13,8 +13,8 @@ _FEWEST_STEPS = 12  # from which anything can be told
 MOST_STEPS = 256  # that are searched for states which recur
 _FIRST_REPEATS = 40  # which take one call in six; later ones take one in fifty
 _FEWEST_REPEATS = 8  # that may all differ before the outcomes are taken to be countless
-_MERGED_SHARE = 0.1  # of the states, above which states recur
-_FEWEST_MERGES = 3
+_REVISITED_SHARE = 0.1  # of the states, above which states recur
+_FEWEST_REVISITED = 3
 _REVISITS = 0.7  # of the steps, likewise
 _LITTLE_NOISE = 0.1  # of the difference that the choice of an action makes
 _ROUNDING = 1e-3  # likewise
@@ -38,8 +38,8 @@ class Evidence:
         self._steps_read = 0
         self._keys: Callable[[Rows], list[Hashable]] | None = None  # which leave out any clock
         self._revisits = 0
-        self._parents: dict[Hashable, Hashable] = {}  # of each state, the one that first led to it
-        self._merged: set[Hashable] = set()  # the states that another has led to as well
+        self._depths: dict[Hashable, int] = {}  # at which each state was first reached
+        self._revisited: set[Hashable] = set()  # those that another state has led to at another depth
         self._repeats = 0
         self._equal_repeats = 0  # that came to the same features
         self._exact_repeats = 0  # and to the same reward too
@@ -56,22 +56,24 @@ class Evidence:
         self.first_steps.append(steps)
         self._steps_read += len(steps.ends)
         if self._keys:
-            self._count_meetings(steps, self._keys)
+            self._count_revisits(steps, self._keys)
         elif self._steps_read >= _FEWEST_STEPS:
             steps = Steps.joined(self.first_steps)
             going_on = steps.only(np.flatnonzero(steps.ends == 0))
             clock = Clock.find(self._stepper, going_on.starts, going_on.reached) if len(going_on.ends) else None
             self._keys = (clock or self._stepper).keys
-            self._count_meetings(steps, self._keys)
+            self._count_revisits(steps, self._keys)
 
-    def _count_meetings(self, steps: Steps, keys: Callable[[Rows], list[Hashable]]) -> None:
+    def _count_revisits(self, steps: Steps, keys: Callable[[Rows], list[Hashable]]) -> None:
         going_on = np.flatnonzero(steps.ends == 0)
         starts = keys(take(steps.starts, going_on))
         for start, reached in zip(starts, keys(take(steps.reached, going_on)), strict=True):
-            self._parents.setdefault(start, None)
-            self._revisits += int(reached in self._parents)
-            if reached != start and self._parents.setdefault(reached, start) != start:
-                self._merged.add(reached)
+            if self._depths and start not in self._depths:
+                continue
+            depth = self._depths.setdefault(start, 0) + 1
+            if self._depths.setdefault(reached, depth) != depth:
+                self._revisits += 1
+                self._revisited |= {reached} - {start}
         self._revisits += int(np.count_nonzero(steps.ends == TERMINATED))
 
     def repeat_some(self, is_last_chance: bool) -> None:
@@ -123,8 +125,8 @@ class Evidence:
 
     @property
     def states_recur(self) -> bool:
-        """Whether different paths often meet, or most steps lead to a known state."""
-        if len(self._merged) >= max(_FEWEST_MERGES, _MERGED_SHARE * len(self._parents)):
+        """Whether many states are met at several depths. Those that meet at one depth, a beam merges by itself."""
+        if len(self._revisited) >= max(_FEWEST_REVISITED, _REVISITED_SHARE * len(self._depths)):
             return True
         return self._steps_read >= _FEWEST_STEPS and self._revisits > _REVISITS * self._steps_read
 

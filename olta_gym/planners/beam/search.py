@@ -59,24 +59,25 @@ class Search:
         self._enough = math.inf
         self._width = 0
         self._repeat = 0  # an index into the repeats
-        self._branching = max(now.allowed.bit_count(), 1)
         self._calls = 0
         self._calls_at_the_last_gain = 0
         self._calls_before_the_task = 0
         self._calls_for_edits = 0.0
         self._edits_end_at = 0.0
+        self._next_pass_at = 0.0
         self.is_finished = False
 
     def _move_to(self, now: Situation) -> None:
         self._root = self._stepper.rows(now.state)
         self._allowed = now.allowed
+        self._branching = max(now.allowed.bit_count(), 1)
         self._steps_left = now.steps_left if now.steps_left > 0 else None
 
     def _deepest(self) -> int:
         steps_left = self._steps_left or math.inf
         if self._horizon:
             return int(min(self._horizon, steps_left))
-        affordable = max(self._budget // (2 * self._allowed.bit_count()), 1)
+        affordable = max(self._budget // (2 * self._branching), 1)
         return int(steps_left if 2 * steps_left <= affordable else min(_DEPTH, steps_left, affordable))
 
     def _note_runs(self, runs: Runs, depth: int) -> None:
@@ -104,15 +105,18 @@ class Search:
             self.incumbent = plan
         self.incumbent = self.incumbent.part(steps)
         self._waiting = [actions for actions in self._waiting if actions is None]
-        self._depth = self._deepest() if is_leading else self._depth - steps
+        self._depth = self._deepest() if is_leading and isinstance(task, Beam) else self._depth - steps
         self._time += steps
+        if isinstance(task, Trials) and not self._width:  # the plan was no more than the start of a trial
+            self.incumbent = self.incumbent if self.is_complete(self.incumbent) else Path.empty(self._root)
         if not self.incumbent.steps:
             self.incumbent = Path.empty(self._root)
-            self._depth = self._deepest()
+            self._depth = self._depth if isinstance(task, Trials) and self._depth > 0 else self._deepest()
 
     def best(self) -> Path:
         """Return the path to play if the search had to stop now."""
-        found = self.task.best() if isinstance(self.task, Beam) and self._is_leading else None
+        can_lead = isinstance(self.task, Beam) or not self.incumbent.steps
+        found = self.task.best() if self.task and can_lead and self._is_leading else None
         if found is None:
             return self.incumbent
         candidate = self.incumbent.part(0, self._start).followed_by(found)
@@ -207,6 +211,8 @@ class Search:
             return False
         seen = self.rewards_seen
         incumbent = self.incumbent
+        if (seen.furthest - self._time - 1) * math.log(self._branching) <= math.log(_MAX_WIDTH):
+            return False  # a pass can try every sequence
         lasts = self._time + incumbent.steps >= seen.furthest or not incumbent.end
         is_perfect = lasts and incumbent.rewards.min() >= max(seen.most, seen.most_at_an_end)
         if is_perfect and not self._stepper.has_leaf:
@@ -252,7 +258,7 @@ class Search:
             return
         before = self.incumbent.part(0, self._start)
         if self._challenge(max((before.followed_by(path) for path in trials.paths), key=self._rank)):
-            self._edits_end_at = self._calls + self._calls_for_edits
+            self._edits_end_at = min(self._calls + self._calls_for_edits, self._next_pass_at)
         self.is_finished = self._enough < math.inf and self._value(self.incumbent) >= self._enough
         self._enough = math.inf
 
@@ -286,10 +292,15 @@ class Search:
         start = 0 if self._is_leading else self._first_step_in_time(width * self._branching, steps)
         if not self.is_complete(incumbent):
             start = incumbent.steps // 2  # its last steps may lead into a dead end
-        if 2 * width <= self._width or (start and start >= incumbent.steps):
-            self.is_finished = self._stepper.calls_for_a_decision >= self._budget or incumbent.steps < 2
-            self._edits_end_at = self._calls + incumbent.steps
-            self._calls += 1
+        if 2 * width <= self._width:
+            self.is_finished = True
+            return
+        if start and start >= incumbent.steps:  # the real steps would overtake it, so the widths begin again
+            self._width = 1
+            self._edits_end_at = self._calls + self._stepper.calls_for_a_decision
+            self._next_pass_at = math.inf
+            self._calls += 1  # so that it ends even if no task can be found
+            self.is_finished = incumbent.steps < 2
             return
         self._width = width
         self._selector.begin_a_pass()
@@ -342,7 +353,8 @@ class Search:
         if beam.is_exhaustive and beam.repeat == 1 and not self._start and self.is_complete(self.incumbent):
             self.is_finished = True
         calls = self._calls - self._calls_before_the_task
-        self._calls_for_edits = calls / 2
+        self._calls_for_edits = calls / 2  # without a gain
+        self._next_pass_at = self._calls + 2 * calls
         self._edits_end_at = self._calls + self._calls_for_edits
         world = self._stepper.world
         may_repeat = not (world.strict_masks or world.discrete or self.is_dead_end(self.incumbent))

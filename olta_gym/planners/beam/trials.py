@@ -41,6 +41,10 @@ class Trials:
         """Whether nothing is left to simulate."""
         return not self._going_on
 
+    def best(self) -> Path | None:
+        """Return the first sequence, as far as it has been simulated."""
+        return next((path for path in self._going_on.values() if path.steps), None)
+
     def advance(self) -> bool:
         """Simulate a further piece of each. Return False if the limits allow no step."""
         stepper = self._stepper

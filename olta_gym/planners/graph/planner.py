@@ -100,7 +100,6 @@ class GraphPlanner(Anytime):
         self._has_graph = True
         self._solution = None
         self._policy = np.zeros(0, int)
-        self._hunted: set[int] = set()
         self._listened_at = 0  # edges
         self._model_watch.clear()
 
@@ -135,17 +134,12 @@ class GraphPlanner(Anytime):
             self._has_graph &= not self._model_watch.has_changed()
         old_graph = self._graph if self._has_graph else None
         node = self._locate(now)
-        if surprise is not None and self._graph is old_graph:
-            self._hunt(surprise)
-        self._begin(node, -1, now, is_current=surprise is None)
-
-    def _hunt(self, pair: int) -> None:
-        """Sample a step whose real outcome no sample foresaw, the more the surer the graph was of it."""
         graph = self._graph
-        count = 2 * graph.arrays.samples[pair] if graph.is_noisy else _HUNT
-        if pair not in self._hunted:
-            self._hunted.add(pair)
-            graph.sample(np.full(max(int(min(count, _HUNT, self.stepper.calls_left / 2, graph.room)), 0), pair))
+        if surprise is not None and graph is old_graph and not graph.is_noisy:  # it may be a rare outcome
+            graph.sample(np.full(max(int(min(_HUNT, self.stepper.calls_left / 2, graph.room)), 0), surprise))
+        if not graph.counts()[node].any():  # no walk has led through here
+            self._scout.walks = min(self._scout.walks, 2 * _WALKS - 1)
+        self._begin(node, -1, now, is_current=surprise is None)
 
     def still_holds(self, plan: GraphNode, now: Situation) -> bool:
         if self._model_watch.has_changed():

@@ -18,6 +18,7 @@ END = 0  # the node where every episode ends
 MAX_PAIRS = 2**22
 MAX_EDGES = 2**23
 MAX_STATE_BYTES = 2**30
+_APART = 2**31 - 1  # the seeds of two nodes
 _STEPS_FOR_A_CLOCK = 64
 _ENDLESS = 2**62  # steps left
 
@@ -150,7 +151,7 @@ class Graph:
         order = np.argsort(pairs, kind="stable")
         numbers = self.arrays.samples[pairs]
         numbers[order] += np.arange(len(pairs)) - np.searchsorted(pairs[order], pairs[order])
-        runs = self._stepper.run(self.states, origins, actions[:, None], self._first_seed + (origins << 32) + numbers)
+        runs = self._stepper.run(self.states, origins, actions[:, None], self._first_seed + origins * _APART + numbers)
         return self._note(pairs[: len(runs.ends)], runs.rewards[:, 0].copy(), runs.ends, runs.states)
 
     def adopt(self, steps: Steps) -> None:

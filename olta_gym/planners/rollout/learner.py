@@ -82,6 +82,11 @@ class Learner:
         fading = max(_FIRST_FADING / (1 + self.updates / _LOOKING_FURTHER), _FADING * self._density, _LEAST_FADING)
         return min(self._highest_discount, 0.9999 if self._is_short else 1 - fading)
 
+    @property
+    def has_seen_a_difference(self) -> bool:
+        """Whether any two rewards have differed, or an episode has ended where that made a difference."""
+        return self._reward_range[0] < self._reward_range[1]
+
     def forget_the_data(self, like: Groups) -> None:
         self.memory, self._groups, self._surveyed = Memory(like), 0, 0
 
@@ -119,7 +124,8 @@ class Learner:
             self._reward_range = min(self._reward_range[0], 0.0), max(self._reward_range[1], 0.0)
         if self._groups > min(1.2 * self._surveyed, self._surveyed + 2000) or (low < high and not self._gap_scale):
             self._survey()
-        self._owed += len(groups.seen) / _GROUPS_FOR_AN_UPDATE if self._reward_range[0] < self._reward_range[1] else 0
+        if self.has_seen_a_difference:
+            self._owed += len(groups.seen) / _GROUPS_FOR_AN_UPDATE
         while self._owed >= 1:
             self._owed -= 1
             self._fit(self.memory.draw(min(_BATCH, 2 * len(self.memory)), self._rng))

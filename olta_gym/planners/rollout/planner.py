@@ -34,7 +34,9 @@ COMPILED_BUDGET = 400_000
 _DECISIONS_FOR_THE_BUDGET = 15  # so that none takes long
 _LEAST_FOR_A_DECISION = 7000  # calls of that budget
 _TOURNAMENT_SHARE = 1 / 12  # of the budget, for each
-_FOR_A_SEARCH = 1000  # calls; a check takes a third of them, and a search to the episode's end four times as many
+_FOR_A_SEARCH = 1000  # calls; a check takes a third of them
+_FAR_SEARCH = 4  # times as many, where the rollouts must be long
+_TO_BEAT_THE_USER = 40  # steps; over fewer, an action could win just by neglecting the future
 _MOST_CANDIDATES = 64
 _FEW_CANDIDATES = 5  # where a network ranks them, or in a Box
 _MOST_CONSTANTS = 16
@@ -282,12 +284,22 @@ class RolloutPlanner(Anytime):
             return self.settings.horizon or 1
         return int(np.clip(2 * math.sqrt(self._usual_calls(size) / size) + 1, _SHORTEST, _LONGEST))
 
+    def _far_depth(self) -> int | None:
+        """Return the steps that a search's rollouts must have, if shorter ones could mislead it."""
+        whole = whole_depth(self._root, self.settings.horizon)
+        if self._sees_far:
+            return whole
+        return min(whole, _TO_BEAT_THE_USER) if self._incumbent is self._users and not self.stepper.has_leaf else None
+
     def _calls_for_the_search(self, size: int) -> float:
-        """Where the first steps mislead, a search that cannot afford whole rollouts would do harm."""
-        if not self._sees_far:
+        """A search that cannot afford the rollouts which it must have would do harm."""
+        depth = self._far_depth()
+        if depth is None:
             return self._usual_calls(size)
-        calls = min(4 * self._care * _FOR_A_SEARCH, 2 * self.stepper.calls_for_a_decision / 3)
-        return calls if calls >= 2 * size * whole_depth(self._root, self.settings.horizon) else 0.0
+        calls = min(
+            max(_FAR_SEARCH * self._usual_calls(size), 4 * size * depth), 2 * self.stepper.calls_for_a_decision / 3
+        )
+        return calls if calls >= 2 * size * depth else 0.0
 
     def _new_comparison(self, now: Situation) -> Comparison:
         size = self._candidate_count(now)
@@ -300,8 +312,7 @@ class RolloutPlanner(Anytime):
             actions = ranked(preferences, self._allowed(now), self._rng)[0, : int(min(size, max(calls, 1)))]
         samples = 1 if self._incumbent is self._random else 2  # or no other action could be shown to be better
         depth = max(min(self._depth(size), int(calls // (samples * len(actions)))), 1)
-        if self._sees_far:
-            depth = whole_depth(self._root, self.settings.horizon)
+        depth = self._far_depth() or depth
         depth = min(depth, now.steps_left) if now.steps_left > 0 else depth
         return Comparison(self._paired, self._incumbent, actions, depth)
 

@@ -73,7 +73,7 @@ class Training:
     def has_found_nothing(self) -> bool:
         """Whether the first episode's calls have all earned the same."""
         is_done = not self.is_at_its_start and self._calls > 2 * _SHORT_OF_THE_BUDGET
-        return is_done and self.learner is not None and not self.learner.updates
+        return is_done and self.learner is not None and not self.learner.has_seen_a_difference
 
     def policy(self) -> LearnedPolicy | None:
         """Return what the network would now play, once it has been trained for long enough."""
