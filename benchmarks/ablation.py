@@ -1,26 +1,32 @@
-"""The planner `cem` without each of its parts. `python benchmarks/run.py ablation` plays it.
+"""The default planners without each of their parts. `python benchmarks/run.py ablation finite-ablation` plays it.
 
-Every variant plays the benchmark's development problems that `cem` takes. A part that is made for what those lack,
-such as falling or a gait, also plays other tasks.
+Every variant plays those of the benchmark's development problems that have its kind of actions. A part that is made
+for what those lack, such as falling or a gait, also plays other tasks.
 """
 
 import concurrent.futures
 import functools
 import tempfile
 import warnings
+from typing import NamedTuple
 from unittest import mock
 
 import gymnasium as gym
 import numpy as np
-from small_envs import Ledge, Seating, Shaky, SpeedLimit
+import other_envs
+from small_envs import Ledge, Seating, Shaky, SpeedLimit, lost_sales
 
 import olta_gym
 from olta_gym.experiments.episodes import play
+from olta_gym.planners.beam import search as beam_search
+from olta_gym.planners.beam import selection
+from olta_gym.planners.graph import planner as graph
+from olta_gym.planners.graph import store
+from olta_gym.planners.rollout import comparison, tournament
+from olta_gym.planners.rollout import planner as rollout
 from olta_gym.planners.trajectory import cem, horizon, paired_test, schedule, search
 from olta_gym.planners.trajectory.optimisers import regression
 
-PROBLEMS = "Servo,Platoon,Building,Arm,PumpedStorage,Charging,Generators"
-MAX_CALLS = 300
 INSTANCES = range(300, 303)
 WHOLE = "nothing"
 
@@ -37,6 +43,11 @@ TASKS = {
     "a noisy ledge": (lambda: gym.wrappers.TimeLimit(Ledge(), 30), None, 8),
     "a speed limit": (lambda: gym.wrappers.TimeLimit(SpeedLimit(), 40), None, 4),
     "PumpedStorage at 100 calls": (lambda: gym.make("olta_gym/PumpedStorage-v0", instance=300), 100, 6),
+    "CartPole at 30 calls": (lambda: gym.make("CartPole-v1", 200), 30, 8),
+    "Acrobot": (lambda: gym.make("Acrobot-v1"), None, 4),
+    "MountainCar": (lambda: gym.make("MountainCar-v0"), None, 8),
+    "lost sales at 300 calls": (lost_sales, 300, 6),
+    "bin packing at 300 calls": (lambda: other_envs.make("bin-packing"), 300, 4),
     "seating": (lambda: gym.wrappers.TimeLimit(Seating(), 4), None, 4),
 }
 
@@ -51,8 +62,7 @@ def _no_correction(samples, terms, neighbourhood, points, times):
 
 
 #: For each part: the attribute that is replaced to take it out, and the other tasks.
-PARTS = {
-    WHOLE: (None, list(TASKS)),
+CEM_PARTS = {
     "iLQG": (_without_optimiser("ILQG"), []),
     "the cross-entropy method": (_without_optimiser("CrossEntropy"), ["HalfCheetah", "Swimmer"]),
     "shifts": (_without_optimiser("Shifts"), ["PumpedStorage at 100 calls", "a speed limit"]),
@@ -71,31 +81,74 @@ PARTS = {
 }
 
 
-def _agent(part, env, seed, max_calls):
+FINITE_PARTS = {
+    "leaving out the clock": ((store.Graph, "find_a_clock", lambda self: None), []),
+    "the check of the clock": ((graph, "_WALKS", 0), []),
+    "local search": ((beam_search.Search, "_begin_edits", beam_search.Search._begin_a_pass), ["MountainCar"]),
+    "the beam's constant actions": ((beam_search, "_MOST_CONSTANTS", 0), []),
+    "action repeat": ((beam_search, "_REPEATS", (1,)), ["Acrobot", "MountainCar"]),
+    "unlike states": (
+        (selection.Varied, "_choose", lambda self, states, values, is_new, width: np.arange(width)),
+        ["CartPole at 30 calls", "MountainCar"],
+    ),
+    "the tournament's constant actions": ((rollout, "_MOST_CONSTANTS", 0), ["lost sales at 300 calls"]),
+    "rollouts to the end": ((tournament.Tournament, "first_steps_mislead", False), ["lost sales at 300 calls"]),
+    "the evidence to overrule": (
+        (comparison.TrackRecord, "_threshold", lambda *arguments: 0.0),
+        ["lost sales at 300 calls", "bin packing at 300 calls"],
+    ),
+    "less blame for random play": ((comparison, "_BLAME", 1.0), ["bin packing at 300 calls"]),
+}
+
+
+class Study(NamedTuple):
+    """A planner, or None for the default choice, with the problems that it plays and the parts that it loses."""
+
+    planner: str | None
+    problems: str
+    max_calls: int
+    parts: dict
+
+    def tasks_without(self, part):
+        """Return the other tasks of a variant. The whole planner plays them all."""
+        if part != WHOLE:
+            return self.parts[part][1]
+        return list(dict.fromkeys(task for _, tasks in self.parts.values() for task in tasks))
+
+
+STUDIES = {
+    "ablation": Study("cem", "Servo,Platoon,Building,Arm,PumpedStorage,Charging,Generators", 300, CEM_PARTS),
+    "finite-ablation": Study(None, "Courier,Jobs,Maze,RandomMDP,Pricing,HouseSale,Boiler,Training", 300, FINITE_PARTS),
+}
+
+
+def _agent(study, part, env, seed, max_calls):
     """A process plays one episode at a time, so the replacement can stay until the next."""
     mock.patch.stopall()
-    if replacement := PARTS[part][0]:
-        mock.patch.object(*replacement).start()
-    return olta_gym.OLTA(env, planner="cem", max_calls=max_calls, seed=seed)
+    if part != WHOLE:
+        mock.patch.object(*STUDIES[study].parts[part][0]).start()
+    return olta_gym.OLTA(env, planner=STUDIES[study].planner, max_calls=max_calls, seed=seed)
 
 
-def _episode(part, task, seed):
+def _episode(study, part, task, seed):
     warnings.simplefilter("ignore")
     make, max_calls, _ = TASKS[task]
     env = make()
-    return play(env, _agent(part, env, seed, max_calls), seed).total_reward
+    np.random.seed(seed)  # some packages draw from NumPy's global generator
+    return play(env, _agent(study, part, env, seed, max_calls), seed).total_reward
 
 
-def play_without(part):
+def play_without(study, part):
     """Return the score on each problem, and the mean return on each of the part's other tasks."""
+    _, problems, max_calls, _ = STUDIES[study]
     with tempfile.TemporaryDirectory() as folder:
-        agents = {"cem": functools.partial(_agent, part)}
-        found = olta_gym.bench(agents, problems=PROBLEMS, max_calls=MAX_CALLS, instances=INSTANCES, out=folder)
+        agents = {"olta": functools.partial(_agent, study, part)}
+        found = olta_gym.bench(agents, problems=problems, max_calls=max_calls, instances=INSTANCES, out=folder)
     scores = {row.problem.removeprefix("olta_gym/").removesuffix("-v0"): row.score for row in found.rows}
     with concurrent.futures.ProcessPoolExecutor() as pool:
         episodes = {
-            task: [pool.submit(_episode, part, task, INSTANCES.start + index) for index in range(TASKS[task][2])]
-            for task in PARTS[part][1]
+            task: [pool.submit(_episode, study, part, task, INSTANCES.start + index) for index in range(TASKS[task][2])]
+            for task in STUDIES[study].tasks_without(part)
         }
         returns = {task: float(np.mean([one.result() for one in futures])) for task, futures in episodes.items()}
     return {"scores": scores, "returns": returns}

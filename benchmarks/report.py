@@ -3,6 +3,7 @@
 A page asks for a table with the two lines `<!-- table: NAME -->` and `<!-- end -->`.
 """
 
+import functools
 import json
 import math
 import re
@@ -90,12 +91,12 @@ def _table_of_the_bench(group, agent=None):
     return bench_tables.summary_table([Summary(**one) for one in fields]), records
 
 
-def _table_of_the_ablation():
-    records = [one for one in load() if one["table"] == "ablation"]
+def _table_of_an_ablation(study):
+    records = [one for one in load() if one["table"] == study]
     whole = next(one for one in records if one["names"] == [ablation.WHOLE])
     lines = [["without", "mean score", "problems that lose 0.05 or more", "other tasks: with it → without it"]]
-    for name in ablation.PARTS:
-        one = find("ablation", [name])
+    for name in [ablation.WHOLE, *ablation.STUDIES[study].parts]:
+        one = find(study, [name])
         losses = {problem: score - whole["scores"][problem] for problem, score in one["scores"].items()}
         losers = [f"{problem} {loss:.2f}" for problem, loss in losses.items() if loss <= -0.05]
         others = [f"{task} {whole['returns'][task]:,.4g} → {value:,.4g}" for task, value in one["returns"].items()]
@@ -106,7 +107,8 @@ def _table_of_the_ablation():
 
 def _markdown(request):
     name, *details = request.split()
-    makers = {"bench": _table_of_the_bench, "ablation": _table_of_the_ablation}
+    makers = {study: functools.partial(_table_of_an_ablation, study) for study in ablation.STUDIES}
+    makers["bench"] = _table_of_the_bench
     (headings, *body), records = makers[name](*details) if name in makers else _table_of_rows(name)
     lines = ["| " + " | ".join(map(str, line)) + " |" for line in [headings, *body]]
     lines = [re.sub(r"(?<=[ \[])-(?=\d)", "−", line) for line in lines]

@@ -1,7 +1,7 @@
 """Play tables of the manual, keep their figures in results.jsonl with the commit, and write them into docs/.
 
 python benchmarks/run.py bench                # the full `olta bench`
-python benchmarks/run.py ablation             # cem without each of its parts
+python benchmarks/run.py ablation             # cem without each of its parts; finite-ablation for the others
 python benchmarks/run.py limits reuse         # tables of rows.py
 python benchmarks/run.py gymnasium/Pendulum   # the rows whose names hold that text
 python benchmarks/run.py                      # play nothing, and only write the docs
@@ -77,12 +77,13 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     for table, _, part in (argument.partition("/") for argument in sys.argv[1:]):
         commit = present_commit()
-        if checks.choice("table", table, ["bench", "ablation", *TABLES]) == "bench":
+        if checks.choice("table", table, ["bench", *ablation.STUDIES, *TABLES]) == "bench":
             play_bench(commit)
             continue
-        if table == "ablation":
-            for name in (name for name in ablation.PARTS if part in name):
-                report.save(table, [record := {"names": [name], "commit": commit, **ablation.play_without(name)}])
+        if table in ablation.STUDIES:
+            for name in (name for name in [ablation.WHOLE, *ablation.STUDIES[table].parts] if part in name):
+                record = {"names": [name], "commit": commit, **ablation.play_without(table, name)}
+                report.save(table, [record])
                 print(record, flush=True)
             continue
         chosen = [row for row in TABLES[table].rows if part in " ".join(row.names)]

@@ -89,7 +89,7 @@ class OLTA(Agent):
             calls for a tree search.
         max_reuse: The most decisions in a row that may reuse a plan.
         budget: The iterations of a tree search. For olop and the other planners, the model calls of a search; for
-            rollout, those of practice in the first episode.
+            rollout, those of training in the first episode.
         horizon: The steps of a rollout. For graph, beam, cem, icem, mppi and ilqg, the depth of the plan.
         discount: What a reward is worth for each step that it is away, from 0 to 1.
         exploration: Cp, the weight of the bonus for actions that have seldom been tried. For icem and mppi, the
@@ -101,7 +101,7 @@ class OLTA(Agent):
         time_limit: The most seconds for one decision.
         see_step_limit: Whether simulations end where `TimeLimit` would end the episode. On, except on our envs.
         rollout_policy: A function of `obs` or of `(obs, rng)`, or an object with `predict`, that plays the rollouts.
-            The planner rollout starts from it, and improves on it.
+            The default planners keep to it until they find something better.
         leaf_value: A function of the same form that values the state where a simulation stops, or "route".
         features: A function of `obs` that gives the numbers by which states are compared.
         actions: The actions to plan over: a list, or for a function also a count or a space.

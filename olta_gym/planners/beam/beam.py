@@ -143,7 +143,9 @@ class Beam:
     def _add(self, layer: _Layer, returns: np.ndarray, steps: np.ndarray, ends: np.ndarray) -> None:
         """Take in a new layer: keep the best of its paths that end the episode, and those that go on."""
         length = layer.rewards.shape[1]
-        is_over = (ends != 0) | (self.depth + steps == self._steps_left)
+        is_over = ends != 0
+        if self.depth + length == self._steps_left:
+            is_over |= steps == length
         if len(over := np.flatnonzero(is_over)):
             best = over[np.lexsort((steps[over], -returns[over]))[:1]]
             value = float(returns[best[0]])

@@ -79,8 +79,9 @@ class March:
     def advance(self, now: Situation, played: Course | None) -> Course | None:
         """Search on from where the last course has led. Return None if it cannot see far enough ahead."""
         stepper = self._stepper
-        for step in range(self.due if played else 0):
-            self.beam.follow(np.array(played.actions[step]), played.runs.rewards[0, step])
+        if played:
+            for action, reward in zip(played.actions[: self.due], played.runs.rewards[0], strict=False):
+                self.beam.follow(np.array(action), reward)
         depth = math.ceil(2 * _MARGIN / self.beam.repeat) * self.beam.repeat
         depth = min(depth, now.steps_left) if now.steps_left > 0 else depth
         calls_for_a_state = max(depth - self.beam.depth, self.beam.repeat) * _BRANCHES

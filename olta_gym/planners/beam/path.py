@@ -36,7 +36,9 @@ class Path(NamedTuple):
 
     def followed_by(self, other: "Path") -> "Path":
         """Return it joined with a path that starts where it stops."""
-        return Path(*map(join, zip(self[:3], other[:3], strict=True)), other.end)
+        actions = np.concatenate([self.actions, other.actions])
+        rewards = np.concatenate([self.rewards, other.rewards])
+        return Path(actions, rewards, join([self.states, other.states]), other.end)
 
     def discounted_return(self, discount: float) -> float:
         """Return the sum of its discounted rewards."""

@@ -213,7 +213,7 @@ class Search:
         incumbent = self.incumbent
         if (seen.furthest - self._time - 1) * math.log(self._branching) <= math.log(_MAX_WIDTH):
             return False  # a pass can try every sequence
-        lasts = self._time + incumbent.steps >= seen.furthest or not incumbent.end
+        lasts = incumbent.end != TERMINATED or incumbent.steps == self._steps_left
         is_perfect = lasts and incumbent.rewards.min() >= max(seen.most, seen.most_at_an_end)
         if is_perfect and not self._stepper.has_leaf:
             return True
@@ -237,7 +237,7 @@ class Search:
         self._has_tried_constants = True
         actions = self._rng.permutation(np.flatnonzero(self._stepper.flags(self._allowed)))
         actions = actions[: int(min(_MOST_CONSTANTS, self._stepper.calls_for_a_decision))]
-        if not self._stepper.world.strict_masks:
+        if len(actions) and not self._stepper.world.strict_masks:
             start = min(self._first_step_in_time(len(actions), self._depth), self.incumbent.steps // 2)
             self._begin_trials(start, actions[:, None].repeat(self._depth - start, axis=1))
 
@@ -328,6 +328,8 @@ class Search:
             ahead = self._start + beam.depth + 1
             narrowest = min(_NARROWEST + ahead / 4, _NARROW) if self.rewards_seen.most > 0 else _NARROWEST
             width = max(widest * ahead / (ahead + _HALF_WIDTH_AT), min(narrowest, widest / 2), 1)
+            if self.rewards_seen.survival_pays:  # that needs depth more than width
+                width = min(width, max(self._width, _NARROW))
         calls_for_a_state = self._branching * beam.repeat
         calls = stepper.calls_left
         if calls < calls_for_a_state <= limit and beam.depth:

@@ -50,9 +50,10 @@ class Scout:
         node = graph.place(state)
         allowed = np.flatnonzero(self._stepper.allowed(state)[0])
         earlier = graph.states[node : node + 1]
-        action = policy[node] if node < len(policy) else None
-        if action not in allowed or self._retries or self._rng.random() < _STRAYING:
-            action = self._rng.choice(allowed)
+        action = int(self._rng.choice(allowed))
+        knows_the_way = node < len(policy) and policy[node] in allowed and not self._retries
+        if knows_the_way and self._rng.random() > _STRAYING:
+            action = int(policy[node])
         if not np.array_equal(allowed, np.flatnonzero(self._stepper.allowed(earlier)[0])):
             return Finding.TIME_MATTERS
         seed = int(self._rng.integers(2**62))

@@ -67,8 +67,6 @@ class Learner:
         if start:
             self.encoding = start.encoding
             self._network = start.network.widened(start.network.inputs)
-        #: Whether rewards have been seen to matter that lie further ahead than the usual discount looks.
-        self.sees_far = False
         self._target, self.network = (self._network.widened(self.encoding.size) for _ in range(2))
         self._gradient, self._mean, self._square = (Network(self.encoding.size, 1 + outputs) for _ in range(3))
         self._reward_range, self._is_short = (math.inf, -math.inf), True

@@ -94,13 +94,14 @@ class RolloutPlanner(Anytime):
         """Let the simple policies compete, as nothing is known of this model."""
         users = self.settings.rollout_policy
         policies: list[BasePolicy] = [self._random]
-        if users is not None:
-            is_loaded = isinstance(users, Policy) and not self._has_begun and self.training.start_from(users)
-            policies.insert(0, LearnedPolicy(users.network, users.encoding) if is_loaded else UsersPolicy(self._paired))
+        if isinstance(users, Policy) and not self._has_begun and self.training.start_from(users):
+            policies.insert(0, LearnedPolicy(users.network, users.encoding))
+        elif users is not None:
+            policies.insert(0, UsersPolicy(self._paired))
         self._users = policies[0] if users is not None else None
         self._has_begun = True
         count = int(min(_MOST_CONSTANTS, self.stepper.calls_for_a_decision // 3 - len(policies)))
-        constants = [np.zeros(self._paired.outputs)]
+        constants: list[np.ndarray | int] = [np.zeros(self._paired.outputs)]
         if not self._paired.is_box:  # the first action is often to do nothing
             constants = [0, *(1 + self._rng.permutation(self._paired.outputs - 1))]
         policies += [ConstantPolicy(self._paired, action) for action in constants[: max(count, 0)]]
@@ -250,7 +251,7 @@ class RolloutPlanner(Anytime):
         calls = self._calls_left() - self._calls_for_the_search(self._candidate_count(now))
         before = self.account.calls
         guide = self._incumbent if isinstance(self._incumbent, UsersPolicy) else None
-        has_trained = self.training.step(min(calls, self._calls_for_training), guide, self._sees_far)
+        has_trained = self.training.step(min(calls, self._calls_for_training), guide)
         self._calls_for_training -= self.account.calls - before
         return has_trained
 

@@ -91,7 +91,7 @@ class Training:
         self._calls_at_the_last_challenge = self._calls
         return policy
 
-    def step(self, calls: float, guide: BasePolicy | None, sees_far: bool) -> bool:
+    def step(self, calls: float, guide: BasePolicy | None) -> bool:
         """Simulate a step of some episodes, and learn from it. Return False if that is not due, or has no room.
 
         They follow the `guide`, if there is one, and else the network.
@@ -111,6 +111,5 @@ class Training:
         elif self._has_stale_data:
             learner.forget_the_data(groups)
         self._has_stale_data = False
-        learner.sees_far = sees_far
         learner.learn(groups)
         return True
