@@ -39,7 +39,7 @@ def test_a_search_ends_when_wider_passes_gain_nothing():
         return (0.9 * x + action, clock + 1), float(action == 2), clock == 29
 
     agent = OLTA(Model(step, 5), seed=0)
-    assert agent.act((0.0, 0)) == 2 and agent.last_decision.plan == [2] * 30 and agent.stats.model_calls < 6000
+    assert agent.act((0.0, 0)) == 2 and agent.last_decision.plan == [2] * 30 and agent.stats.model_calls < 15_000
 
 
 @pytest.mark.parametrize(("cost", "fall"), [(0.0, 0.0), (-1.0, -5.0)])

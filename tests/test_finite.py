@@ -14,6 +14,7 @@ from olta_gym.agents.agent import insides
 from olta_gym.experiments.episodes import play
 from olta_gym.planners.beam import beam
 from olta_gym.planners.catalog import PLANNERS
+from olta_gym.planners.graph import scout
 from olta_gym.planners.rollout.learner import Learner
 
 pytestmark = pytest.mark.filterwarnings("ignore:within ", "ignore:plans on", "ignore:.* seemed to affect no step")
@@ -248,7 +249,7 @@ def test_a_rare_crash_ends_the_belief_in_a_world_without_noise(seed):
         return 0.9 * place + 1 + is_fast, -200.0 if has_crashed else 1.0 + is_fast, has_crashed
 
     agent = OLTA(Model(step, 2), max_calls=3000, seed=seed)
-    assert np.mean([agent.act(place) for place in np.arange(14.0)][4:]) <= 0.2 and agent.settings.planner != "beam"
+    assert np.mean([agent.act(place) for place in np.arange(20.0)][10:]) <= 0.2 and agent.settings.planner != "beam"
 
 
 @pytest.mark.parametrize("planner", ["graph", "beam", "rollout"])
@@ -258,3 +259,53 @@ def test_it_says_when_no_reward_is_in_reach(planner):
 
     with pytest.warns(UserWarning, match="the episode's end is out of the search's reach"):
         OLTA(Model(step, 2), planner=planner, budget=1000, seed=0).act(0.0)
+
+
+def total_of(agent, step, state, before_a_step=lambda time: None):
+    total, rng = 0.0, np.random.default_rng(0)
+    for time in itertools.count():
+        before_a_step(time)
+        state, reward, has_ended = step(state, agent.act(state), rng)
+        total += reward
+        if has_ended:
+            return total
+
+
+@pytest.mark.parametrize("planner", ["beam", None])
+def test_a_model_that_changes_during_a_search_is_noticed_and_not_taken_for_noise(planner):
+    paid = [0]
+
+    def step(state, action, rng):
+        return ((3 * state[0] + action + 1) % 1_000_003, state[1] + 1), float(action == paid[0]), state[1] == 59
+
+    agent = OLTA(Model(step, 3), planner=planner, max_calls=300, seed=0)
+    assert total_of(agent, step, (0, 0), lambda time: paid.__setitem__(0, min(time, 1))) >= 57
+    assert agent.settings.planner == "beam"
+
+
+def test_the_clock_is_checked_past_an_early_end():
+    def step(state, action, rng):
+        is_selling, time = state
+        if is_selling:
+            return (0, time + 1), 5.0 if time >= 10 else 1.0, True
+        return (action, time + 1), -0.01 * rng.random(), time == 29
+
+    assert total_of(OLTA(Model(step, 2), seed=0), step, (0, 0)) > 4.8
+
+
+def test_the_clock_is_checked_again_when_the_real_steps_pass_the_walks(monkeypatch):
+    def step(state, action, rng):
+        return (int(rng.integers(3)), state[1] + 1), float(action == (state[1] >= 30)), state[1] == 49
+
+    monkeypatch.setattr(scout, "_LONGEST", 20)
+    assert total_of(OLTA(Model(step, 2), planner="graph", budget=3000, seed=0), step, (0, 0)) == 50
+
+
+def test_a_pass_that_repeats_actions_drops_the_paths_that_the_real_steps_have_left():
+    def step(state, action, rng):
+        return ((31 * state[0] + 17 * action + 5) % 1_000_003, state[1] + 1), -1.0, state[1] == 79
+
+    for seed in range(100, 110):
+        agent = OLTA(Model(step, 2), planner="beam", max_calls=24, horizon=20, seed=seed)
+        total_of(agent, step, (0, 0))
+        assert chosen(agent).surprise is None

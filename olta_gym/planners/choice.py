@@ -33,6 +33,7 @@ class Chooser(Planner):
         self.settings = self._undecided
         #: It is gathered for as long as a beam is in use.
         self.evidence: Evidence | None = None
+        self._model_version: object = None  # that the evidence is of
         self._tried: set[str] = set()
 
     def plan(self, now: Situation) -> Plan:
@@ -73,9 +74,11 @@ class Chooser(Planner):
         return better if has_room or better == "graph" else None  # a graph takes over what the beam has simulated
 
     def _verdict(self, is_last_chance: bool) -> str | None:
-        if self.evidence is None or self.evidence.model_version != self.simulation.world.edition():
-            self.evidence = Evidence(self._stepper)
         beam = self.chosen
+        version = self.simulation.world.edition(), beam.model_watch.changes
+        if self.evidence is None or self._model_version != version:  # old steps would pass for noise
+            self.evidence = Evidence(self._stepper)
+            self._model_version = version
         while beam.stepper.log:
             self.evidence.take_in(beam.stepper.log.pop(0))
         if beam.surprise:
@@ -99,6 +102,7 @@ class Chooser(Planner):
         self.evidence = None
         if isinstance(self.chosen, BeamPlanner):
             self.evidence = Evidence(self._stepper)
+            self._model_version = self.simulation.world.edition(), 0
             self.chosen.stepper.log = []
 
     def carry(self, plan: Any, played: Action, now: Situation) -> Plan | None:

@@ -29,7 +29,6 @@ class Evidence:
     def __init__(self, stepper: Stepper) -> None:
         self._stepper = stepper
         self._rng = np.random.default_rng(stepper.simulation.rng.bits())
-        self.model_version = stepper.world.edition()
         #: The first steps, and the first that were repeated, for the next planner to take over.
         self.first_steps: list[Steps] = []
         self.first_repeats: list[Steps] = []

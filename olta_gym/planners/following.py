@@ -71,11 +71,11 @@ class CoursePlanner(Planner):
     def still_holds(self, plan: CourseNode, now: Situation) -> bool:
         return plan.step <= _FRESH or not self.model_watch.has_changed()
 
-    def _start(self, course: Course, now: Situation) -> CourseNode:
+    def _start(self, course: Course, now: Situation, is_final: bool = True) -> CourseNode:
         """Begin to play a course. Its best paid step and its last are watched, since a moved goal shows there."""
         self._drift = 0.0
         count = len(course.path)
-        if self.simulation.world.may_change_unseen and count > _FRESH:
+        if is_final and self.simulation.world.may_change_unseen and count > _FRESH:
             steps = np.unique([1 + course.runs.rewards[0, 1:count].argmax(), count - 1])
             self.model_watch.record(take(course.runs.states, steps - 1), np.array(course.actions)[steps])
         return CourseNode(course, 0, now.allowed)

@@ -214,7 +214,7 @@ class Beam:
 
     def follow(self, action: np.ndarray | int, reward: float) -> None:
         """Move the root by a real step, which the model says earns this reward. Drop the paths that begin otherwise."""
-        if self._layers and not self._played:
+        if self._layers:
             self._keep_below(np.flatnonzero([np.array_equal(first, action) for first in self._layers[0].actions]))
         self.depth -= 1
         self._played += 1

@@ -3,6 +3,8 @@
 import dataclasses
 from collections.abc import Callable
 
+import numpy as np
+
 from olta_gym.model import Action, Guide, Rows, World
 from olta_gym.planners.account import Account
 from olta_gym.planners.beam.guided import GUIDED_BUDGET, GuidedBeam
@@ -14,10 +16,11 @@ from olta_gym.planners.course import CourseNode, describe
 from olta_gym.planners.following import CUT_SHORT, RUNS_SHORT, CoursePlanner
 from olta_gym.planners.settings import Settings
 from olta_gym.planners.simulation import Simulation
-from olta_gym.planners.stepping.runs import Runs
+from olta_gym.planners.stepping.runs import Runs, join
 
 BUDGET = 40_000
 COMPILED_BUDGET = 1_000_000
+_WATCHED_ACTIONS = 3
 
 
 def _guide(settings: Settings, world: World) -> Callable[[], Guide] | None:
@@ -57,11 +60,18 @@ class BeamPlanner(CoursePlanner, Anytime):
 
     def start(self, now: Situation) -> None:
         self._search = Search(self.stepper, self.settings, now)
+        limit = self.stepper.calls_for_a_decision
+        if self.simulation.world.may_change_unseen and limit < self._budget:  # the search may last for many steps
+            actions = np.flatnonzero(self.stepper.flags(now.allowed))[:_WATCHED_ACTIONS]
+            self.model_watch.record(join([self.stepper.rows(now.state)] * len(actions)), actions)
 
     def resume(self, plan: CourseNode, now: Situation) -> None:
         """Go on from what is left of the plan. If the real state has drifted, that is first simulated again."""
         rest = self._path.part(plan.step)
-        if not self._is_on_course() or (rest.steps and not now.allowed >> int(rest.actions[0]) & 1):
+        is_masked = rest.steps and not now.allowed >> int(rest.actions[0]) & 1
+        if self.model_watch.has_changed():
+            self.start(now)
+        elif is_masked or not self._is_on_course():
             self.start(now)
             if rest.steps:
                 self._search.try_first(rest.actions, promised=rest if self._was_finished else None)
@@ -90,7 +100,7 @@ class BeamPlanner(CoursePlanner, Anytime):
             self._sketch = search.sketch()
         runs = path.as_runs() if path.steps else Runs.empty(0, 0, self._root[:0])
         course = describe(self.stepper, self._root, path.actions.tolist(), runs, self._discount, now.steps_left)
-        node = self._start(course, now)
+        node = self._start(course, now, is_final=search.is_finished)
         if path.steps:
             node.tried = search.weighed_actions()
         return node

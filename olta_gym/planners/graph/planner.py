@@ -137,8 +137,6 @@ class GraphPlanner(Anytime):
         graph = self._graph
         if surprise is not None and graph is old_graph and not graph.is_noisy:  # it may be a rare outcome
             graph.sample(np.full(max(int(min(_HUNT, self.stepper.calls_left / 2, graph.room)), 0), surprise))
-        if not graph.counts()[node].any():  # no walk has led through here
-            self._scout.walks = min(self._scout.walks, 2 * _WALKS - 1)
         self._begin(node, -1, now, is_current=surprise is None)
 
     def still_holds(self, plan: GraphNode, now: Situation) -> bool:
@@ -177,7 +175,13 @@ class GraphPlanner(Anytime):
             return Doubt(Remedy.IMPROVE, "the last search was cut short")
         if self._safe_steps < 0:
             return Doubt(Remedy.IMPROVE, "the plan nears unexplored states")
+        if self._is_past_the_walks(now):
+            return Doubt(Remedy.IMPROVE, "no search has checked that the time makes no difference from here on")
         return Doubt(Remedy.NONE, "earlier searches have covered this state")
+
+    def _is_past_the_walks(self, now: Situation) -> bool:
+        clock = self._graph.clock
+        return clock is not None and clock.times(self.stepper.rows(now.state))[0] >= self._scout.furthest
 
     def resume(self, plan: GraphNode, now: Situation) -> None:
         if self._graph.left[plan.node] <= 1 or self._graph.room < self._graph.choices:
@@ -258,6 +262,8 @@ class GraphPlanner(Anytime):
         is_complete = self._is_settled and self._safe_steps == math.inf
         self._root = root
         self._pair = pair
+        if not graph.counts()[root].any() or self._is_past_the_walks(now):  # no walk has led through here
+            self._scout.walks = min(self._scout.walks, 2 * _WALKS - 1)
         if is_current and is_same_task and is_complete and np.array_equal(graph.arrays.allowed[root], flags):
             return
         graph.arrays.allowed[root] = flags

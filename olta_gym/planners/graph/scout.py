@@ -11,7 +11,8 @@ from olta_gym.planners.stepping.runs import Runs
 from olta_gym.planners.stepping.stepper import Stepper
 
 _STRAYING = 0.3  # the chance of a random action
-_RETRIES = 8  # of a step that ends the episode early
+_RETRIES = 3  # of a step that ends the episode early, before it goes back to the state before
+_FIRST_TRIES = 50  # and as many again for every ten steps that a walk has got through
 _LONGEST = 500  # steps
 
 
@@ -33,9 +34,11 @@ class Scout:
     def __init__(self, stepper: Stepper) -> None:
         self._stepper = stepper
         self._rng = np.random.default_rng(stepper.simulation.rng.bits())
-        self._state: Rows | None = None
-        self._steps = 0
+        self._trail: list[Rows] = []  # the states of the walk under way
+        self._tries = 0
         self._retries = 0
+        #: The time up to which its walks have got.
+        self.furthest = 0
         #: The walks that it has finished, and its model calls.
         self.walks = 0
         self.calls = 0
@@ -44,7 +47,8 @@ class Scout:
         """Take one step. A new walk starts at the `root`. The `policy` has an action for some of the first nodes."""
         clock = graph.clock
         assert clock is not None
-        state = root if self._state is None else self._state
+        self._trail = self._trail or [root]
+        state = self._trail[-1]
         if graph.room < 1 or self._stepper.calls_left < 2:
             return Finding.NO_CALLS
         node = graph.place(state)
@@ -62,6 +66,7 @@ class Scout:
         early = late if clock.times(earlier)[0] == time else self._run(earlier, action, seed)
         if not (len(late.ends) and len(early.ends)):
             return Finding.NO_CALLS
+        self.furthest = max(self.furthest, int(time) + 1)
         is_last = clock.steps_left(state)[0] == 1
         if not _agree(graph, late, early) or (not late.ends[0] and clock.times(late.states)[0] != time + 1):
             return Finding.TIME_MATTERS
@@ -79,15 +84,17 @@ class Scout:
         return self._stepper.run(state, np.zeros(1, int), np.array([[action]]), seed)
 
     def _go_on(self, step: Runs, is_last: bool) -> None:
-        if step.ends[0]:
-            self._retries += 1
-        else:
-            self._state = step.states
-            self._steps += 1
-            self._retries = 0
-        if is_last or self._retries > _RETRIES or self._steps >= _LONGEST:
-            self._state = None
-            self._steps = 0
+        self._tries += 1
+        self._retries = self._retries + 1 if step.ends[0] else 0
+        if not step.ends[0]:
+            self._trail.append(step.states)
+        elif self._retries > _RETRIES:
+            self._trail.pop()
+            self._retries = 1
+        steps = len(self._trail)
+        if is_last or not 0 < steps <= _LONGEST or self._tries > _FIRST_TRIES * (1 + steps / 10):
+            self._trail = []
+            self._tries = 0
             self._retries = 0
             self.walks += 1
 

@@ -101,6 +101,7 @@ class TrackRecord:
         mean, square, squared_error, sample_variance = np.mean(self._moments, axis=0)
         error = max(error if samples > 1 else 0.0, math.sqrt(sample_variance / samples))
         variance = square - mean**2 - squared_error
+        mean -= math.sqrt(squared_error / len(self._moments))  # the policy has the benefit of the doubt
         margin = 0.0
         if mean < 0:
             margin = min(-mean * error / variance, _SIGNIFICANT) if variance > 0 else _SIGNIFICANT
