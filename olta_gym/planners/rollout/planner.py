@@ -107,6 +107,7 @@ class RolloutPlanner(Anytime):
         policies += [ConstantPolicy(self._paired, action) for action in constants[: max(count, 0)]]
         self._sees_far = False
         self._stake = 0.0
+        self._best_simple = policies[0]
         self._set_incumbent(policies[0])
         self._begin_a_tournament(policies, margin=0.0 if users is None else 2.0)
 
@@ -230,6 +231,7 @@ class RolloutPlanner(Anytime):
         winner = tournament.winner
         is_a_challenge = any(isinstance(policy, LearnedPolicy) for policy in tournament.policies[1:2])
         if not is_a_challenge:
+            self._best_simple = winner
             self._sees_far = tournament.first_steps_mislead and not self.stepper.has_leaf
         elif not tournament.is_finished:
             return
@@ -245,7 +247,7 @@ class RolloutPlanner(Anytime):
     def _train(self, now: Situation) -> bool:
         """Go on with the training, if that is due and the calls allow. Now and then its policy gets a tournament."""
         if self._tournament is None and (challenger := self.training.challenger()):
-            policies = list(dict.fromkeys([self._incumbent, challenger, self._random]))
+            policies = list(dict.fromkeys([self._incumbent, challenger, self._best_simple, self._random]))
             self._begin_a_tournament(policies, margin=self._margin_for_a_network())
             return True
         calls = self._calls_left() - self._calls_for_the_search(self._candidate_count(now))

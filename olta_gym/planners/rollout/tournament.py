@@ -11,6 +11,7 @@ from olta_gym.planners.rollout.stepping import PairedStepper, Places
 LONGEST = 200  # steps of a whole rollout, where the episode's end is known
 _ENDLESS = 100  # and where it is not
 _FEWEST_SAMPLES = 4
+_FEWEST_TO_WIN = 32  # for a challenger, if the budget allows, since a few samples can miss a rare loss
 _MOST_SAMPLES = 64
 _CLEAR = 3.0  # standard errors
 
@@ -87,7 +88,8 @@ class Tournament:
         order = sorted(self._arms, key=lambda arm: -self._returns[arm].mean())
         samples = len(self._steps)
         gaps = [advantage(self._returns[order[0]], self._returns[arm]) for arm in order[1:]]
-        is_clear = samples >= _FEWEST_SAMPLES and all(gap >= _CLEAR * error for gap, error in gaps)
+        fewest = _FEWEST_SAMPLES if order[0] == 0 else _FEWEST_TO_WIN
+        is_clear = samples >= fewest and all(gap >= _CLEAR * error for gap, error in gaps)
         is_spent = samples >= _MOST_SAMPLES or (samples >= _FEWEST_SAMPLES and self._calls >= self._budget)
         self.is_finished = is_clear or is_spent
         if samples > 1:
