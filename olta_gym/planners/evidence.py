@@ -79,12 +79,14 @@ class Evidence:
         """Simulate again as many steps as are due. Those that stand out come first, as a rare outcome would."""
         due = _FIRST_REPEATS if is_last_chance else min(self.steps // 6, _FIRST_REPEATS)
         count = max(due, self.steps // 50) - self._repeats
+        if is_last_chance and self._unusual:
+            count = max(count, 1)
         if count < 1 or not (self._unusual or self.steps == self._steps_read > 0):
             return
         steps = self._unusual if self._unusual and self.steps > self._steps_read else Steps.joined(self.first_steps)
         self._unusual = None
         order = self._rng.permutation(len(steps.ends))
-        if self._rng.random() < 0.5:
+        if is_last_chance or self._repeats >= _FIRST_REPEATS or self._rng.random() < 0.5:
             order = np.append(order[_oddness(steps)[order].argmax()], order)
         self._repeat(steps, np.resize(order, count))
 
