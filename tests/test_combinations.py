@@ -12,10 +12,12 @@ from helpers import make
 from olta_gym import OLTA, Model, Node
 from olta_gym.planners.catalog import PLANNERS
 
-pytestmark = pytest.mark.filterwarnings("ignore:within ", "ignore:budget counts", "ignore:the best plan ends")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:within ", "ignore:budget counts", "ignore:the best plan ends", "ignore:every simulated step"
+)
 SPACES = {"finite": Discrete(3), "box": Box(0, 2, (1,), np.float64), "very many": MultiDiscrete([3] * 8)}
 NEEDS_FINITE_ACTIONS = {"oluct", "olop", "uct", "graph", "beam", "a function"}
-UNUSED_SETTINGS = {"graph": ["rollout_policy"], "beam": ["rollout_policy"], "olop": ["leaf_value"]}
+UNUSED_SETTINGS = {"graph": ["rollout_policy"], "olop": ["leaf_value"]}
 
 
 def one_step_search(search, state):
