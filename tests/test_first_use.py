@@ -217,7 +217,7 @@ def test_a_first_mistake_gets_the_right_hint(line, hint, tmp_path, monkeypatch, 
 
 @pytest.mark.slow
 def test_a_recording_of_a_graph_on_our_maze_opens(tmp_path):
-    agent = OLTA(env := gym.make("olta_gym/PTSPDiscrete-v0"), planner="graph", budget=400_000, seed=0)
+    agent = OLTA(env := gym.make("olta_gym/PTSPDiscrete-v0"), planner="graph", seed=0)
     with Recorder(env, agent, tmp_path / "run.olta") as recorder:
         episodes.play(recorder, agent, 0)
     steps = load_recording(tmp_path / "run.olta").episodes[0].steps
