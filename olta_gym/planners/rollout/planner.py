@@ -235,6 +235,8 @@ class RolloutPlanner(Anytime):
             self._sees_far = tournament.first_steps_mislead and not self.stepper.has_leaf
         elif not tournament.is_finished:
             return
+        elif winner is self._incumbent is not self._users and tournament.has_made_no_difference:
+            winner = tournament.policies[1]  # it plays alike, and only a network may play for free
         if isinstance(winner, LearnedPolicy) and isinstance(self._incumbent, LearnedPolicy):
             self._incumbent = winner  # it differs little, so its track record stands
         elif winner is not self._incumbent:
@@ -242,7 +244,8 @@ class RolloutPlanner(Anytime):
         if tournament.is_finished:
             self._tournament = None
             self._stake = tournament.gain_for_a_step(self._random)
-            self.training.has_converged = is_a_challenge and tournament.has_made_no_difference
+            has_two_networks = is_a_challenge and isinstance(tournament.policies[0], LearnedPolicy)
+            self.training.has_converged = has_two_networks and tournament.has_made_no_difference
 
     def _train(self, now: Situation) -> bool:
         """Go on with the training, if that is due and the calls allow. Now and then its policy gets a tournament."""
