@@ -99,7 +99,10 @@ def _table_of_an_ablation(study):
         one = find(study, [name])
         losses = {problem: score - whole["scores"][problem] for problem, score in one["scores"].items()}
         losers = [f"{problem} {loss:.2f}" for problem, loss in losses.items() if loss <= -0.05]
-        others = [f"{task} {whole['returns'][task]:,.4g} → {value:,.4g}" for task, value in one["returns"].items()]
+        others = [
+            f"{task} {whole['returns'][task]:,.4g} → {round(value, 6) + 0:,.4g}"
+            for task, value in one["returns"].items()
+        ]
         mean = sum(one["scores"].values()) / len(one["scores"])
         lines.append([name, f"{mean:.2f}", ", ".join(losers), "" if name == ablation.WHOLE else "; ".join(others)])
     return lines, records
