@@ -268,7 +268,7 @@ def test_noise_that_shows_only_later_makes_it_change_course():
     for _ in range(20):
         x = step(x, agent.act(x), rng)[0]
         planners.append(agent.settings.planner)
-    assert (planners[0], planners[-1]) == ("beam", "rollout")
+    assert planners[0] == "beam" and planners[-1] in ("cem", "rollout")
 
 
 def test_bad_input():

@@ -73,8 +73,8 @@ class BeamPlanner(CoursePlanner, Anytime):
             self.start(now)
         elif is_masked or not self._is_on_course():
             self.start(now)
-            if rest.steps:
-                self._search.try_first(rest.actions, promised=rest if self._was_finished else None)
+            if rest.steps and self._was_finished:  # under a limit, stale actions would be played before any new ones
+                self._search.try_first(rest)
         elif self._search.is_finished:
             self._search = Search(self.stepper, self.settings, now, known=rest if rest.steps else None)
         else:

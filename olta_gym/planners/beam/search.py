@@ -83,11 +83,11 @@ class Search:
     def _note_runs(self, runs: Runs, depth: int) -> None:
         self.rewards_seen.note(runs.rewards, runs.steps, runs.ends, self._time + self._start + depth)
 
-    def try_first(self, actions: np.ndarray, promised: Path | None = None) -> None:
-        """Try these actions before any pass. If they earn about what an old path promised, search no further."""
-        self._waiting.insert(0, actions[: self._depth])
-        if promised and self.is_complete(promised) and not self.is_dead_end(promised):
-            self._enough = self._value(promised) - _SLACK * self._notable(promised)
+    def try_first(self, old: Path) -> None:
+        """Try an old path's actions before any pass. If they still earn about as much, search no further."""
+        self._waiting.insert(0, old.actions[: self._depth])
+        if self.is_complete(old) and not self.is_dead_end(old):
+            self._enough = self._value(old) - _SLACK * self._notable(old)
 
     def follow(self, plan: Path, steps: int, now: Situation) -> None:
         """Move on by real steps, which were the first of this plan and went as it predicted."""

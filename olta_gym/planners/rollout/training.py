@@ -37,6 +37,7 @@ class Training:
         self._calls = 0
         self._calls_at_the_last_challenge = 0
         self._has_stale_data = True
+        self._has_seen_an_end = False
         self.forget_the_states()
 
     def forget_the_states(self) -> None:
@@ -71,8 +72,8 @@ class Training:
 
     @property
     def has_found_nothing(self) -> bool:
-        """Whether the first episode's calls have all earned the same."""
-        is_done = not self.is_at_its_start and self._calls > 2 * _SHORT_OF_THE_BUDGET
+        """Whether the first episode's calls have all earned the same, and none has ended an episode."""
+        is_done = not self.is_at_its_start and self._calls > 2 * _SHORT_OF_THE_BUDGET and not self._has_seen_an_end
         return is_done and self.learner is not None and not self.learner.has_seen_a_difference
 
     def policy(self) -> LearnedPolicy | None:
@@ -111,5 +112,6 @@ class Training:
         elif self._has_stale_data:
             learner.forget_the_data(groups)
         self._has_stale_data = False
+        self._has_seen_an_end |= bool(groups.has_ended.any())
         learner.learn(groups)
         return True
