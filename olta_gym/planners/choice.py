@@ -165,4 +165,6 @@ class BoxChooser(Chooser):
 
 
 def _rate(plan: CourseNode) -> float:
-    return float(plan.course.runs.rewards[0].mean())
+    """Return the mean reward of a plan's first half. Near its end a plan may earn much by a fall that comes later."""
+    rewards = plan.course.runs.rewards[0]
+    return float(rewards[: (len(rewards) + 1) // 2].mean())
