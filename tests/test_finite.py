@@ -13,6 +13,7 @@ from olta_gym import OLTA, Model, load_policy
 from olta_gym.agents.agent import insides
 from olta_gym.experiments.episodes import play
 from olta_gym.planners.beam import beam
+from olta_gym.planners.beam.selection import BestAround
 from olta_gym.planners.catalog import PLANNERS
 from olta_gym.planners.graph import scout
 from olta_gym.planners.rollout.learner import Learner
@@ -309,3 +310,16 @@ def test_a_pass_that_repeats_actions_drops_the_paths_that_the_real_steps_have_le
         agent = OLTA(Model(step, 2), planner="beam", max_calls=24, horizon=20, seed=seed)
         total_of(agent, step, (0, 0))
         assert chosen(agent).surprise is None
+
+
+def test_a_beam_that_has_died_out_can_retreat_though_its_memory_is_full(monkeypatch):
+    def step(state, action, rng):
+        return (2 * state[0] + action, state[1] + 1), 1.0, state[1] == 6
+
+    monkeypatch.setattr(beam, "MAX_STATE_BYTES", 0)
+    stepper = chosen(OLTA(Model(step, 2), planner="beam", seed=0)).stepper
+    search = beam.Beam(stepper, [(1, 0)], None, 1.0, beam.AllowedActions(stepper, None), BestAround(stepper))
+    while not search.has_died_out:
+        search.extend(width=9, deepest=99)  # its seventh layer, in which all end, fills the memory
+    search.retreat(2)
+    assert (search.depth, len(search.values)) == (5, 9)

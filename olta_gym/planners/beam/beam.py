@@ -136,7 +136,7 @@ class Beam:
         weights = self._discount ** np.arange(self.depth, self.depth + length)
         self._add(layer, self._returns[chosen][layer.parents] + runs.rewards @ weights, runs.steps, runs.ends)
         self._stored += len(chosen) * (length if keep == ALL_STATES else 1)
-        if self._stored > self._most_states // 2:
+        if self._stored > self._most_states // 2 and not self.has_died_out:  # else nothing would be left to retreat to
             self._drop_dead_branches()
         return True
 
