@@ -320,6 +320,6 @@ def test_a_beam_that_has_died_out_can_retreat_though_its_memory_is_full(monkeypa
     stepper = chosen(OLTA(Model(step, 2), planner="beam", seed=0)).stepper
     search = beam.Beam(stepper, [(1, 0)], None, 1.0, beam.AllowedActions(stepper, None), BestAround(stepper))
     while not search.has_died_out:
-        search.extend(width=9, deepest=99)  # its seventh layer, in which all end, fills the memory
+        search.extend(width=8, deepest=99)  # its seventh layer, in which all end, fills the memory
     search.retreat(2)
-    assert (search.depth, len(search.values)) == (5, 9)
+    assert (search.depth, len(search.values)) == (5, 8)
