@@ -149,8 +149,8 @@ class Search:
     @property
     def has_found_nothing(self) -> bool:
         """Whether all rewards have been equal, and no end of the episode has made a difference."""
-        is_flat = self.rewards_seen.least >= self.rewards_seen.most and not self._stepper.has_leaf
-        if not is_flat or self.rewards_seen.survival_pays:
+        seen = self.rewards_seen
+        if seen.least < seen.most or seen.survival_pays or self._stepper.has_leaf:
             return False
         incumbent = self.incumbent
         is_cut_off = not incumbent.end or incumbent.steps >= self._depth

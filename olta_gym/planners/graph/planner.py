@@ -1,4 +1,4 @@
-"""The planner `graph`."""
+"""The planner `graph`, which runs value iteration on the transitions that it has sampled."""
 
 import dataclasses
 import math

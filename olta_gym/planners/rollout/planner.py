@@ -1,4 +1,4 @@
-"""The planner `rollout`."""
+"""The planner `rollout`, which compares actions by rollouts of the best policy that it knows."""
 
 import dataclasses
 import math
