@@ -203,7 +203,7 @@ def test_a_window_gives_the_whole_rollout_for_fewer_calls(window):
     plans = [Plan(np.where(is_inside, rng.uniform(-1, 1, (10, 1)), actions)) for _ in range(8)]
     whole = simulator.run(plans, [0] * 8, keeps_checkpoints=False)
     calls = account.calls
-    pieced = simulator.run_window(plans, window, nominal, 0)
+    pieced = simulator.run_window(plans, window, nominal, 0, keeps_checkpoints=False)
     assert account.calls - calls < 80 and any(one.is_spliced for one in pieced) == (window.stop < 10)
     for one, other in zip(whole, pieced, strict=True):
         assert one.value == pytest.approx(other.value) and one.states == other.states

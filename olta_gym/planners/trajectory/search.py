@@ -243,10 +243,10 @@ class Search:
             self.repeat()
         if not self.rollouts:
             return []
-        if window and self._can_start_midway() and window.start < self.nominal.steps:
-            return simulator.run_window(plans, window, self.nominal, self._seed)
         # Checkpoints take time, and spare a winner one more rollout, which matters only where calls are scarce.
         are_calls_scarce = simulator.room(self.horizon) < _KEPT_ROLLOUTS
+        if window and self._can_start_midway() and window.start < self.nominal.steps:
+            return simulator.run_window(plans, window, self.nominal, self._seed, keeps_checkpoints=are_calls_scarce)
         return simulator.run(plans, [self._seed] * len(plans), keeps_checkpoints=are_calls_scarce)
 
     def _can_start_midway(self) -> bool:

@@ -99,7 +99,9 @@ class Simulator:
         tails = self._simulate(known.states[-1:], [rest], [seed], known.steps, keeps_checkpoints=True)
         return self._valued([known.followed_by(tails[0])])[0] if tails else None
 
-    def run_window(self, plans: Sequence[Plan], window: range, nominal: Rollout, seed: int) -> list[Rollout]:
+    def run_window(
+        self, plans: Sequence[Plan], window: range, nominal: Rollout, seed: int, keeps_checkpoints: bool
+    ) -> list[Rollout]:
         """Return the rollouts of plans that differ from the nominal actions only in a window, for few model calls.
 
         Each starts from the nominal state before the window, and takes over the rest of the nominal trajectory once
@@ -115,7 +117,8 @@ class Simulator:
         while active:
             count = min(count, horizon - step)
             pieces = [Plan(plans[index].offsets[step : step + count]) for index in active]
-            tails = self._simulate(starts, pieces, [seed] * len(pieces), step, keeps_checkpoints=True)
+            goes_on = step + count < horizon
+            tails = self._simulate(starts, pieces, [seed] * len(pieces), step, keeps_checkpoints or goes_on)
             if len(tails) < len(active):
                 del rollouts[active[len(tails)] :]
                 del active[len(tails) :]
