@@ -279,9 +279,14 @@ class RolloutPlanner(Anytime):
         return int(min(most, now.allowed.bit_count(), max(self.stepper.calls_for_a_decision, 1)))
 
     def _usual_calls(self, size: int) -> float:
-        """Under a limit a search leaves a third to the rest, but only once each candidate has room for a rollout."""
+        """Under a limit a search leaves a third to the rest, but only once each candidate has room for a rollout.
+
+        A tournament's first round comes before it, since a few short rollouts can do worse than any simple policy.
+        """
         usual = self._care * _FOR_A_SEARCH / (3 if self._is_trusted else 1)
         limit = self.stepper.calls_for_a_decision
+        if self._tournament and not self._tournament.has_standings:
+            return min(usual, limit / 4)
         return min(usual, max(2 * limit / 3, min(limit, _SHORTEST * size)))
 
     def _depth(self, size: int) -> int:

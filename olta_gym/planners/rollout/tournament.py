@@ -74,6 +74,11 @@ class Tournament:
         """Whether no round is under way."""
         return self._round is None
 
+    @property
+    def has_standings(self) -> bool:
+        """Whether a round has been finished."""
+        return len(self._steps) > 0
+
     def drop_the_round(self) -> None:
         """Give up the round under way, as its states are no longer those of the model."""
         self._round = None
@@ -99,7 +104,7 @@ class Tournament:
         return max(self._arms, key=lambda arm: self._early_returns[arm].mean())
 
     def _winner(self) -> int:
-        if not len(self._steps):
+        if not self.has_standings:
             return 0
         leader = max(self._arms[1:], key=lambda arm: self._returns[arm].mean(), default=0)
         gain, error = advantage(self._returns[leader], self._returns[0])
@@ -118,7 +123,7 @@ class Tournament:
     @property
     def first_steps_mislead(self) -> bool:
         """Whether the policy that earns most in the first steps is clearly not the best, or they tell nothing."""
-        if not len(self._steps):
+        if not self.has_standings:
             return False
         if len({value for returns in self._early_returns for value in returns}) == 1:
             return True
