@@ -21,6 +21,8 @@ Rows: TypeAlias = Any
 TERMINATED, TRUNCATED = 1, 2
 #: A model's reward of minus infinity, or of less than this, counts as this and ends the episode. Sums stay finite.
 FORBIDDEN = -1e100
+#: A mean of rewards below this has a forbidden step in it.
+PARTLY_FORBIDDEN = 1e-10 * FORBIDDEN
 Noise: TypeAlias = Random | PythonRandom
 
 

@@ -225,8 +225,9 @@ def test_an_end_that_no_observation_shows_is_no_part_of_the_value():
 
     agent = OLTA(env := Meter(), planner="rollout", budget=6000, discount=0.9, seed=0)
     agent.act(env.reset(seed=0)[0])
-    value = insides(agent).planner.training.learner.values(np.array([[0.5]], np.float32), np.array([-1]))
-    assert value[0] == pytest.approx(-1 / (1 - 0.9), rel=0.1)
+    learner = insides(agent).planner.training.learner
+    centred = learner.network(learner.encoding(np.array([[0.5]], np.float32), np.array([-1])))[0, 0]
+    assert centred * learner._value_scale + learner._mean_reward / (1 - 0.9) == pytest.approx(-1 / (1 - 0.9), rel=0.1)
 
 
 @pytest.mark.slow

@@ -21,6 +21,7 @@ from olta_gym.planners.contract import (
     obstacle,
 )
 from olta_gym.planners.graph.clock import Clock
+from olta_gym.planners.graph.exploring import MAX_BATCH, explore, unexplored
 from olta_gym.planners.graph.nodes import GraphNode, sketch_of
 from olta_gym.planners.graph.sampling import REPEATS, pairs_to_sample
 from olta_gym.planners.graph.scout import Finding, Scout
@@ -35,7 +36,6 @@ from olta_gym.planners.stepping.stepper import Stepper
 BUDGET = 40_000
 COMPILED_BUDGET = 4_000_000
 _LOOK_FURTHER = 2.5  # times the default budget, under noise, and again while all rewards are equal
-_MAX_BATCH = 2**16
 _FIRST_ROUND = 128  # calls
 _FEWEST_FOR_A_CLOCK = 12  # steps
 _WALKS = 2  # of the scout while the graph grows; as many follow when it has settled
@@ -74,7 +74,7 @@ class GraphPlanner(Anytime):
             self._discount = min(self._discount, self.traits.defaults["discount"])
         self._care = care_of(settings.thrift)
         # Beyond this depth a reward counts for less than a thousandth.
-        self._deepest = math.ceil(math.log(1e-3) / math.log(min(max(self._discount, 1e-3), 0.9999)))
+        self._effective_horizon = math.ceil(math.log(1e-3) / math.log(min(max(self._discount, 1e-3), 0.9999)))
         self.forget()
 
     def forget(self) -> None:
@@ -164,7 +164,7 @@ class GraphPlanner(Anytime):
         solution = plan.solution
         if not self._covers(solution, now):
             solution = self._solve(node, now)
-            if self.settings.horizon and len(self._untried(solution.order, solution.depth, now)):
+            if self.settings.horizon and len(unexplored(graph, solution.order, solution.depth, self._deepest(now))):
                 self._safe_steps = -1
         return self._node(solution, node, pair, now)
 
@@ -300,10 +300,10 @@ class GraphPlanner(Anytime):
         samples = graph.counts().sum()
         is_young = samples < 2 * self.stepper.calls_left  # then it may find new states, which need calls too
         with account.at_most(max(int(min(samples, self.stepper.calls_left / 2 if is_young else math.inf)), 4)):
-            for first in range(0, len(pairs), _MAX_BATCH):
+            for first in range(0, len(pairs), MAX_BATCH):
                 if not self.stepper.is_spent:
                     self._solution = None
-                    graph.sample(pairs[first : first + _MAX_BATCH])
+                    graph.sample(pairs[first : first + MAX_BATCH])
         return True
 
     def _settle(self, solution: Solution, is_open: bool, now: Situation) -> bool:
@@ -390,41 +390,17 @@ class GraphPlanner(Anytime):
             calls *= _LOOK_FURTHER
         return round(calls)
 
-    def _untried(self, nodes: np.ndarray, depth: np.ndarray, now: Situation) -> np.ndarray:
-        """Return those of the nodes that have an untried action, and that the plan could reach."""
-        graph = self._graph
+    def _deepest(self, now: Situation) -> int:
+        """Return the depth beyond which no state matters to the plan."""
         steps = self._steps(now)
-        nodes = nodes[depth[nodes] < (steps if steps > 0 else self._deepest)]
-        return nodes[(graph.arrays.allowed[nodes] & (graph.counts()[nodes] == 0)).any(axis=1)]
+        return steps if steps > 0 else self._effective_horizon
 
     def _explore(self, now: Situation) -> bool:
         """Give each untried action one sample, and tell whether some are left. Calls are kept for sampling again."""
         graph = self._graph
-        order, depth = reach(graph, self._root)
-        waiting = self._untried(order, depth, now)
         most = self._most_calls()
         most = most // 2 + graph.choices if graph.is_noisy else most - min(most // 10, REPEATS)
-        while len(waiting):
-            room = min(self._first_call + most - self.account.calls, graph.room, _MAX_BATCH)
-            if room <= 0 or self.stepper.is_spent:
-                return True
-            ranks = np.where(waiting == self._root, 0, graph.rank[waiting])
-            is_next = ranks <= 2 * ranks.min()
-            nodes = waiting[is_next]
-            rows, actions = np.nonzero(graph.arrays.allowed[nodes] & (graph.counts()[nodes] == 0))
-            nodes = nodes[rows]
-            known = graph.nodes
-            targets = graph.sample((nodes * graph.choices + actions)[:room])
-            is_new = targets >= known
-            if len(targets) < len(nodes) or (depth[targets[~is_new]] < 0).any():  # a part that was sampled before
-                order, depth = reach(graph, self._root)
-                waiting = self._untried(order, depth, now)
-                continue
-            if len(depth) < graph.nodes:
-                depth = np.append(depth, np.full(max(graph.nodes, 2 * len(depth)) - len(depth), -1))
-            depth[targets[is_new]] = depth[nodes[is_new]] + 1
-            waiting = np.append(waiting[~is_next], self._untried(np.arange(known, graph.nodes), depth, now))
-        return False
+        return explore(graph, self.stepper, self._root, self._deepest(now), self._first_call + most)
 
     def _renew_late_states(self, now: Situation) -> bool:
         """Some nodes have only been reached at the end of an episode. If there is a shorter way, simulate that."""

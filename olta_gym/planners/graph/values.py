@@ -8,7 +8,7 @@ import numpy as np
 
 from olta_gym.compiled.jit import inline, natural
 from olta_gym.compiled.kernel import Kernel
-from olta_gym.model import FORBIDDEN
+from olta_gym.model import PARTLY_FORBIDDEN
 from olta_gym.planners.account import Account
 from olta_gym.planners.graph.store import END, Arrays, Graph
 from olta_gym.planners.statistics import expected_gain
@@ -20,7 +20,6 @@ _SWEEPS_IN_PLACE = 300
 _PRECISION = 1e-9
 _PRIOR = 0.1  # a made-up sample of this variance, as a share of the values' range squared, guards against early luck
 _FOLLOWED_STEPS = 500
-_VERY_LOW = 1e-10 * FORBIDDEN  # a mean reward that has a forbidden step in it
 
 
 @inline
@@ -242,7 +241,7 @@ class Solution:
                 self._table[0, 1:] = graph.arrays.beyond[1 : graph.nodes]
             self._table = self._table[: self._sweep(self._table, steps - 1)[0] + 1]
         else:
-            worst = rewards[rewards > _VERY_LOW].min(initial=0.0)
+            worst = rewards[rewards > PARTLY_FORBIDDEN].min(initial=0.0)
             self._table = self._settle(min(worst, graph.arrays.beyond[self.order].min()))
 
     def _sweep(self, table: np.ndarray, most: int) -> tuple[int, float, float]:

@@ -6,7 +6,7 @@ from collections import deque
 import numpy as np
 
 from olta_gym.compiled.jit import load
-from olta_gym.model import FORBIDDEN, State
+from olta_gym.model import PARTLY_FORBIDDEN, State
 from olta_gym.planners.rollout.policies import BasePolicy, RandomPolicy
 from olta_gym.planners.rollout.rollouts import Rollouts, advantage
 from olta_gym.planners.rollout.stepping import PairedStepper, Places
@@ -116,7 +116,7 @@ class TrackRecord:
         chosen = self.choice(comparison, first)
         self._gains.append(advantage(comparison.returns[chosen][first:], own[first:])[0])
         advantages = np.array([advantage(returns, own) for returns in comparison.returns[1:]])
-        if abs(advantages).max() < 1e-10 * abs(FORBIDDEN):
+        if abs(advantages).max() < abs(PARTLY_FORBIDDEN):
             gains, errors = advantages.T
             counts = np.array([len(returns) for returns in comparison.returns[1:]])
             self._moments.append(np.mean([gains, gains**2, errors**2, errors**2 * counts], axis=1))

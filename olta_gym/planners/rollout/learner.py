@@ -8,7 +8,6 @@ from olta_gym.compiled.jit import inline
 from olta_gym.compiled.kernel import Kernel
 from olta_gym.planners.blas import one_thread
 from olta_gym.planners.rollout.memory import Groups, Memory
-from olta_gym.planners.rollout.stepping import Places
 from olta_gym.policy.encoding import NEAR_THE_END, Encoding
 from olta_gym.policy.network import Network
 from olta_gym.policy.policy import Policy
@@ -25,7 +24,7 @@ _DECAY = 0.05  # of the weights, for each unit of the rate
 _CLEARLY_WORSE = 4.0  # usual differences between two actions, below which nothing more needs to be learned
 _LARGEST_ERROR = 20.0  # the same
 _HUGE = 1e4  # usual rewards
-_VALUE, _POLICY = slice(0, 1), slice(1, None)
+_VALUE = slice(0, 1)  # of the network's outputs
 
 
 @inline
@@ -87,14 +86,6 @@ class Learner:
 
     def forget_the_data(self, like: Groups) -> None:
         self.memory, self._groups, self._surveyed = Memory(like), 0, 0
-
-    def preferences(self, places: Places, samples: np.ndarray) -> np.ndarray:
-        """Return the outputs of its policy, as a `BasePolicy` does."""
-        return self.network(self.encoding(places.seen, places.steps_left), _POLICY)
-
-    def values(self, seen: np.ndarray, steps_left: np.ndarray) -> np.ndarray:
-        centred = self.network(self.encoding(seen, steps_left), _VALUE)[:, 0] * self._value_scale
-        return centred + self._mean_reward * self._span(steps_left)
 
     def _span(self, steps_left: np.ndarray) -> np.ndarray:
         """What a reward of 1 at each step that is left is worth."""

@@ -51,10 +51,10 @@ class UsersPolicy:
 
 
 class LearnedPolicy:
-    """It holds a copy of a network, which later learning does not change."""
+    """It plays what a network prefers."""
 
     def __init__(self, network: Network, encoding: Encoding) -> None:
-        self.network = network.widened(network.inputs)
+        self.network = network
         self.encoding = encoding
 
     def preferences(self, places: Places, samples: np.ndarray) -> np.ndarray:

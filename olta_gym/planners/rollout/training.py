@@ -81,7 +81,8 @@ class Training:
         learner = self.learner
         if learner is None or learner.updates < min(_UPDATES_TO_PLAY, self._budget // 40 + 1):
             return None
-        return LearnedPolicy(learner.network, learner.encoding)
+        lasting_copy = learner.network.widened(learner.network.inputs)
+        return LearnedPolicy(lasting_copy, learner.encoding)
 
     def challenger(self) -> LearnedPolicy | None:
         """Return the policy after each doubling of the calls, and when those that were due have been made."""
@@ -100,7 +101,7 @@ class Training:
         learner = self.learner
         policy: BasePolicy = RandomPolicy(self._stepper, self._rng)
         if learner and learner.updates >= _UPDATES_TO_GUIDE:
-            policy = learner
+            policy = LearnedPolicy(learner.network, learner.encoding)
         account = self._stepper.stepper.account
         before = account.calls
         groups = self._practice.step(int(min(calls, self._calls_due)), policy, guide)
