@@ -14,7 +14,7 @@ from unittest import mock
 import gymnasium as gym
 import numpy as np
 import other_envs
-from small_envs import Ledge, Seating, Shaky, SpeedLimit, lost_sales
+from small_envs import Dam, Ledge, LotSizing, Seating, Shaky, SpeedLimit, lost_sales
 
 import olta_gym
 from olta_gym.experiments.episodes import play
@@ -44,10 +44,13 @@ TASKS = {
     "a speed limit": (lambda: gym.wrappers.TimeLimit(SpeedLimit(), 40), None, 4),
     "PumpedStorage at 100 calls": (lambda: gym.make("olta_gym/PumpedStorage-v0", instance=300), 100, 6),
     "CartPole at 30 calls": (lambda: gym.make("CartPole-v1", 200), 30, 8),
-    "Acrobot": (lambda: gym.make("Acrobot-v1"), None, 4),
     "MountainCar": (lambda: gym.make("MountainCar-v0"), None, 8),
-    "lost sales at 300 calls": (lost_sales, 300, 6),
-    "bin packing at 300 calls": (lambda: other_envs.make("bin-packing"), 300, 4),
+    "lost sales": (lost_sales, None, 3),
+    "lost sales at 1,000 calls": (lost_sales, 1000, 4),
+    "bin packing": (lambda: other_envs.make("bin-packing"), None, 3),
+    "bin packing at 5,000 calls": (lambda: other_envs.make("bin-packing"), 5000, 4),
+    "lot sizing at 300 calls": (LotSizing, 300, 8),
+    "a dam at 1,000 calls": (Dam, 1000, 8),
     "seating": (lambda: gym.wrappers.TimeLimit(Seating(), 4), None, 4),
 }
 
@@ -83,21 +86,23 @@ CEM_PARTS = {
 
 FINITE_PARTS = {
     "leaving out the clock": ((store.Graph, "find_a_clock", lambda self: None), []),
-    "the check of the clock": ((graph, "_WALKS", 0), []),
-    "local search": ((beam_search.Search, "_begin_edits", beam_search.Search._begin_a_pass), ["MountainCar"]),
+    "the check of the clock": ((graph, "_WALKS", 0), ["lot sizing at 300 calls", "a dam at 1,000 calls"]),
+    "local search": (
+        (beam_search.Search, "_begin_edits", beam_search.Search._begin_a_pass),
+        ["lot sizing at 300 calls"],
+    ),
     "the beam's constant actions": ((beam_search, "_MOST_CONSTANTS", 0), []),
-    "action repeat": ((beam_search, "_REPEATS", (1,)), ["Acrobot", "MountainCar"]),
     "unlike states": (
         (selection.Varied, "_choose", lambda self, states, values, is_new, width: np.arange(width)),
         ["CartPole at 30 calls", "MountainCar"],
     ),
-    "the tournament's constant actions": ((rollout, "_MOST_CONSTANTS", 0), ["lost sales at 300 calls"]),
-    "rollouts to the end": ((tournament.Tournament, "first_steps_mislead", False), ["lost sales at 300 calls"]),
+    "the tournament's constant actions": ((rollout, "_MOST_CONSTANTS", 0), []),
+    "rollouts to the end": ((tournament.Tournament, "first_steps_mislead", False), []),
     "the evidence to overrule": (
         (comparison.TrackRecord, "_threshold", lambda *arguments: 0.0),
-        ["lost sales at 300 calls", "bin packing at 300 calls"],
+        ["lost sales", "lost sales at 1,000 calls", "bin packing"],
     ),
-    "less blame for random play": ((comparison, "_BLAME", 1.0), ["bin packing at 300 calls"]),
+    "less blame for random play": ((comparison, "_BLAME", 1.0), ["bin packing", "bin packing at 5,000 calls"]),
 }
 
 

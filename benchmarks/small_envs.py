@@ -143,3 +143,45 @@ class SpeedLimit(gym.Env):
         is_too_fast = abs(self.speed) > 0.5
         reward = -1000.0 if is_too_fast else -(self.place**2) - 0.1 * self.speed**2
         return np.array([self.place, self.speed]), reward, is_too_fast, False, {}
+
+
+class LotSizing(gym.Env):
+    """Order in lots, at a fixed cost for each, for a demand that is known and differs from day to day."""
+
+    action_space = gym.spaces.Discrete(5)
+    observation_space = gym.spaces.Box(0, 30, (2,), np.float64)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.demands = self.np_random.integers(0, 5, 30).tolist()
+        self.day = 0
+        self.stock = 0
+        return np.zeros(2), {}
+
+    def step(self, action):
+        lot = (0, 2, 4, 7, 11)[action]
+        surplus = self.stock + lot - self.demands[self.day]
+        self.stock = min(max(surplus, 0), 30)
+        self.day += 1
+        cost = (5.0 if lot else 0.0) + 0.3 * self.stock + 5 * max(-surplus, 0)
+        return np.array([self.day, self.stock], float), -cost, self.day == 30, False, {}
+
+
+class Dam(gym.Env):
+    """Release water at a price that follows the hour. The inflow is random."""
+
+    action_space = gym.spaces.Discrete(4)
+    observation_space = gym.spaces.Box(0, 48, (2,), np.float64)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.hour = 0
+        self.level = 7
+        return np.array([0.0, 7.0]), {}
+
+    def step(self, action):
+        released = min(int(action), self.level)
+        income = (1 + 0.6 * np.sin(self.hour * np.pi / 6)) * released**0.8
+        self.level = min(self.level - released + int(self.np_random.integers(3)), 15)
+        self.hour += 1
+        return np.array([self.hour, self.level], float), income, self.hour == 48, False, {}

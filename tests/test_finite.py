@@ -302,7 +302,7 @@ def test_the_clock_is_checked_again_when_the_real_steps_pass_the_walks(monkeypat
     assert total_of(OLTA(Model(step, 2), planner="graph", budget=3000, seed=0), step, (0, 0)) == 50
 
 
-def test_a_pass_that_repeats_actions_drops_the_paths_that_the_real_steps_have_left():
+def test_a_pass_drops_the_paths_that_the_real_steps_have_left():
     def step(state, action, rng):
         return ((31 * state[0] + 17 * action + 5) % 1_000_003, state[1] + 1), -1.0, state[1] == 79
 

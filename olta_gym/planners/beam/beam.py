@@ -10,7 +10,7 @@ from olta_gym.compiled.jit import load
 from olta_gym.model import Rows
 from olta_gym.planners.beam.path import Path
 from olta_gym.planners.contract import Sketch
-from olta_gym.planners.stepping.runs import ALL_STATES, LAST_STATE, Runs, join, take
+from olta_gym.planners.stepping.runs import Runs, join, take
 from olta_gym.planners.stepping.stepper import Stepper
 
 MAX_STATE_BYTES = 2**28
@@ -34,15 +34,9 @@ class _Layer(NamedTuple):
     actions: np.ndarray
     rewards: np.ndarray  # [state, step]
     states: Rows
-    #: The states on the way to each, as [state × step], where an action is repeated and the beam keeps them.
-    passed: Rows | None
 
     def only(self, rows: np.ndarray) -> "_Layer":
-        passed = self.passed
-        if passed is not None:
-            repeat = self.rewards.shape[1]
-            passed = take(passed, (rows[:, None] * repeat + np.arange(repeat)).ravel())
-        return _Layer(self.parents[rows], self.actions[rows], self.rewards[rows], take(self.states, rows), passed)
+        return _Layer(self.parents[rows], self.actions[rows], self.rewards[rows], take(self.states, rows))
 
 
 class _Ending(NamedTuple):
@@ -57,7 +51,7 @@ class _Ending(NamedTuple):
 class Beam:
     """Each round selects some of the deepest states, and tries the sampler's actions in them, all on the same noise.
 
-    Steps are counted from its root. With `keeps_all_states`, its paths have a state for every step.
+    Steps are counted from its root. Its paths have their states only if it repeats no action.
     `note_runs` is told of all that it simulates, and of the depth at which that starts.
     """
 
@@ -70,7 +64,6 @@ class Beam:
         sampler: Sampler,
         selector: Selector,
         repeat: int = 1,
-        keeps_all_states: bool = False,
         note_runs: Callable[[Runs, int], None] | None = None,
     ) -> None:
         self._stepper = stepper
@@ -79,7 +72,6 @@ class Beam:
         self._sampler = sampler
         self._selector = selector
         self.repeat = repeat
-        self._keeps_all_states = keeps_all_states
         self._note_runs = note_runs
         self._layers: tuple[_Layer, ...] = ()
         self._leaves = root
@@ -106,7 +98,7 @@ class Beam:
 
     def widest(self, branching: int) -> int:
         """Return the greatest width at which the states of a few layers fit into the memory."""
-        return max(self._most_states // (4 * branching * (self.repeat if self._keeps_all_states else 1)), 1)
+        return max(self._most_states // (4 * branching), 1)
 
     def extend(self, width: int, deepest: int) -> bool:
         """Add a layer that ends at `deepest` at the latest. Return False if the limits allow no step of it."""
@@ -117,9 +109,8 @@ class Beam:
         starts = take(self._leaves, chosen)
         parents, actions = self._sampler(starts)
         length = min(self.repeat, deepest - self.depth)
-        keep = ALL_STATES if self._keeps_all_states and length > 1 else LAST_STATE
         played = actions[:, None].repeat(length, axis=1)
-        runs = stepper.run(starts, parents, played, stepper.simulation.rng.bits(), keep, keeps_checkpoints=True)
+        runs = stepper.run(starts, parents, played, stepper.simulation.rng.bits())
         count = len(runs.steps)
         if not count:
             return False
@@ -129,13 +120,10 @@ class Beam:
             self._note_runs(runs, self.depth)
         if self._layers:
             self._layers = (*self._layers[:-1], self._layers[-1].only(chosen))
-        layer = _Layer(parents[:count], actions[:count], runs.rewards, runs.states, None)
-        if keep == ALL_STATES:
-            last_states = take(runs.states, np.arange(count) * length + runs.steps - 1)
-            layer = layer._replace(states=last_states, passed=runs.states)
+        layer = _Layer(parents[:count], actions[:count], runs.rewards, runs.states)
         weights = self._discount ** np.arange(self.depth, self.depth + length)
         self._add(layer, self._returns[chosen][layer.parents] + runs.rewards @ weights, runs.steps, runs.ends)
-        self._stored += len(chosen) * (length if keep == ALL_STATES else 1)
+        self._stored += len(chosen)
         if self._stored > self._most_states // 2 and not self.has_died_out:  # else nothing would be left to retreat to
             self._drop_dead_branches()
         return True
@@ -208,8 +196,8 @@ class Beam:
             length = layer.rewards.shape[1]
             actions += [layer.actions[index]] * length
             rewards.append(layer.rewards[index])
-            if self._keeps_all_states:
-                states.append((layer.states if layer.passed is None else layer.passed)[index * length :][:length])
+            if self.repeat == 1:
+                states.append(layer.states[index : index + 1])
         return Path(np.array(actions), np.concatenate(rewards), join(states))
 
     def follow(self, action: np.ndarray | int, reward: float) -> None:

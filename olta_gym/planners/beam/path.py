@@ -13,7 +13,7 @@ class Path(NamedTuple):
 
     actions: np.ndarray
     rewards: np.ndarray
-    #: The state after each step. There are none if the beam that found the path did not keep them.
+    #: The state after each step. There are none if the beam that found the path repeated actions.
     states: Rows
     #: Zero, or why the episode ends with the last step: `model.TERMINATED` or `model.TRUNCATED`.
     end: int = 0

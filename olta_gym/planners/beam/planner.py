@@ -94,7 +94,8 @@ class BeamPlanner(CoursePlanner, Anytime):
         self._root = self.stepper.rows(now.state)
         self._path = path = search.best()
         self._usable = self._usable_steps(path, now)
-        if search.is_finished and search.has_found_nothing and not (path.end or path.steps == now.steps_left):
+        sees_no_end = path.steps > 1 and not (path.end or path.steps == now.steps_left)  # one step shows nothing
+        if search.is_finished and search.has_found_nothing and sees_no_end:
             self.warn_once(NO_REWARD_IN_REACH)
         if self.simulation.is_watched:
             self._sketch = search.sketch()

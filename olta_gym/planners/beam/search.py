@@ -17,7 +17,6 @@ from olta_gym.planners.stepping.stepper import Stepper
 
 _DEPTH = 500  # where the episode's end is unknown or out of reach
 _MAX_WIDTH = 1024
-_REPEATS = (1, 4, 16)  # a pass that gains nothing is followed by one with the next
 _HALF_WIDTH_AT = 128  # the depth at which a leading pass has half the width that a limit could keep up
 _NARROWEST = 3  # of a leading pass: one state in the middle, and one to each side
 _NARROW = 8  # to which it grows soon, where each step pays, since fewer may all fall
@@ -58,7 +57,6 @@ class Search:
             self._waiting.append(None)
         self._enough = math.inf
         self._width = 0
-        self._repeat = 0  # an index into the repeats
         self._calls = 0
         self._calls_at_the_last_gain = 0
         self._calls_before_the_task = 0
@@ -311,8 +309,6 @@ class Search:
             self._discount,
             AllowedActions(self._stepper, None if start else self._allowed),
             self._selector,
-            _REPEATS[self._repeat],
-            keeps_all_states=True,
             note_runs=self._note_runs,
         )
 
@@ -330,7 +326,7 @@ class Search:
             width = max(widest * ahead / (ahead + _HALF_WIDTH_AT), min(narrowest, widest / 2), 1)
             if self.rewards_seen.survival_pays:  # that needs depth more than width
                 width = min(width, max(self._width, _NARROW))
-        calls_for_a_state = self._branching * beam.repeat
+        calls_for_a_state = self._branching
         calls = stepper.calls_left
         if calls < calls_for_a_state <= limit and beam.depth:
             return False
@@ -349,18 +345,13 @@ class Search:
         self.task = None
         found = beam.best()
         candidate = found and self.incumbent.part(0, self._start).followed_by(found)
-        has_gained = candidate is not None and self._challenge(candidate)
+        if candidate is not None:
+            self._challenge(candidate)
         if self.incumbent is candidate and self._stepper.simulation.is_watched:
             self.finder = beam
-        if beam.is_exhaustive and beam.repeat == 1 and not self._start and self.is_complete(self.incumbent):
+        if beam.is_exhaustive and not self._start and self.is_complete(self.incumbent):
             self.is_finished = True
         calls = self._calls - self._calls_before_the_task
         self._calls_for_edits = calls / 2  # without a gain
         self._next_pass_at = self._calls + 2 * calls
         self._edits_end_at = self._calls + self._calls_for_edits
-        world = self._stepper.world
-        may_repeat = not (world.strict_masks or world.discrete or self.is_dead_end(self.incumbent))
-        if not has_gained or self.has_found_nothing:
-            self._repeat = (self._repeat + 1) % len(_REPEATS)
-        if not may_repeat or _REPEATS[self._repeat] * self._branching * _NARROWEST > self._stepper.calls_for_a_decision:
-            self._repeat = 0
