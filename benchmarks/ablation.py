@@ -45,7 +45,7 @@ TASKS = {
     "PumpedStorage at 100 calls": (lambda: gym.make("olta_gym/PumpedStorage-v0", instance=300), 100, 6),
     "CartPole at 30 calls": (lambda: gym.make("CartPole-v1", 200), 30, 8),
     "MountainCar": (lambda: gym.make("MountainCar-v0"), None, 8),
-    "lost sales": (lost_sales, None, 3),
+    "lost sales": (lost_sales, None, 4),
     "lost sales at 1,000 calls": (lost_sales, 1000, 4),
     "bin packing": (lambda: other_envs.make("bin-packing"), None, 3),
     "bin packing at 5,000 calls": (lambda: other_envs.make("bin-packing"), 5000, 4),
@@ -100,9 +100,13 @@ FINITE_PARTS = {
     "rollouts to the end": ((tournament.Tournament, "first_steps_mislead", False), []),
     "the evidence to overrule": (
         (comparison.TrackRecord, "_threshold", lambda *arguments: 0.0),
-        ["lost sales", "lost sales at 1,000 calls", "bin packing"],
+        ["lost sales", "lost sales at 1,000 calls"],
     ),
-    "less blame for random play": ((comparison, "_BLAME", 1.0), ["bin packing", "bin packing at 5,000 calls"]),
+    "training before an episode is given up": (
+        (rollout.RolloutPlanner, "_would_give_up_too_soon", lambda *arguments: False),
+        ["bin packing"],
+    ),
+    "less blame for random play": ((comparison, "_BLAME", 1.0), ["bin packing at 5,000 calls"]),
 }
 
 

@@ -30,6 +30,8 @@ class Comparison:
         #: For each candidate, the return of each sample, and the state that its first step reached.
         self.returns = [np.zeros(0) for _ in actions]
         self.reached: list[list[State]] = [[] for _ in actions]
+        #: For each candidate, whether its first step has ended the episode in every sample.
+        self.ends_at_once = [True] * len(actions)
         #: The candidates that have not dropped out.
         self.arms = list(range(len(actions)))
 
@@ -69,6 +71,7 @@ class Comparison:
         samples = rewards.shape[1]
         for index, arm in enumerate(self.arms):
             self.returns[arm] = np.append(self.returns[arm], rewards[index].sum(axis=1))
+            self.ends_at_once[arm] &= bool(rollouts.ends[index, :, 0].all())
             rows = range(index * samples, (index + 1) * samples)
             self.reached[arm] += [load(rollouts.reached.states, row, None) for row in rows]
 

@@ -193,8 +193,11 @@ class RolloutPlanner(Anytime):
         if self._is_first or has_new_states:
             self._first_place = self._root
         self.training.note(self._root, self._is_first)
-        self._comparison = None
         self._since_a_search = 0
+        self._allow_a_share_of_the_budget()
+
+    def _allow_a_share_of_the_budget(self) -> None:
+        self._comparison = None
         for_a_decision = max(_LEAST_FOR_A_DECISION, self._budget // _DECISIONS_FOR_THE_BUDGET)
         self._calls_for_training = for_a_decision
         self._calls_for_tournaments = for_a_decision
@@ -206,7 +209,20 @@ class RolloutPlanner(Anytime):
             self._watch_some_steps()
             self._comparison = self._new_comparison(now)
         calls = min(self._calls_left(), self._last_call - self.account.calls)
-        return self._comparison.sample(self._root, calls, self._discount, self._rng)
+        if self._comparison.sample(self._root, calls, self._discount, self._rng):
+            return True
+        if not self._would_give_up_too_soon(self._comparison):
+            return False
+        self._allow_a_share_of_the_budget()
+        return True
+
+    def _would_give_up_too_soon(self, comparison: Comparison) -> bool:
+        """If the action ends the episode, no later decision can go on with the training, so this one must."""
+        has_room = self._calls_left() > 2 * _LEAST_FOR_A_DECISION
+        return comparison.ends_at_once[self._chosen(comparison)] and self.training.is_at_its_start and has_room
+
+    def _chosen(self, comparison: Comparison) -> int:
+        return comparison.leader() if self._incumbent is self._random else self._record.choice(comparison)
 
     def _calls_left(self) -> float:
         return min(self.account.calls_left, 0.8 * self.stepper.calls_in_the_time_left)
@@ -330,7 +346,7 @@ class RolloutPlanner(Anytime):
     def best(self, now: Situation) -> RolloutNode:
         comparison = self._comparison = self._comparison or self._new_comparison(now)
         is_random = self._incumbent is self._random
-        self._choice = comparison.leader() if is_random else self._record.choice(comparison)
+        self._choice = self._chosen(comparison)
         self._record.note(comparison)
         node = RolloutNode.of(comparison, self._choice, self._paired.as_action)
         if self._sees_far or not is_random:  # the policy has an action, whatever the search could weigh
