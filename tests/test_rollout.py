@@ -239,13 +239,13 @@ def test_values_that_are_equal_but_for_rounding_do_not_overflow_the_network():
 
 
 def test_it_trains_before_it_gives_an_episode_up():
-    """To stop costs 10. To go on costs 2 for each step that does not repeat the sign, so only a policy should."""
+    """To stop costs 10. A step costs 0.1 if it repeats the sign and else 2, so only a learned policy should go on."""
 
     def step(state, action, rng):
         sign, time = state
         if action == 2:
             return state, -10.0, True
-        return (int(rng.integers(2)), time + 1), 0.0 if action == sign else -2.0, time == 29
+        return (int(rng.integers(2)), time + 1), -0.1 if action == sign else -2.0, time == 29
 
     for seed in range(3):
         assert OLTA(Model(step, 3), planner="rollout", budget=30_000, seed=seed).act((1, 0)) == 1
