@@ -323,3 +323,24 @@ def test_a_beam_that_has_died_out_can_retreat_though_its_memory_is_full(monkeypa
         search.extend(width=8, deepest=99)  # its seventh layer, in which all end, fills the memory
     search.retreat(2)
     assert (search.depth, len(search.values)) == (5, 8)
+
+
+@pytest.mark.parametrize("max_calls", [30, 100])
+def test_an_outcome_that_is_not_yet_explored_is_no_reason_to_stop(max_calls):
+    """The first offer is the lowest of twenty, and waiting costs next to nothing."""
+
+    def step(offer, action, rng):
+        return (offer, 10.0 + offer, True) if action else (int(rng.integers(20)), -0.01, False)
+
+    assert not any(OLTA(Model(step, 2), planner="graph", max_calls=max_calls, seed=seed).act(0) for seed in range(20))
+
+
+def test_leaving_out_the_clock_leaves_calls_to_try_each_action():
+    def step(state, action, rng):
+        stock = min(max(state[0] + action - 2, 0), 8)
+        return (stock, state[1] + 1), np.sin(state[1]) * (state[0] - stock), state[1] == 47
+
+    for max_calls in range(12, 48):
+        agent = OLTA(Model(step, 5), max_calls=max_calls, seed=max_calls)
+        agent.act((0, 0))
+        assert agent.tree.visits.any()

@@ -276,11 +276,13 @@ class GraphPlanner(Anytime):
         if self._is_settled:
             return False
         self._solution = None
-        if self._should_leave_out_the_clock(now):
-            self._listen_for_noise()  # from here on, a difference could come of the time
+        account = self.account
+        spare_calls = account.calls_left - self._graph.choices  # a new graph must still try each action
+        if self._should_leave_out_the_clock(now) and (spare_calls > 0 or not account.spent):
+            with account.at_most(max(spare_calls, 0)):
+                self._listen_for_noise()  # from here on, a difference could come of the time
             self._start_again(now, self._clock)
         graph = self._graph
-        account = self.account
         if graph.clock and self._scout.walks < _WALKS and 3 * self._scout.calls < graph.counts().sum():
             return self._scout_a_step(now)
         if not graph.is_noisy and graph.edges > max(_FIRST_ROUND, 1.5 * self._listened_at):

@@ -27,6 +27,7 @@ class Arrays(NamedTuple):
     """A pair is `node * actions + action`. Its edges, one for each outcome, form a list."""
 
     allowed: np.ndarray  # [node, action]
+    has_value: np.ndarray  # [node]: whether it has a leaf value or no untried action, as of the last solution
     beyond: np.ndarray  # [node]: its value while it has no sample
     samples: np.ndarray  # [pair]
     mean: np.ndarray  # [pair]: of the reward
@@ -98,6 +99,7 @@ class Graph:
         whole = (np.zeros(1, np.int64) for _ in range(6))
         self.arrays = Arrays(
             allowed=np.zeros((1, self.choices), bool),
+            has_value=np.zeros(1, bool),
             **dict(zip(("samples", "head", "target", "weight", "following", "source"), whole, strict=True)),
             **{name: np.zeros(1) for name in ("beyond", "mean", "squares", "reward")},
         )
@@ -252,7 +254,7 @@ class Graph:
             self.states = _grown(self.states, self.nodes)
         if self.nodes > len(self.rank):
             self.rank, self.entry, self.left = (_grown(one, self.nodes) for one in (self.rank, self.entry, self.left))
-            self._resize(("allowed", "beyond"), len(self.rank))
+            self._resize(("allowed", "has_value", "beyond"), len(self.rank))
             self._resize(("samples", "mean", "squares", "head"), len(self.rank) * self.choices)
 
     def _resize(self, names: tuple[str, ...], size: int) -> None:

@@ -42,12 +42,25 @@ def _reach(graph: Arrays, root: int, order: np.ndarray, depth: np.ndarray) -> in
 
 @inline
 def _action_value(graph: Arrays, pair: int, values: np.ndarray, discount: float) -> float:
-    total, edge = 0.0, graph.head[natural(pair)]
+    """An outcome that is yet to be explored is taken to be like the other outcomes that go on, if there are any."""
+    known_total = 0.0
+    known_weight = 0
+    unknown_total = 0.0
+    unknown_weight = 0
+    edge = graph.head[natural(pair)]
     while edge:
         at = natural(edge)
-        total += graph.weight[at] * values[natural(graph.target[at])]
+        target = natural(graph.target[at])
+        if graph.has_value[target]:
+            known_total += graph.weight[at] * values[target]
+            known_weight += graph.weight[at]
+        elif target != END:
+            unknown_total += graph.weight[at] * values[target]
+            unknown_weight += graph.weight[at]
         edge = graph.following[at]
-    return graph.mean[natural(pair)] + discount * total / graph.samples[natural(pair)]
+    if known_weight and unknown_weight:
+        unknown_total = known_total * unknown_weight / known_weight
+    return graph.mean[natural(pair)] + discount * (known_total + unknown_total) / graph.samples[natural(pair)]
 
 
 @inline
@@ -225,6 +238,9 @@ class Solution:
         self.order, self.depth = reach(graph, root)
         rewards = graph.arrays.mean[: graph.counts().size].reshape(-1, graph.choices)[self.order]
         rewards = rewards[graph.counts()[self.order] > 0]
+        has_untried = (graph.arrays.allowed[: graph.nodes] & (graph.counts() == 0)).any(axis=1)
+        graph.arrays.has_value[: graph.nodes] = has_leaf | ~has_untried
+        graph.arrays.has_value[END] = False
         self.is_flat = not len(rewards) or rewards.min() == rewards.max()
         if not has_leaf:
             edges = slice(1, graph.edges)  # a step that ends the episode says nothing of those that go on
