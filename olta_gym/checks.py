@@ -87,14 +87,21 @@ def choice(kind: str, value: Any, choices: Iterable[str]) -> str:
     return value
 
 
-def takes(name: str, function: Any, *parameters: str) -> None:
-    """A function that can be called with these arguments."""
+def can_take(function: Any, *parameters: str) -> bool:
+    """Tell whether a function can be called with so many arguments. Of a built-in, that is assumed."""
     try:
         inspect.signature(function).bind(*parameters)
-    except ValueError:  # a built-in, whose signature is not known
-        pass
+    except ValueError:
+        return True
     except TypeError:
-        raise TypeError(f"{name} must be a function of ({', '.join(parameters)}), got {brief(function)}") from None
+        return False
+    return True
+
+
+def takes(name: str, function: Any, *parameters: str) -> None:
+    """Raise unless a function can be called with these arguments."""
+    if not can_take(function, *parameters):
+        raise TypeError(f"{name} must be a function of ({', '.join(parameters)}), got {brief(function)}")
 
 
 def refuse_reset_pair(obs: Any, space: Any = None) -> None:

@@ -107,7 +107,7 @@ class Sensor(Protocol):
     def read(self, obs: Any) -> Any:
         """Check an observation, and put it in the form that the other methods take."""
 
-    def log_likelihood(self, reading: Any, states: Any) -> np.ndarray:
+    def log_likelihood(self, reading: Any, states: Any, rng: np.random.Generator) -> np.ndarray:
         """For each state, the log of the reading's density, up to a constant."""
 
     def guess(self, reading: Any, count: int, rng: np.random.Generator) -> Any:
@@ -156,6 +156,8 @@ class World:
     #: Whether states come from a finite set.
     discrete = False
     sensor: Sensor | None = None
+    #: Whether its dynamics have `observation_code(state, rng)`, which draws an observation and returns its code.
+    draws_observations = False
     #: A state of the right form, for a compiled world with a sensor.
     example: Any = None
     prior: Callable[..., Any] | None = None
@@ -179,11 +181,28 @@ class World:
         """As `observe`, for a reader that will not change it."""
         return self.observe(state)
 
+    @property
+    def innermost(self) -> "World":
+        """The world that this one is built on, or else itself."""
+        return self
+
+    def code_of(self, obs: object) -> float:
+        """Return the code of a real observation, where it `draws_observations`."""
+        raise NotImplementedError
+
+    def check_params(self, params: object) -> None:
+        """Raise if these cannot be the `params` of a decision. None stands for those of the last one."""
+        if params is not None:
+            raise TypeError("params is for a Model; with an env, set the env's own attributes")
+
+    def take_params(self, params: object) -> None:
+        """Use these from now on. If they differ from the last ones, the `revision` rises."""
+
     def leaf_values(self) -> Mapping[str, NamedLeaf]:
         return {}
 
     def forgiving(self) -> Dynamics:
-        """Compiled dynamics in which a `BadStep` is a forbidden one."""
+        """Where they are compiled, dynamics in which a `BadStep` is a forbidden one."""
         return self.dynamics
 
     def prepare(self, restarts: bool, counts_down: bool) -> None:

@@ -52,6 +52,10 @@ SOLVED_PROBLEMS = {
     "Dispatch": ("switching", 30),
     "Knapsack": ("combinatorial", 40),
     "Inventory": ("stochastic", 42),
+    "NoisyServo": ("hidden", 40),
+    "Tiger": ("hidden", 15),
+    "Bandit": ("hidden", 12),
+    "Warehouse": ("hidden", 48),
 }
 _FIT_LIMIT = gym.envs.registration.WrapperSpec("fit_limit", f"{__name__}:fit_limit", {})
 

@@ -89,7 +89,7 @@ def test_bad_input():
     with pytest.raises(ValueError, match="particles must be a whole number from 1"):
         OLTA(env, particles=0, seed=0)
     with pytest.raises(ValueError, match="max_calls must be above"):
-        OLTA(env, max_calls=100, seed=0)
+        OLTA(env, max_calls=100, particles=100, seed=0)
     with pytest.raises(ValueError, match="may not read the state"):
         OLTA(gym.wrappers.NormalizeObservation(env), seed=0)
     with pytest.raises(ValueError, match="needs prior="):

@@ -73,9 +73,16 @@ def test_the_json_agrees_with_the_episodes_and_reports_the_held_out_apart(olta, 
 
 
 def test_a_quarter_is_held_out():
-    assert 4 * len(find_problems("held-out")) == 4 * len(HELD_OUT) == len(SOLVED_PROBLEMS)
-    assert sorted(find_problems("development") + find_problems("Held-out")) == sorted(SOLVED_PROBLEMS)
+    assert 3 * len(find_problems("held-out")) == 3 * len(HELD_OUT) == len(find_problems("development"))
+    assert sorted(find_problems(["development", "Held-out"]) + find_problems("hidden")) == sorted(SOLVED_PROBLEMS)
     assert "Maze" in find_problems("finite") and "Dispatch" not in find_problems("finite")
+
+
+def test_our_agents_may_not_see_what_is_hidden(tmp_path, no_report):
+    rows = bench("olta,graph", problems="Warehouse,Jobs", max_calls=100, instances=1, jobs=1, out=tmp_path).rows
+    found = {(row.agent, row.problem[9:-3]): (row.group, row.score) for row in rows}
+    assert found.keys() == {("olta", "Warehouse"), ("olta", "Jobs"), ("graph", "Jobs")}
+    assert found["olta", "Warehouse"][0] == "hidden" and found["olta", "Warehouse"][1] > 0.5
 
 
 def test_it_resumes_and_its_rows_do_not_depend_on_the_order_of_work(tmp_path, no_report):

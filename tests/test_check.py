@@ -47,7 +47,7 @@ def test_it_tells_how_an_env_is_planned_on(check):
     assert (found["state"], found["bookkeeping"], found["fixed"]) == (["mood", "takings", "x"], [], ["catalogue"])
     assert (found["may_be_bookkeeping"], found["hidden"]) == (["takings"], ["mood"])
     assert (found["foreseen"], found["data_series"]) == (["demand"], ["catalogue", "demand"])
-    assert "draw it in step" in found["problems"][0]["remedy"]
+    assert "resample=" in found["problems"][0]["remedy"]
     assert all(
         line in check()[1] for line in ["may be declared  takings", "hidden state     mood", "catalogue, demand"]
     )

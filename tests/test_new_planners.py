@@ -275,7 +275,7 @@ def test_bad_input():
     for attempt, message in [
         (lambda: OLTA(gym.make("Pendulum-v1"), planner="beam", seed=0), "finitely many actions"),
         (lambda: OLTA(Walk(), actions=3, planner="graph", exploration=1, seed=0), "no use for exploration"),
-        (lambda: OLTA(make("TrackContinuous", observation_noise=1), planner="beam", seed=0), "needs to see the state"),
+        (lambda: OLTA(make("TrackContinuous", observation_noise=1), planner="graph", seed=0), "needs to see the state"),
         (lambda: OLTA(Walk(), actions=64, planner="cem", seed=0), "at most 63"),
         (lambda: OLTA(Walk(), actions=spaces.Box(0, 1, (9,)), horizon=10**5, seed=0), "shorter horizon"),
     ]:

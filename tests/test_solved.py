@@ -20,7 +20,8 @@ from olta_gym.registration import SOLVED_PROBLEMS
 
 EACH = pytest.mark.parametrize("family", SOLVED_PROBLEMS)
 NOISY = {"Building", "Fishery", "RandomMDP", "Inventory", "Pricing", "HouseSale", "Boiler", "Training"}
-QUADRATIC = ["Servo", "Platoon", "Building", "Arm"]
+NOISY |= {"NoisyServo", "Tiger", "Bandit", "Warehouse"}
+QUADRATIC = ["Servo", "Platoon", "Building", "Arm", "NoisyServo"]
 
 
 def played(env, policy, seed):
@@ -78,7 +79,8 @@ def test_the_return_plus_the_regret_has_the_same_mean_under_any_policy(family):
         assert np.ptp(sums) < 1e-4 * naive_regret(type(env), 1) / env.reward_scale
         return
     policies.append(lambda: least_regret(env))
-    count = 160 if family in ("HouseSale", "Boiler", "Training") else 40  # one event can decide their return
+    counts = {"HouseSale": 160, "Boiler": 160, "Training": 160, "NoisyServo": 400, "Tiger": 3000, "Bandit": 1600}
+    count = counts.get(family, 40)  # in those, one event can decide the return
     sums = np.array([[sum(played(env, policy, seed)) for seed in range(count)] for policy in policies])
     errors = sums.std(axis=1, ddof=1) / np.sqrt(count)
     assert (abs(sums[:-1].mean(axis=1) - sums[-1].mean()) <= 4 * np.hypot(errors[:-1], errors[-1])).all()
@@ -111,6 +113,14 @@ def test_the_quadratic_optimum_is_scipys(family):
     a, b = env.state_matrix, env.input_matrix
     cost = linalg.solve_discrete_are(a, b, np.eye(len(a)), np.eye(env.axes))
     assert -optimum(env) == pytest.approx(env.start @ cost @ env.start, rel=0.01)  # scipy's horizon has no end
+
+
+def test_the_noisy_servos_filter_settles_on_scipys_gain():
+    env = type("LongServo", (type(make("NoisyServo").unwrapped),), {"steps": 400})()
+    sensors, noise = np.eye(2, 4), env.READINGS**2 * np.eye(2)
+    covariance = linalg.solve_discrete_are(env.state_matrix.T, sensors.T, np.diag(env.PUSHES**2), noise)
+    gain = covariance @ sensors.T @ np.linalg.inv(sensors @ covariance @ sensors.T + noise)
+    assert env.kalman_gains[-1] == pytest.approx(gain, abs=1e-6)
 
 
 def test_the_storages_optimum_is_a_linear_programs():
@@ -233,8 +243,9 @@ def test_other_bad_input():
     "family", [pytest.param(name, marks=[] if name == "Courier" else [pytest.mark.slow]) for name in SOLVED_PROBLEMS]
 )
 @pytest.mark.filterwarnings("ignore:the best plan ends")
+@pytest.mark.filterwarnings("ignore:plans on (NoisyServo|Tiger|Bandit|Warehouse) see")
 def test_the_command_records_it_and_the_replay_draws_it(family, olta, tmp_path):
     run = f"run {family} -e instance=3 -a max_calls=30 --episodes 1 --record {tmp_path / 'a.olta'}"
     assert olta(*run.split())[0] == olta("replay", tmp_path / "a.olta", "--export", tmp_path / "a.png")[0] == 0
-    first = load_recording(tmp_path / "a.olta").episodes[0].steps[0]
-    assert first.state == pytest.approx(make(family, instance=3).reset()[0], abs=1e-3)
+    episode = load_recording(tmp_path / "a.olta").episodes[0]
+    assert episode.steps[0].state == pytest.approx(make(family, instance=3).reset(seed=episode.seed)[0], abs=1e-3)

@@ -6,7 +6,7 @@ from typing import Any
 import gymnasium as gym
 
 from olta_gym import checks
-from olta_gym.adapters.link import Link, NativeLink
+from olta_gym.adapters.link import Knowledge, Link, NativeLink
 from olta_gym.adapters.model.batched import BatchedWorld
 from olta_gym.adapters.model.plain import FunctionWorld, Model
 from olta_gym.adapters.twin import wrappers
@@ -14,7 +14,14 @@ from olta_gym.adapters.twin.snapshots import is_ours
 from olta_gym.model import Simulator
 
 
-def connect(env: Any, actions: Any, hooked: bool, see_step_limit: bool | None, bookkeeping: tuple[str, ...]) -> Link:
+def connect(
+    env: Any,
+    actions: Any,
+    hooked: bool,
+    see_step_limit: bool | None,
+    bookkeeping: tuple[str, ...],
+    knowledge: Knowledge,
+) -> Link:
     """`actions` is the user's list, if any. `hooked` says that the user's functions will see observations."""
     if any(cls.__module__.partition(".")[0] == "pettingzoo" for cls in type(env).__mro__):
         raise TypeError(
@@ -23,7 +30,12 @@ def connect(env: Any, actions: Any, hooked: bool, see_step_limit: bool | None, b
             "moves (drawn from self.np_random), and returns your observation and reward"
         )
     if isinstance(env, gym.Env):
-        return _connect_env(env, actions, hooked, see_step_limit, bookkeeping)
+        return _connect_env(env, actions, hooked, see_step_limit, bookkeeping, knowledge)
+    for name in (name for name, is_given in knowledge._asdict().items() if is_given):
+        raise ValueError(
+            f"{name} is for a Gymnasium env. A model knows only what you pass it: give act a forecast as params=, and "
+            "for a hidden state give the Model observe= and prior="
+        )
     if bookkeeping:
         raise ValueError("bookkeeping names attributes of a Gymnasium env; leave such values out of a model's state")
     if any(cls.__module__.partition(".")[0] == "gym" for cls in type(env).__mro__):
@@ -52,7 +64,12 @@ def connect(env: Any, actions: Any, hooked: bool, see_step_limit: bool | None, b
 
 
 def _connect_env(
-    env: gym.Env, actions: Any, hooked: bool, see_step_limit: bool | None, bookkeeping: tuple[str, ...]
+    env: gym.Env,
+    actions: Any,
+    hooked: bool,
+    see_step_limit: bool | None,
+    bookkeeping: tuple[str, ...],
+    knowledge: Knowledge,
 ) -> Link:
     inner, *outer = wrappers.layers_of(env)
     active = [layer for layer in outer if not wrappers.is_passive(layer)]
@@ -62,17 +79,25 @@ def _connect_env(
     if isinstance(simulator, Simulator) and simulator.world.sensor:
         if see_step_limit:
             raise ValueError("with observation_noise the agent cannot see the step limit; leave see_step_limit out")
+        if knowledge.resample or knowledge.set_state:
+            raise ValueError("with observation_noise the agent keeps its own belief; leave out resample and set_state")
         if active or actions is not None or not is_ours(inner):
             raise ValueError(
                 "with observation_noise the agent may not read the state, so it needs the env's own observations, "
                 "rewards and actions; take off the wrappers that change them, and give no actions="
             )
-    elif not (is_ours(inner) and actions is None and not see_step_limit) or (
-        active and (hooked or not all(map(wrappers.changes_only_observations, active)))
+    elif knowledge.set_state or knowledge.observations_only:
+        from olta_gym.adapters.twin.detached import DetachedLink
+
+        return DetachedLink(env, actions, see_step_limit, bookkeeping, knowledge)
+    elif (
+        knowledge.resample
+        or not (is_ours(inner) and actions is None and not see_step_limit)
+        or (active and (hooked or not all(map(wrappers.changes_only_observations, active))))
     ):
         from olta_gym.adapters.twin.link import TwinLink
 
-        return TwinLink(env, actions, hooked, see_step_limit, bookkeeping)
+        return TwinLink(env, actions, hooked, see_step_limit, bookkeeping, knowledge)
     if bookkeeping:
         raise ValueError(f"{type(inner).__name__} has a simulator of its own, and no use for bookkeeping")
     return NativeLink(inner, env.observation_space, from_env=bool(active))

@@ -1,5 +1,6 @@
 """Observations and states of any form: as rows of numbers, as keys, and beside each other."""
 
+import copy
 import dataclasses
 import enum
 import numbers
@@ -17,8 +18,19 @@ _MAX_ONE_HOT = 4096
 _MAX_DEPTH = 6
 _MAX_KEY_DEPTH = 12
 _ATOMS = {int, float, bool, str, bytes, type(None), np.int64, np.float64, np.float32}
+_UNCHANGING = {int, float, bool, str, bytes, type(None), np.float64, np.float32, np.int64, np.bool_}
 _NUMBERS = {int, float, bool, np.int64, np.float64}
 _HUGE = 1e300  # a number beyond it counts as text
+
+
+def private_copy(state: Any) -> Any:
+    """A copy that a function may change, or the value itself where it cannot."""
+    kind = type(state)
+    if kind in _UNCHANGING or (isinstance(state, tuple) and _UNCHANGING.issuperset(map(type, state))):
+        return state
+    if kind is dict and _UNCHANGING.issuperset(map(type, state.values())):
+        return state.copy()
+    return state.copy() if kind is np.ndarray and state.dtype != object else copy.deepcopy(state)
 
 
 def flatten(value: Any, space: spaces.Space | None = None, lenient: bool = False, depth: int = 0) -> np.ndarray:
@@ -120,6 +132,11 @@ def as_key(value: Any, depth: int = 0) -> Hashable:
     if state is None:
         return kind.__name__ if dataclasses.is_dataclass(value) else id(value)
     return kind.__name__, as_key(state, depth + 1)
+
+
+def code_of(obs: object) -> float:
+    """Return a number that tells an observation from others, whatever the types of its numbers."""
+    return float(zlib.crc32((flatten(obs, lenient=True) + 0.0).tobytes()))  # adding turns -0.0 into 0.0
 
 
 def _is_hashable(value: object) -> bool:

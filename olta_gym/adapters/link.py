@@ -1,7 +1,7 @@
 """An agent's line to the thing that it plays."""
 
 from collections.abc import Mapping
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 from olta_gym import checks
 from olta_gym.actions import ActionList
@@ -18,9 +18,21 @@ COPIED_ALONE = (
 )
 NO_ACTION = "the action mask allows no action in this state"
 
-#: The state, or what the sensor read; the actions that `info` allows, as bits or -1 for all; and the env's steps
-#: since the last decision, which are -1 after a reset or a change from outside, and 1 where nobody can tell.
+ALL_ACTIONS = -1  # as bits
+#: In place of a number of steps: the env was reset, or changed from outside.
+NEW_EPISODE = -1
+
+#: The state, or what the sensor read; the actions that `info` allows, as bits; and the env's steps since the last
+#: decision, which are 1 where nobody can tell.
 Reading: TypeAlias = tuple[Any, int, int]
+
+
+class Knowledge(NamedTuple):
+    """Which of the settings the user gave that limit what the agent knows of its env."""
+
+    resample: bool = False
+    set_state: bool = False
+    observations_only: bool = False
 
 
 def checked_info(info: Any) -> Mapping[str, Any]:
@@ -74,6 +86,9 @@ class Link:
     def as_played(self, action: Action) -> Any:
         """What `to_user` made of it."""
         return self.world.actions.to_user(action)
+
+    def start_episode(self) -> None:
+        """The agent takes what `read` gave for the start of an episode."""
 
     def start_again(self) -> None:
         """After a `LateWrite`, with the state that `read` gave."""

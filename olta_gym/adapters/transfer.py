@@ -103,13 +103,14 @@ def pack(world: World, noise: Noise, more: object) -> tuple[bytes, Courier]:
     """What `unpack` takes, and this end's courier. `more` goes along."""
     stream, known = io.BytesIO(), _generators(noise)
     pickle.dump((world.compilable, isinstance(noise, PythonRandom) and noise.is_lent), stream)
-    engines = world.dynamics.twin.engines.all if isinstance(world, TwinWorld) else []
+    inner = world.innermost
+    engines = inner.dynamics.twin.engines.all if isinstance(inner, TwinWorld) else []
     packer, contents = _Packer(stream, Courier(known, engines)), None
     common: list[object] = []
-    if isinstance(world, TwinWorld):
-        twin, (dynamics, present) = world.dynamics.twin, world.dynamics.for_a_worker()
+    if isinstance(inner, TwinWorld):
+        twin, (dynamics, present) = inner.dynamics.twin, inner.dynamics.for_a_worker()
         packer.substitutes, empty = twin.for_a_worker()
-        packer.substitutes[id(world.dynamics)], packer.empty = dynamics, set(map(id, empty))
+        packer.substitutes[id(inner.dynamics)], packer.empty = dynamics, set(map(id, empty))
         contents = present, twin.inner_attributes()
         frozen = [part for part in (*present.saved, contents[1]) if isinstance(part, Frozen)]
         known += [*twin.layers, *twin.fixed_objects]
@@ -130,7 +131,7 @@ def unpack(cargo: bytes) -> tuple[World, Noise, Any, Courier]:
         noise.is_lent = is_lent
     unpacker = _Unpacker(stream, Courier(known := _generators(noise)))
     world = unpacker.load()
-    if twin := world.dynamics.twin if isinstance(world, TwinWorld) else None:
+    if twin := world.innermost.dynamics.twin if isinstance(world.innermost, TwinWorld) else None:
         twin.arrive()
         known += [*twin.layers, *twin.fixed_objects]
     (more, contents, common), code = unpacker.load(), unpacker.load()

@@ -9,13 +9,15 @@ import numpy as np
 
 from olta_gym import checks, interrupts, processes
 from olta_gym.adapters.connect import connect
-from olta_gym.adapters.link import Link
+from olta_gym.adapters.link import NEW_EPISODE, Link
 from olta_gym.adapters.twin.attributes.paths import checked_names
 from olta_gym.adapters.vector.sub_envs import is_vector_env, unbatch
-from olta_gym.agents import belief
 from olta_gym.agents.batch import Batch, Member
+from olta_gym.agents.belief.bootstrap import find_prior
+from olta_gym.agents.belief.making import make_sources
+from olta_gym.agents.belief.source import StateSource
 from olta_gym.agents.criteria import ALWAYS, NO_SUBTREE, Auto, Criterion, Verdict
-from olta_gym.agents.resolving import default_planner, resolve, undecided
+from olta_gym.agents.resolving import default_planner, knowledge_of, resolve, undecided
 from olta_gym.agents.view import Decision, Stats, TreeView, best_plan
 from olta_gym.agents.warm_up import load_compiled_code
 from olta_gym.blame import warn
@@ -25,6 +27,7 @@ from olta_gym.compiled.kernel import clock
 from olta_gym.compiled.rng import random_bit, seed_for
 from olta_gym.model import Action, LateWrite, State
 from olta_gym.planners.account import Account
+from olta_gym.planners.averaging.planner import AveragingPlanner
 from olta_gym.planners.catalog import Entry, find_planner
 from olta_gym.planners.choice import BoxChooser, Chooser
 from olta_gym.planners.contract import AGE, Plan, Planner, Remedy, Situation
@@ -64,6 +67,7 @@ class Agent(_Factory):
     """All that the agents share."""
 
     _planner_name: str
+    _now: Situation
 
     def __init__(
         self,
@@ -84,6 +88,9 @@ class Agent(_Factory):
         features: Hook | None = None,
         actions: Iterable[Any] | int | gym.Space | None = None,
         bookkeeping: Sequence[str] | None = None,
+        resample: Callable[[Any, np.random.Generator], object] | None = None,
+        set_state: Callable[[Any, Any], object] | None = None,
+        observations_only: bool | None = None,
         particles: int | None = None,
         prior: Callable[[np.random.Generator], Any] | Sequence[Any] | np.ndarray | None = None,
         reward_range: tuple[float, float] | None = None,
@@ -110,14 +117,17 @@ class Agent(_Factory):
         if "bookkeeping" in given:
             given["bookkeeping"] = checked_names(given["bookkeeping"])
         bookkeeping = given.get("bookkeeping", ())
-        self._link = connect(env, given.get("actions"), needs_obs, given.get("see_step_limit"), bookkeeping)
+        knowledge = knowledge_of(given)
+        self._link = connect(env, given.get("actions"), needs_obs, given.get("see_step_limit"), bookkeeping, knowledge)
         world, self._account = self._link.world, Account()
         self._account.tells_of_a_wait = not given.keys() & {"max_calls", "time_limit"}
         self._criterion = criterion.with_thresholds(world.thresholds) if criterion else None
         self._given, pool = given, _pool_for(given.get("workers"))
         if isinstance(pool, ClusterPool):  # the settings hold no connection
             given["workers"] = pool.count
-        planner = default_planner(given, criterion, world) if planner is None else planner
+        prior = find_prior(world, given.get("prior")) if world.sensor else None
+        if planner is None:
+            planner = default_planner(given, criterion, self._link, prior)
         if planner is None:
             first, chooser = ("beam", Chooser) if world.actions.count else ("cem", BoxChooser)
             settings = undecided(resolve(given, find_planner(first, world), self._criterion, world))
@@ -126,10 +136,9 @@ class Agent(_Factory):
         else:
             entry = find_planner(planner, world)
             settings = resolve(given, entry, self._criterion, world)
-            prior = belief.find_prior(world, settings.prior) if world.sensor else None
             self._simulation = Simulation(world, self._link.noise, settings, pool)
             self._planner = self._made(entry, settings)
-        self._belief = belief.Belief(self._simulation, self._account, settings, prior) if world.sensor else None
+        self._sources = make_sources(self._link, self._simulation, self._account, settings, prior)
         self._decisions = self._replans = self._free_decisions = self._earlier_episodes_steps = 0
         self._seconds = 0.0
         self._has_warned = False
@@ -150,6 +159,8 @@ class Agent(_Factory):
             self.close()
             self._simulation.pool = None
             warn(f"{entry.name} cannot use workers, as the simulations of a tree search wait for each other")
+        if settings.particles and entry.traits.plans_sequences:
+            return AveragingPlanner(entry, settings, self._simulation, self._account)
         return entry.make(settings, self._simulation, self._account)
 
     def close(self) -> None:
@@ -179,32 +190,36 @@ class Agent(_Factory):
         self._plan: Plan | None = None
         self._action: Action = None
 
-    def act(self, obs: Any, info: Mapping[str, Any] | None = None, *, last_action: Any = None) -> Any:
+    def act(
+        self, obs: Any, info: Mapping[str, Any] | None = None, *, last_action: Any = None, params: Any = None
+    ) -> Any:
         """The action to play now.
 
         `info` is for envs that give their action mask only there. `last_action` is the action that the loop
-        played, if it was not the one advised.
+        played, if it was not the one advised. `params` goes to a `Model`'s step, and holds until others are given.
         """
+        # Kernels drop no signal, and a guard takes as long as a small search.
         if self._decisions and self._runs_only_kernels:
-            return self._act(obs, info, last_action)  # they drop no signal, and a guard takes as long as a small search
+            return self._act(obs, info, last_action, params)
         guard = interrupts.Guard()
         try:
             with guard:
                 if not self._shows_progress:
-                    return self._act(obs, info, last_action)
+                    return self._act(obs, info, last_action, params)
                 step = self._decisions - self._earlier_episodes_steps + 1
                 calls = self._account.calls
                 with decision_line(step, lambda: self._account.calls - calls):
-                    return self._act(obs, info, last_action)
+                    return self._act(obs, info, last_action, params)
         except BaseException:  # it may have come before the decision began, or in the middle of leaving it
             guard.close()
             self._link.leave()
             raise
 
-    def _act(self, obs: object, info: Mapping[str, Any] | None, last_action: object) -> object:
+    def _act(self, obs: object, info: Mapping[str, Any] | None, last_action: object, params: object) -> object:
         started, calls, link = clock(), self._account.calls, self._link
         played = self._action if last_action is None else link.world.actions.from_user(last_action, "last_action")
-        state, mask, steps = link.read(obs, info, played)
+        link.world.check_params(params)
+        reading, mask, steps = link.read(obs, info, played)
         last_plan, self._plan, self._action = self._plan, None, None  # the next decision is sound if this one raises
         if not link.steps_left:  # the env's next step only resets it
             return link.world.actions.first()
@@ -214,16 +229,17 @@ class Agent(_Factory):
         else:
             self._account.started = started
         try:
-            if self._belief:
-                state = self._belief.follow(state, played, steps if last_plan else -1)
-            if steps != 1 or last_plan is None:
+            if last_plan is None or steps not in (0, 1):
+                steps = NEW_EPISODE
+                link.start_episode()
+            if steps != 1:
                 last_plan, self._earlier_episodes_steps = None, self._decisions
                 planner.start_episode()
-            allowed = mask & world.dynamics.mask(state) or mask & world.actions.everything
-            now = Situation(state, allowed, link.steps_left, self._now.depth + 1 if last_plan else 0)
-            plan = (self._decide_soundly if link.needs_audits else self._decide)(last_plan, played, now)
+            self._simulation.observation = obs
+            news = _News(reading, mask, played, steps, params)
+            plan = self._decide_soundly(last_plan, news) if link.needs_audits else self._decide(last_plan, news)
             planner.played(plan)
-            action = plan.action if plan.action is not None else self._any_action(now)
+            action = plan.action if plan.action is not None else self._any_action(self._now)
         except jit.CompileError as error:
             raise world.explain(error) from error
         except MemoryError as error:
@@ -236,12 +252,12 @@ class Agent(_Factory):
         self._seconds += clock() - started
         return link.to_user(action)
 
-    def _decide_soundly(self, last_plan: Plan | None, played: Action, now: Situation) -> Plan:
+    def _decide_soundly(self, last_plan: Plan | None, news: "_News") -> Plan:
         """Again, whenever simulations turn out to have changed what they all shared."""
         while True:
             try:
                 try:
-                    return self._decide(last_plan, played, now)
+                    return self._decide(last_plan, news)
                 finally:
                     self._link.world.audit()  # after an error too, which may come of such a change
             except LateWrite:
@@ -249,10 +265,21 @@ class Agent(_Factory):
                 self._planner.forget()
                 self._account.renew()
                 last_plan = None
+                news = news._replace(steps=0) if news.steps == 1 else news  # the sources have taken that step
 
-    def _decide(self, last_plan: Plan | None, played: Action, now: Situation) -> Plan:
+    def _decide(self, last_plan: Plan | None, news: "_News") -> Plan:
         """Algorithm 2 of the paper."""
-        planner, criterion = self._planner, self._criterion
+        planner, criterion, world = self._planner, self._criterion, self._link.world
+        state, mask, played, steps, params = news
+        revision = world.revision
+        for source in self._sources:
+            state = source.follow(state, played, steps)
+        if params is not None:  # only now, since the last step was played under the old ones
+            world.take_params(params)
+        if world.revision != revision:
+            last_plan = None
+        allowed = mask & world.dynamics.mask(state) or mask & world.actions.everything
+        now = Situation(state, allowed, self._link.steps_left, self._now.depth + 1 if last_plan else 0)
         kept = planner.carry(last_plan, played, now) if last_plan and criterion else None
         verdict = self._judge(criterion, kept, now) if criterion else ALWAYS
         self._verdict, self._now = verdict, now
@@ -281,14 +308,15 @@ class Agent(_Factory):
     def _warn_if_blind(self, plan: Plan, now: Situation) -> None:
         settings, allowed, tried = self.settings, now.allowed.bit_count(), plan.tried.bit_count()
         limits = {"time_limit": settings.time_limit, "max_calls": settings.max_calls}
-        named = " and ".join(f"{name}={value:g}" for name, value in limits.items() if value)
+        named = " and ".join(f"{name}={value:g}" for name, value in limits.items() if name in settings.given)
         if named and (plan.action is None or 2 * tried < allowed or (settings.max_calls or allowed) < allowed):
             self._has_warned = True
             outcome = f"tried only {tried} of the {allowed} actions" if tried else "had to play an action blind"
             least = max(allowed, 2) * (1 if settings.planner in ("graph", "beam", "rollout") else 2)
             pace = self._account.pace
             seconds = f", or about {least / pace:.2g} s," if settings.time_limit and pace else ""
-            warn(f"within {named} the agent {outcome}; it takes {least} calls{seconds} to try each")
+            more = f", besides moving particles={settings.particles}" if settings.moves_particles else ""
+            warn(f"within {named} the agent {outcome}; it takes {least} calls{seconds} to try each{more}")
 
     def _any_action(self, now: Situation) -> Action:
         """For when there was no room for one simulation."""
@@ -350,16 +378,28 @@ class Agent(_Factory):
 
     @property
     def belief(self) -> np.ndarray | None:
-        """The particles, each in the form of an observation without noise; None where the state is known."""
-        if self._belief is None or self._plan is None:
-            return None
-        return np.array([self._link.world.observe(state) for state in self._simulation.believed_states()])
+        """The particles or the scenarios; None where the state is known.
+
+        Each has the form of an observation without noise, or of a model's state. On other people's envs it is a record
+        with a field for each attribute that is estimated or redrawn, as in `agent.belief["mass"]`.
+        """
+        return self._sources[-1].belief() if self._sources and self._plan else None
 
     def __repr__(self) -> str:
         shown = {"planner": self.settings.planner, "criterion": self.settings.criterion}
         shown |= self._given
         pairs = [f"{name}={checks.brief(value)}" for name, value in shown.items() if value is not None]
         return f"{type(self).__name__}({', '.join(pairs)})"
+
+
+class _News(NamedTuple):
+    """What has come in since the last decision: a link's `Reading`, the action played, and any `params`."""
+
+    reading: object
+    mask: int
+    played: Action
+    steps: int
+    params: object
 
 
 class _Toy(Agent):
@@ -380,10 +420,11 @@ class Insides(NamedTuple):
     planner: Planner
     plan: Plan | None
     state: State
+    sources: list[StateSource]
 
 
 def insides(agent: Agent) -> Insides:
-    return Insides(agent._link, agent._planner, agent._plan, agent._now.state if agent._plan else None)
+    return Insides(agent._link, agent._planner, agent._plan, agent._now.state if agent._plan else None, agent._sources)
 
 
 def _pool_for(workers: object) -> Pool | ClusterPool | None:

@@ -200,7 +200,7 @@ class Wasserstein(_Threshold):
 
     def _measure(self, plan: Plan, now: Situation, simulation: Simulation) -> float:
         cloud = plan.cloud(simulation, now.state)
-        belief = simulation.belief_features() if simulation.world.sensor else cloud[-1:]
+        belief = simulation.belief_features() if simulation.particles is not None else cloud[-1:]
         return statistics.wasserstein(belief, cloud[:-1], simulation.angle)
 
 

@@ -89,7 +89,7 @@ def _split(words: str) -> Problem:
 
 def _examine(env: gym.Env, agent: OLTA, seed: int, found: Diagnosis) -> None:
     obs, info = env.reset(seed=seed)
-    link, planner, _, _ = insides(agent)
+    link, planner, *_ = insides(agent)
     if isinstance(link, TwinLink):
         link.first_checks.thoroughness = _THOROUGHNESS
     planner.account.longest = _SEARCHING
@@ -110,7 +110,7 @@ def _examine(env: gym.Env, agent: OLTA, seed: int, found: Diagnosis) -> None:
 
 
 def _measure(agent: OLTA, found: Diagnosis) -> None:
-    _, planner, plan, state = insides(agent)
+    _, planner, plan, state, _ = insides(agent)
     stepper = Stepper(Settings(planner="beam", max_calls=1), planner.simulation, Account())
     world, root, twice = stepper.world, stepper.rows(state), np.zeros(2, np.int64)
     assert plan

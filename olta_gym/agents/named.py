@@ -41,6 +41,10 @@ class UCT(Agent):
     _planner_name = "uct"
 
 
+class _POMCP(Agent):
+    _planner_name = "pomcp"
+
+
 class _Graph(Agent):
     _planner_name = "graph"
 
@@ -71,7 +75,8 @@ class _Rollout(Agent):
 
 #: For each planner, the agent that searches anew at every step.
 PLAIN_AGENTS = {
-    kind._planner_name: kind for kind in (OLUCT, OLOP, HOLOP, UCT, _Graph, _Beam, _CEM, _ICEM, _MPPI, _ILQG, _Rollout)
+    kind._planner_name: kind
+    for kind in (OLUCT, OLOP, HOLOP, UCT, _POMCP, _Graph, _Beam, _CEM, _ICEM, _MPPI, _ILQG, _Rollout)
 }
 
 
@@ -84,9 +89,9 @@ class OLTA(Agent):
         env: A Gymnasium env, a vector env, a `Model`, or a function `(state, action, rng)`.
         criterion: A name such as "sdsd" or "sdsd:1.5", an object from `olta_gym.agents.criteria`, `a & b`, or a
             function `(tree, obs)` that returns True to keep the plan.
-        planner: "graph", "beam", "cem", "icem", "mppi", "ilqg", "rollout", "oluct", "olop", "holop", "uct", or a
-            function `(search, state)` that returns a `Node`. With none, `auto` chooses one, unless the env or a setting
-            calls for a tree search.
+        planner: "graph", "beam", "cem", "icem", "mppi", "ilqg", "rollout", "oluct", "olop", "holop", "uct", "pomcp",
+            or a function `(search, state)` that returns a `Node`. With none, `auto` chooses one, unless the env or a
+            setting calls for a tree search.
         max_reuse: The most decisions in a row that may reuse a plan.
         budget: The iterations of a tree search. For olop and the other planners, the model calls of a search; for
             rollout, those of training in the first episode.
@@ -107,7 +112,12 @@ class OLTA(Agent):
         actions: The actions to plan over: a list, or for a function also a count or a space.
         bookkeeping: The names of the env's attributes that affect no observation, reward or ending, such as a running
             total or a history. They tell no states apart, and are not copied at each model call.
-        particles: The size of the belief, where the state is hidden.
+        resample: A function `(twin, rng)` that redraws what the agent cannot know, in an unwrapped copy of the env. It
+            is called once for each scenario, and never on the env itself.
+        set_state: A function `(twin, obs)` that writes what was measured into the agent's copy of the env. The env is
+            then a simulator that nobody steps.
+        observations_only: Whether the agent never reads the env's state, and estimates it from the observations.
+        particles: The size of the belief, or the number of scenarios.
         prior: The first belief: a function of `rng`, or a list of states.
         reward_range: For olop, the lowest and the highest reward of one step.
         bounds: For olop, "kl" or "hoeffding".
@@ -141,6 +151,9 @@ class OLTA(Agent):
         features: Hook | None = None,
         actions: Iterable[Any] | int | gym.Space | None = None,
         bookkeeping: Sequence[str] | None = None,
+        resample: Callable[[Any, np.random.Generator], object] | None = None,
+        set_state: Callable[[Any, Any], object] | None = None,
+        observations_only: bool | None = None,
         particles: int | None = None,
         prior: Callable[[np.random.Generator], Any] | Sequence[Any] | np.ndarray | None = None,
         reward_range: tuple[float, float] | None = None,

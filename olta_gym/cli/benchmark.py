@@ -22,7 +22,7 @@ def bench(
         Option(help="Names between commas; by default olta,oluct,random. Your own is MODULE:FUNCTION."),
     ] = None,
     problems: Annotated[
-        str | None, Option(help="Names between commas, or development, held-out or finite; by default all.")
+        str | None, Option(help="Names between commas, or development, held-out, hidden or finite; by default all.")
     ] = None,
     max_calls: Annotated[
         str | None, Option(help="Limits on the calls of a decision, between commas; by default 30,100,1000,none.")
@@ -83,14 +83,15 @@ def _print_scores(scores: "Scores") -> None:
             print_table(table, left)
             print()
 
-    for agent, rows in tables.by_agent(scores.rows, "development").items():
-        show(f"{agent}: the score at each limit, and what a step took", tables.problem_table(rows), 2)
+    for group in ("development", "hidden"):
+        for agent, rows in tables.by_agent(scores.rows, group).items():
+            show(f"{agent}: the score at each limit, and what a step took", tables.problem_table(rows), 2)
     for group, title in tables.GROUPS.items():
         summaries = [one for one in scores.summaries if one.group == group]
         show(f"{title}, with 95% intervals", tables.summary_table(summaries), 1)
     for group, title in tables.GROUPS.items():
         compared = [one for one in scores.differences if one.group == group]
-        shown = [one for one in compared if one.problem == ALL or (one.beyond_noise and group == "development")]
+        shown = [one for one in compared if one.problem == ALL or (one.beyond_noise and group != "held-out")]
         show(f"{title}: this run's score less the other's", tables.difference_table(shown), 3)
     if scores.differences:
         found = sum(one.beyond_noise for one in scores.differences)

@@ -82,7 +82,7 @@ def _as_floats_compiled(value: Any, like: Any) -> Any:
         return lambda value, like: _to_float(value)
     size = len(like)
     if isinstance(value, numba.types.BaseTuple):
-        return (lambda value, like: _each_as_float(value)) if len(value) == size else None
+        return (lambda value, like: each_as_float(value)) if len(value) == size else None
 
     def from_array(value: Any, like: Any) -> Any:
         if len(value) != size:
@@ -92,15 +92,15 @@ def _as_floats_compiled(value: Any, like: Any) -> Any:
     return from_array
 
 
-def _each_as_float(values: Any) -> Any:
+def each_as_float(values: Any) -> Any:
     return tuple(map(float, values))
 
 
-@overload(_each_as_float, strict=False)
+@overload(each_as_float, strict=False)
 def _each_as_float_compiled(values: Any) -> Any:
     if len(values) == 1:
         return lambda values: (_to_float(values[0]),)
-    return lambda values: (_to_float(values[0]),) + _each_as_float(values[1:])  # noqa: RUF005
+    return lambda values: (_to_float(values[0]),) + each_as_float(values[1:])  # noqa: RUF005
 
 
 def as_tuple(state: Any) -> Any:

@@ -27,7 +27,7 @@ class GaussianSensor:
             raise ValueError(f"obs lies further off the map than the observation noise can explain: {noisy}")
         return noisy, exact
 
-    def log_likelihood(self, reading: Any, states: Any) -> np.ndarray:
+    def log_likelihood(self, reading: Any, states: Any, rng: np.random.Generator) -> np.ndarray:
         noisy, exact = reading
         rows = np.reshape(states, (len(states), -1))
         offsets = rows[:, : len(noisy)] - noisy

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from olta_gym import checks
 from olta_gym.model import World
 from olta_gym.planners.account import Account
-from olta_gym.planners.contract import Planner, Traits
+from olta_gym.planners.contract import Planner, Traits, Unsuitable
 from olta_gym.planners.settings import Settings
 from olta_gym.planners.simulation import Simulation
 from olta_gym.planners.users import PlanningFunction, UsersPlanner
@@ -19,6 +19,7 @@ PLANNERS = {
     "olop": ("tree.olop", "OLOPPlanner"),
     "holop": ("tree.holop", "HOLOPPlanner"),
     "uct": ("tree.uct", "UCTPlanner"),
+    "pomcp": ("tree.pomcp", "POMCPPlanner"),
     "graph": ("graph.planner", "GraphPlanner"),
     "beam": ("beam.planner", "BeamPlanner"),
     "cem": ("trajectory.cem", "CEMPlanner"),
@@ -27,10 +28,6 @@ PLANNERS = {
     "ilqg": ("trajectory.published", "ILQGPlanner"),
     "rollout": ("rollout.planner", "RolloutPlanner"),
 }
-
-
-class UnsuitableActions(ValueError):
-    """A planner cannot search the kind of actions that the world has."""
 
 
 class Entry(NamedTuple):
@@ -55,12 +52,10 @@ def find_planner(source: str | PlanningFunction, world: World, is_chosen: bool =
         kind = getattr(importlib.import_module(f"olta_gym.planners.{module}"), class_name)
         entry = Entry(source, kind.traits, kind.adjust, kind.make)
     if not world.actions.count and not (entry.traits.takes_box or is_chosen):
-        raise UnsuitableActions(
+        raise Unsuitable(
             f"{entry.name} needs finitely many actions, and the action space is a Box; list them with actions=[...], "
             "or use holop or cem"
         )
     if world.actions.count and not entry.traits.takes_finite_actions:
-        raise UnsuitableActions(
-            f"{entry.name} needs a Box of actions, and these are finitely many; use oluct, olop or uct"
-        )
+        raise Unsuitable(f"{entry.name} needs a Box of actions, and these are finitely many; use oluct, olop or uct")
     return entry

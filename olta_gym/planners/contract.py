@@ -26,6 +26,10 @@ NO_REWARD_IN_REACH = (
 )
 
 
+class Unsuitable(ValueError):
+    """A planner cannot search this kind of actions, or cannot plan honestly on what the agent knows."""
+
+
 @dataclasses.dataclass(slots=True)
 class Situation:
     """What a decision is about. Only the agent changes it."""
@@ -109,6 +113,8 @@ class Traits(NamedTuple):
     provides: frozenset[str] = frozenset({"states", "returns"})
     #: Whether `budget` counts iterations and `horizon` the steps of a rollout, as in the paper.
     is_tree_search: bool = False
+    #: Whether a plan is one sequence of actions, which may therefore be searched on the average of scenarios.
+    plans_sequences: bool = False
 
 
 class Planner:

@@ -1,15 +1,16 @@
-"""The user's `rollout_policy` and `leaf_value`, and what stands in for them, in the form that planners call."""
+"""The user's `rollout_policy`, `leaf_value` and `features`, in the form that planners call."""
 
 import functools
 import inspect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
 from olta_gym import checks
 from olta_gym.actions import ActionList
+from olta_gym.adapters.features import flatten
 from olta_gym.adapters.model.batched import BatchedWorld, batch_of, finite_numbers
 from olta_gym.compiled import jit, users
 from olta_gym.compiled.jit import compiled_methods, inline
@@ -169,3 +170,20 @@ def _hook(name: str, function: Any, world: World, may_compile: bool) -> Any:
     if isinstance(world, BatchedWorld):
         return BatchedHook(name, users.plain(function), required == 2, world)
     return _PythonHook(users.plain(function), required == 2, world)
+
+
+def features_of(states: Sequence[State] | np.ndarray, world: World, features: Hook | None) -> np.ndarray:
+    """Return a row for each state: the world's own features, or those of the user's function."""
+    if not len(states):  # the calls or the time ran out first
+        return np.zeros((0, 0))
+    if features is None and world.batched:
+        return np.array(states)
+    if features is None:
+        rows = [world.dynamics.features(state) for state in states]
+    else:
+        rows = [flatten(features(world.observe(state))) for state in states]
+    sizes = [len(row) for row in rows]
+    if not 0 < min(sizes) == max(sizes):  # each is filled up with zeros, and ends in its length
+        rows = [np.concatenate([row, np.zeros(max(sizes) - len(row)), [len(row)]]) for row in rows]
+    table = np.array(rows, float)
+    return table if math.isfinite(np.vdot(table, table)) else np.nan_to_num(table, posinf=1e100, neginf=-1e100)

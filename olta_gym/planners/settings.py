@@ -44,6 +44,9 @@ class Settings:
     features: Hook | None = None
     actions: object = None
     bookkeeping: tuple[str, ...] | None = None
+    resample: Callable[..., object] | None = None
+    set_state: Callable[..., object] | None = None
+    observations_only: bool | None = None
     particles: int | None = None
     prior: object = None
     reward_range: tuple[float, float] | None = None
@@ -56,6 +59,11 @@ class Settings:
     thrift: float | None = None
     #: The names of those that the user gave.
     given: frozenset[str] = frozenset()
+
+    @property
+    def moves_particles(self) -> bool:
+        """Whether its particles are those of a filter, and not scenarios that are drawn anew at each step."""
+        return self.particles is not None and bool(self.observations_only or not self.resample)
 
     def __repr__(self) -> str:
         names = [field.name for field in dataclasses.fields(self) if field.name != "given"]

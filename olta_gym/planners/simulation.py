@@ -1,7 +1,6 @@
 """What every planner simulates with: the world, the user's hooks and the random streams."""
 
 import functools
-import math
 import uuid
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -14,7 +13,7 @@ from olta_gym.compiled import jit
 from olta_gym.compiled.jit import compiled_methods, inline, load
 from olta_gym.compiled.rng import Random, make_random
 from olta_gym.model import Dynamics, Leaf, Noise, Policy, Rows, State, World
-from olta_gym.planners.hooks import make_leaf, make_policy
+from olta_gym.planners.hooks import features_of, make_leaf, make_policy
 from olta_gym.planners.settings import Settings
 from olta_gym.processes import Pool
 
@@ -72,6 +71,8 @@ class Simulation:
         self.angle = -1 if self._features else world.angle
         #: The states of the belief; None where the state is known.
         self.particles: Any = None
+        #: The latest real observation.
+        self.observation: object = None
         if settings.particles:
             self.particles = jit.make_rows(settings.particles, world.example, self.compiled)
 
@@ -90,19 +91,7 @@ class Simulation:
 
     def features(self, states: Sequence[State] | np.ndarray) -> np.ndarray:
         """A row for each state."""
-        if not len(states):  # the calls or the time ran out first
-            return np.zeros((0, 0))
-        if self._features is None and self.world.batched:
-            return np.array(states)
-        if self._features is None:
-            rows = [self.world.dynamics.features(state) for state in states]
-        else:
-            rows = [flatten(self._features(self.world.observe(state))) for state in states]
-        sizes = [len(row) for row in rows]
-        if not 0 < min(sizes) == max(sizes):  # each is filled up with zeros, and ends in its length
-            rows = [np.concatenate([row, np.zeros(max(sizes) - len(row)), [len(row)]]) for row in rows]
-        table = np.array(rows, float)
-        return table if math.isfinite(np.vdot(table, table)) else np.nan_to_num(table, posinf=1e100, neginf=-1e100)
+        return features_of(states, self.world, self._features)
 
     def features_now(self, state: State) -> np.ndarray:
         """Of the state that a step has just returned."""

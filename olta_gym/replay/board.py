@@ -8,7 +8,7 @@ import numpy as np
 from olta_gym.envs.drawing import paint as draw
 from olta_gym.envs.drawing.paint import pygame
 from olta_gym.replay import panel, stage
-from olta_gym.replay.charts import ChartStage
+from olta_gym.replay.charts import BAND, ChartStage
 from olta_gym.replay.plots import figure
 from olta_gym.replay.recording import Episode, RecordingFile
 
@@ -161,6 +161,8 @@ class Board:
         else:
             entries += [("predicted a step before", "dots", stage.CLOUD)]
             entries += [("plan", "dots", stage.PLAN)] if "plan" in overlays else []
+            if any(episode.steps[0].estimates for episode in self._episodes):
+                entries.append(("90% of the belief", "line", BAND))
         unit = min(self.unit, self._area.width / sum(31 + 6.6 * len(label) for label, *_ in entries))
         x, y = float(self._area.left), self._area.bottom - 9 * self.unit
         for label, kind, colour in entries:

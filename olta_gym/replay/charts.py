@@ -10,20 +10,42 @@ from olta_gym.envs.drawing import paint as draw
 from olta_gym.envs.drawing.paint import pygame
 from olta_gym.replay.plots import Frame, figure, span
 from olta_gym.replay.recording import Episode, RecordingFile
-from olta_gym.replay.stage import CLOUD, PLAN, verdict
+from olta_gym.replay.stage import BELIEF, CLOUD, PLAN, verdict
 
 _ROOM, _LABEL, _LEAST_HEIGHT = 50, 15, 46  # in units: for a chart's numbers, for its title, and for all of it
 _MOST_ACTIONS = 2
 _STILLS = 6
+_SHORTEST_SERIES = 10  # numbers of one attribute, from which it is drawn along the time axis
+BAND = draw.blend(BELIEF, draw.PAPER, 0.7)
 
 
 class _Curve(NamedTuple):
-    """`kind` is "obs", "action", "reward" or "calls", and `column` says which number of it."""
+    """`kind` is "obs", "action", "reward", "calls", "hidden" or "series", and `column` says which number of it."""
 
     kind: str
     column: int
     label: str
     values: np.ndarray
+    #: [step, low and high]: of the belief. For a series it is [step, number, low and high].
+    band: np.ndarray | None = None
+
+
+def _hidden_curves(episode: Episode) -> list[_Curve]:
+    """A long attribute, such as a day's prices, gets one chart. A short one gets a chart for each number."""
+    curves = []
+    for first in episode.steps[0].estimates:
+        size = len(first.low)
+        table = np.full((len(episode.steps), size, 3), np.nan)
+        for at, step in enumerate(episode.steps):
+            for one in (one for one in step.estimates if one.name == first.name and len(one.low) == size):
+                table[at] = np.column_stack([one.low, one.high, one.truth])
+        if size >= _SHORTEST_SERIES:
+            curves.append(_Curve("series", 0, f"{first.name}, hidden, by its index", first.truth, table[..., :2]))
+            continue
+        for index in range(size):
+            label = f"{first.name}[{index}], hidden" if size > 1 else f"{first.name}, hidden"
+            curves.append(_Curve("hidden", index, label, table[:, index, 2], table[:, index, :2]))
+    return [curve for curve in curves if np.any(curve.band[..., 0] < curve.band[..., 1])]  # type: ignore[index]
 
 
 def _table(rows: list[Any]) -> np.ndarray:
@@ -43,6 +65,8 @@ def _curves(episode: Episode, most: int, with_calls: bool) -> list[_Curve]:
         _table([step.played for step in steps]),
         _table([*(one.state for one in steps), episode.final_state]),
     )
+    hidden = _hidden_curves(episode)[: max(most - len(curves) - 2, 1)]
+    most -= len(hidden)
     for kind, table, room in [("action", actions, min(max(most - 3, 1), _MOST_ACTIONS)), ("obs", states, most)]:
         count, first = table.shape[1], steps[0].played
         names = episode.names if kind == "obs" else names_of({kind: first}, kind) if isinstance(first, dict) else ()
@@ -53,7 +77,7 @@ def _curves(episode: Episode, most: int, with_calls: bool) -> list[_Curve]:
             label = names[column] if column < len(names) else f"{kind}[{column}]" if count > 1 else kind
             label += f", of {count} numbers" if count > len(shown) else ""
             curves.append(_Curve(kind, column, label, table[:, column]))
-    return curves
+    return curves + hidden
 
 
 class ChartStage:
@@ -80,6 +104,8 @@ class ChartStage:
         self.charts[-1][1].label_across(self._backdrop, "step")
 
     def _with_guesses(self, curve: _Curve) -> np.ndarray:
+        if curve.band is not None:
+            return np.concatenate([curve.values, curve.band.ravel()])
         tables = [step.predicted for step in self._steps if curve.kind == "obs"]
         return np.concatenate([curve.values, *(one[:, curve.column] for one in tables if curve.column < one.shape[1])])
 
@@ -92,6 +118,10 @@ class ChartStage:
                 if step.model_calls:
                     draw.line(surface, verdict(step)[1], [(x, frame.box.bottom), (x, y)], 2 * unit)
             return
+        if curve.band is not None:
+            if curve.kind == "hidden" or self._still:
+                self._draw_belief(surface, curve, frame, 0)
+            return
         if curve.kind == "obs":
             for at, step in enumerate(self._steps):
                 if curve.column < step.predicted.shape[1]:
@@ -102,6 +132,18 @@ class ChartStage:
         else:  # it holds for the whole of its step
             points = frame.place(np.arange(1, 2 * len(times) + 1) // 2, curve.values.repeat(2))
         draw.line(surface, draw.WALL, points, 1.3 * unit)
+
+    def _draw_belief(self, surface: pygame.Surface, curve: _Curve, frame: Frame, now: int) -> None:
+        assert curve.band is not None
+        band = curve.band[min(now, len(curve.band) - 1)] if curve.kind == "series" else curve.band
+        times = np.flatnonzero(np.isfinite(band).all(axis=1) & (np.arange(len(band)) < frame.across[1]))
+        for (left, low), (right, high) in zip(
+            frame.place(times, band[times, 0]), frame.place(times + 1, band[times, 1]), strict=True
+        ):
+            surface.fill(BAND, (left, high - 1, round(right) - round(left) + 1, low - high + 2))
+        times = times[np.isfinite(curve.values[times])]
+        if len(times) > 1:
+            draw.line(surface, draw.WALL, frame.place(times + 0.5, curve.values[times]), 1.3 * self._unit)
 
     def paint(self, surface: pygame.Surface, now: int, overlays: Set[str]) -> None:
         surface.blit(self._backdrop, (0, 0))
@@ -119,12 +161,14 @@ class ChartStage:
 
     def _draw_present(self, surface: pygame.Surface, curve: _Curve, frame: Frame, now: int, with_plan: bool) -> None:
         unit, x = self._unit, frame.place(np.array([now]), np.zeros(1))[0, 0]
+        if curve.kind == "series":
+            self._draw_belief(surface, curve, frame, now)
         draw.line(surface, draw.MUTED, [(x, frame.box.top), (x, frame.box.bottom)], 1)
-        if now < len(curve.values):
+        if now < len(curve.values) and np.isfinite(curve.values[now]):
             draw.text(
                 surface, f"now {figure(curve.values[now])}", 11 * unit, draw.MUTED, bottomright=frame.box.topright
             )
-        if with_plan and now < len(self._steps) and curve.kind != "reward":
+        if with_plan and now < len(self._steps) and curve.kind in ("obs", "action"):
             step = self._steps[now]
             ahead = step.forecast if curve.kind == "obs" else _table(step.plan)
             if curve.column < ahead.shape[1]:

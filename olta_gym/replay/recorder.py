@@ -27,6 +27,7 @@ from olta_gym.planners.contract import Plan
 from olta_gym.planners.settings import Settings
 from olta_gym.registration import ENVS
 from olta_gym.replay import recording
+from olta_gym.replay.beliefs import estimates_of
 
 _MAX_PREDICTED, _MAX_BELIEF, _MAX_BRANCHES, _MAX_PLAN = 40, 60, 40, 60
 _FORECAST_STEPS, _FORECAST_NUMBERS = 30, 12
@@ -83,12 +84,13 @@ class Recorder(gym.Wrapper):
         self._look(obs)
 
     def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
+        estimates = self._estimates()
         obs, reward, terminated, truncated, info = self.env.step(action)
         if (episode := self._file.episode) is not None:
             step = {"state": episode["final_state"], "played": _plain(action), "reward": float(reward)}
             step["applied"] = _plain(info.get("applied_action", action) if self._ours else action)
             step |= {name: bool(self._ours and info.get(name)) for name in ("misstepped", "crashed")}
-            episode["steps"].append(step | _NO_DECISION | self._decision(step))
+            episode["steps"].append(step | _NO_DECISION | self._decision(step) | estimates)
             episode.update(terminated=bool(terminated), truncated=bool(truncated))
             self._look(obs)
             if terminated or truncated:
@@ -96,6 +98,13 @@ class Recorder(gym.Wrapper):
         elif any(isinstance(layer, gym.wrappers.Autoreset) for layer in layers_of(self.env)):
             self._begin(obs, None)  # this step was a reset
         return obs, reward, terminated, truncated, info
+
+    def _estimates(self) -> dict[str, object]:
+        """On our envs the belief is drawn into the world instead."""
+        if self._ours or not self._agent or self._agent.stats.decisions == self._decisions:
+            return {}
+        sources = insides(self._agent).sources
+        return {"estimates": estimates_of(sources[-1], self.env)} if sources and insides(self._agent).plan else {}
 
     def close(self) -> None:
         self._finish()
@@ -122,7 +131,7 @@ class Recorder(gym.Wrapper):
 
     def _thinking(self, state: list[float]) -> dict[str, Any]:
         decision, tree = self._agent.last_decision, self._agent.tree
-        link, planner, root, real = insides(self._agent)
+        link, planner, root, real, _ = insides(self._agent)
         assert root is not None
         thinking = {
             name: getattr(decision, name)

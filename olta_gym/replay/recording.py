@@ -19,6 +19,7 @@ from olta_gym import checks
 from olta_gym.envs.maps.formats import parse_map
 from olta_gym.planners.contract import Sketch
 from olta_gym.registration import ENVS
+from olta_gym.replay.beliefs import Estimate, read_estimate
 
 FORMAT, VERSION = "olta-recording", 1
 HEADER = "header.json"
@@ -57,6 +58,7 @@ class Step:
     forecast: np.ndarray  # on other people's envs, the first numbers of the observation after each action of the plan
     sketch: Sketch | None  # of the search that this decision made, by graph, beam, cem or rollout
     check: bool | None = None  # whether the policy's action held, if rollout checked it
+    estimates: tuple[Estimate, ...] = ()  # on other people's envs, of what is hidden
 
 
 @dataclasses.dataclass(frozen=True)
@@ -187,6 +189,7 @@ def _step(raw: dict[str, Any], world: Any) -> Step:
         forecast=_states(raw.get("forecast", []), None),
         sketch=_sketch(*raw["sketch"]) if raw.get("sketch") else None,
         check=None if raw.get("check") is None else bool(raw["check"]),
+        estimates=tuple(read_estimate(*one) for one in raw.get("estimates", ())),
     )
 
 

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from olta_gym import checks
-from olta_gym.actions import ActionBox, ActionList, make_actions
-from olta_gym.adapters.model.plain import FunctionSensor, InterpretedDynamics, Model
+from olta_gym.actions import ActionBox, ActionList
+from olta_gym.adapters.model.plain import InterpretedDynamics, Model, ModelWorld
 from olta_gym.compiled.rng import PythonRandom
-from olta_gym.model import FORBIDDEN, Action, Rows, State, World
+from olta_gym.model import FORBIDDEN, Action, Rows, State
 
 _LARGEST_WHOLE = 2**53  # that a float holds exactly
 _FLAG, _FLOATS = np.dtype(bool), (np.dtype(float), np.dtype(np.float32))
@@ -64,6 +64,8 @@ class _OneAtATime(InterpretedDynamics):
 
     def __init__(self, world: "BatchedWorld") -> None:
         self._world, self.actions, self.masked = world, world.actions, world.strict_masks
+        #: The further arguments of the step.
+        self.params: tuple[object, ...] = ()
 
     def mask(self, state: State) -> int:
         if not self.masked:
@@ -86,22 +88,22 @@ class _OneAtATime(InterpretedDynamics):
     def features(self, state: State) -> State:
         return state
 
+    def observation_code(self, state: State, rng: PythonRandom) -> float:
+        return self._world.code_of(self._world.draw_observation(state, rng.generator))
 
-class BatchedWorld(World):
+
+class BatchedWorld(ModelWorld):
     """Here a state is a flat tuple of floats. The user sees it in the shape of the first one, and in its type.
 
     That type widens to whatever the model returns, so that a start at `(0, 0)` does not round all that follows.
     """
 
-    compilable = False
     batched = True
-    may_change_unseen = True
 
     def __init__(self, model: Model) -> None:
-        self._model, self.actions = model, make_actions(model.actions)
+        super().__init__(model)
         self.strict_masks = model.mask is not None and isinstance(self.actions, ActionList)
-        self.dynamics, self.prior = _OneAtATime(self), model.prior
-        self.sensor = FunctionSensor(self._likelihood) if model.likelihood else None
+        self.dynamics = _OneAtATime(self)
         self._shape: tuple[int, ...] | None = None
         self._dtype: np.dtype = np.dtype(bool)
         self._items = as_array(self.actions.items) if isinstance(self.actions, ActionList) else np.zeros(0)
@@ -155,7 +157,7 @@ class BatchedWorld(World):
         Shapes are checked. To look for NaN at each step would slow a quick model, so call `refuse_nan` later.
         """
         shape = states.shape
-        result = self._model.step(states, actions, rng)
+        result = self._model.step(states, actions, rng, *self.dynamics.params)
         if not isinstance(result, tuple | list) or len(result) != 3:
             raise ValueError(f"a batched step must return (states, rewards, terminated), got {checks.brief(result)}")
         states, rewards, ended = result
@@ -185,7 +187,3 @@ class BatchedWorld(World):
 
     def keys(self, states: Rows) -> list[Hashable]:
         return super().keys(np.asarray(states))
-
-    def _likelihood(self, reading: Any, state: State) -> Any:
-        assert self._model.likelihood is not None
-        return self._model.likelihood(reading, self.observe(state))

@@ -1,8 +1,9 @@
 """A user's own model: one function of state, action and generator."""
 
-import copy
 import dataclasses
+import io
 import math
+import pickle
 from collections.abc import Callable, Hashable
 from math import floor
 from typing import Any
@@ -11,11 +12,12 @@ import numpy as np
 
 from olta_gym import checks
 from olta_gym.actions import ActionBox, ActionList, make_actions
-from olta_gym.adapters.features import as_key, flatten
+from olta_gym.adapters.features import as_key, code_of, flatten, private_copy
+from olta_gym.adapters.model.sensors import DensitySensor, SamplingSensor
+from olta_gym.compiled import users
 from olta_gym.compiled.rng import random_bit
-from olta_gym.model import FORBIDDEN, BadStep, Rows, State, World
+from olta_gym.model import FORBIDDEN, BadStep, Rows, Sensor, State, World
 
-_UNCHANGING = {int, float, bool, str, bytes, type(None), np.float64, np.float32, np.int64, np.bool_}
 _NONE_YET = object()
 
 
@@ -34,8 +36,11 @@ class Model:
     `(states, rewards, terminated)` as NumPy, PyTorch or JAX arrays. `mask`, `leaf_value` and `rollout_policy` take
     batches too, and `act` still takes one state.
 
-    With `likelihood(obs, state)`, the density of an observation, the state is hidden: `act` takes observations
-    and the agent keeps a belief, which starts from samples of `prior(rng)`.
+    With `observe(state, rng)`, which draws an observation, or `likelihood(obs, state)`, its density, the state is
+    hidden: `act` takes observations and the agent keeps a belief, which starts from samples of `prior(rng)`. Only with
+    `observe` can plans pay for information.
+
+    After `act(state, params=p)`, the step is called as `step(state, action, rng, p)`.
     """
 
     step: Callable[..., Any]
@@ -45,11 +50,14 @@ class Model:
     compiled: bool = False
     batched: bool = False
     likelihood: Callable[..., Any] | None = None
+    observe: Callable[..., Any] | None = None
     prior: Callable[..., Any] | None = None
 
     def __post_init__(self) -> None:
-        checks.takes("step", self.step, "state", "action", "rng")
-        for name, parameters in [("mask", ["state"]), ("likelihood", ["obs", "state"]), ("prior", ["rng"])]:
+        if not takes_params(self):
+            checks.takes("step", self.step, "state", "action", "rng")
+        hooks = {"mask": ["state"], "likelihood": ["obs", "state"], "observe": ["state", "rng"], "prior": ["rng"]}
+        for name, parameters in hooks.items():
             if getattr(self, name) is not None:
                 checks.takes(name, getattr(self, name), *parameters)
         if checks.flag("compiled", self.compiled) & checks.flag("batched", self.batched):
@@ -61,14 +69,35 @@ class Model:
             )
 
 
-def private_copy(state: Any) -> Any:
-    """A copy that a function may change, or the value itself where it cannot."""
-    kind = type(state)
-    if kind in _UNCHANGING or (isinstance(state, tuple) and _UNCHANGING.issuperset(map(type, state))):
-        return state
-    if kind is dict and _UNCHANGING.issuperset(map(type, state.values())):
-        return state.copy()
-    return state.copy() if kind is np.ndarray and state.dtype != object else copy.deepcopy(state)
+def takes_params(model: Model) -> bool:
+    """Tell whether the model's step can be called with a fourth argument."""
+    return checks.can_take(model.step, "state", "action", "rng", "params")
+
+
+def needs_params(model: Model) -> bool:
+    """Tell whether the model's step cannot be called without a fourth argument."""
+    return not checks.can_take(model.step, "state", "action", "rng")
+
+
+def observer_of(model: Model) -> Callable[[State, np.random.Generator], object]:
+    """Return the function that draws an observation. Without one, the state itself is observed."""
+    return model.observe or _whole_state
+
+
+def _whole_state(state: State, rng: np.random.Generator) -> State:
+    return state
+
+
+def _key_of_params(params: object) -> Hashable:
+    """A pickle also shows the state of a callable object, and is equal for two NaNs. It is never loaded."""
+    stream = io.BytesIO()
+    pickler = pickle.Pickler(stream, protocol=4)
+    pickler.fast = True  # so that it does not depend on which parts are one object
+    try:
+        pickler.dump(params)
+    except Exception:  # it holds a lambda, say, or itself
+        return (as_key(params),)
+    return stream.getvalue()
 
 
 def checked_reward(reward: Any) -> float:
@@ -115,6 +144,8 @@ class _FunctionDynamics(InterpretedDynamics):
         self._model: Any = model
         self._latest: Any = _NONE_YET  # a state that is ours alone, so the function may change it
         self._latest_mask = 0
+        #: The further arguments of the step.
+        self.params: tuple[object, ...] = ()
 
     def mask(self, state: Any) -> int:
         if not self.masked:
@@ -126,7 +157,7 @@ class _FunctionDynamics(InterpretedDynamics):
     def step(self, state: Any, action: Any, rng: Any) -> tuple[Any, float, bool]:
         if state is not self._latest:
             state = private_copy(state)
-        result = self._model.step(state, self.actions.to_user(action), rng.generator)
+        result = self._model.step(state, self.actions.to_user(action), rng.generator, *self.params)
         if not isinstance(result, tuple | list) or len(result) != 3:
             raise ValueError(f"the model must return (next_state, reward, terminated), got {checks.brief(result)}")
         self._latest, reward, terminated = result
@@ -144,38 +175,64 @@ class _FunctionDynamics(InterpretedDynamics):
     def features(self, state: Any) -> np.ndarray:
         return flatten(state)
 
-
-class FunctionSensor:
-    hopeless = -math.inf
-
-    def __init__(self, likelihood: Callable[..., Any]) -> None:
-        self._likelihood = likelihood
-
-    def read(self, obs: Any) -> Any:
-        return private_copy(obs)
-
-    def log_likelihood(self, reading: Any, states: Any) -> np.ndarray:
-        if isinstance(states, np.ndarray):
-            states = states.tolist() if states.ndim == 1 else map(tuple, states.tolist())
-        densities = np.array([self._likelihood(reading, state) for state in states], float).ravel()
-        if not (np.isfinite(densities).all() and densities.min() >= 0):
-            raise ValueError(f"likelihood must return a finite density >= 0, got {checks.brief(np.sort(densities))}")
-        with np.errstate(divide="ignore"):
-            return np.log(densities)
-
-    def guess(self, reading: Any, count: int, rng: np.random.Generator) -> None:
-        return None
+    def observation_code(self, state: Any, rng: Any) -> float:
+        return code_of(observer_of(self._model)(state, rng.generator))
 
 
-class FunctionWorld(World):
+class ModelWorld(World):
+    """What the worlds of all of a user's models share: the sensor, and the `params`."""
+
     compilable = False
     may_change_unseen = True
 
     def __init__(self, model: Model) -> None:
+        self._model = model
         self.actions = make_actions(model.actions)
-        self.dynamics = _FunctionDynamics(model, self.actions)
-        self.sensor = model.likelihood and FunctionSensor(model.likelihood)
         self.prior = model.prior
+        self.draws_observations = model.observe is not None or model.likelihood is None
+        self.sensor: Sensor | None = None
+        if model.likelihood:
+            self.sensor = DensitySensor(self._likelihood)
+        elif model.observe:
+            self.sensor = SamplingSensor(self.draw_observation)
+        self._params_key: Hashable = None
+        self._lacks_params = needs_params(model)
+
+    def _likelihood(self, reading: object, state: State) -> float:
+        assert self._model.likelihood is not None
+        return self._model.likelihood(reading, self.peek(state))
+
+    def draw_observation(self, state: State, rng: np.random.Generator) -> object:
+        return users.plain(observer_of(self._model))(self.peek(state), rng)
+
+    def code_of(self, obs: object) -> float:
+        return code_of(obs)
+
+    def check_params(self, params: object) -> None:
+        if params is None and self._lacks_params:
+            raise TypeError("the model's step takes a fourth argument; pass it as act(state, params=...)")
+        if params is not None and self._params_key is None and not takes_params(self._model):
+            raise TypeError("with params, step must be a function of (state, action, rng, params)")
+
+    def take_params(self, params: object) -> None:
+        key = _key_of_params(params)
+        if key != self._params_key:
+            self._use_params(private_copy(params))  # the user may change theirs in place
+            self._params_key = key
+            self._lacks_params = False
+            self.revision += 1
+
+    def _use_params(self, params: object) -> None:
+        self.dynamics.params = (params,)
+
+    def edition(self) -> Hashable:
+        return self.revision
+
+
+class FunctionWorld(ModelWorld):
+    def __init__(self, model: Model) -> None:
+        super().__init__(model)
+        self.dynamics = _FunctionDynamics(model, self.actions)
         self.strict_masks = self.dynamics.masked
 
     def parse(self, obs: Any, name: str = "obs") -> Any:

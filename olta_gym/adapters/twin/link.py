@@ -9,11 +9,10 @@ import numpy as np
 from olta_gym import checks
 from olta_gym.actions import make_actions
 from olta_gym.adapters.engines.registry import discount_of, rules_of
-from olta_gym.adapters.features import describe_difference, equal
-from olta_gym.adapters.link import COPIED_ALONE, NEVER_RESET, NO_ACTION, Link, Reading, checked_info
-from olta_gym.adapters.model.plain import private_copy
+from olta_gym.adapters.features import describe_difference, equal, private_copy
+from olta_gym.adapters.link import COPIED_ALONE, NEVER_RESET, NO_ACTION, Knowledge, Link, Reading, checked_info
 from olta_gym.adapters.twin import wrappers
-from olta_gym.adapters.twin.checks.first import FirstChecks
+from olta_gym.adapters.twin.checks.first import REMEDIES, FirstChecks
 from olta_gym.adapters.twin.checks.ongoing import OngoingChecks
 from olta_gym.adapters.twin.checks.replay import Replay
 from olta_gym.adapters.twin.generators import PlannersNoise
@@ -21,7 +20,7 @@ from olta_gym.adapters.twin.masks import KEY, Masks
 from olta_gym.adapters.twin.original import Original
 from olta_gym.adapters.twin.snapshots import find_snapshot, is_ours, offered_snapshot, secret_of
 from olta_gym.adapters.twin.time_limit import UNLIMITED, TimeLimits, least
-from olta_gym.adapters.twin.twin import Twin
+from olta_gym.adapters.twin.twin import STEPPING, Twin
 from olta_gym.adapters.twin.world import Moment, OurTwinDynamics, TwinDynamics, TwinWorld
 from olta_gym.blame import warn
 from olta_gym.compiled.rng import PythonRandom
@@ -33,9 +32,17 @@ class TwinLink(Link):
 
     noise: PythonRandom
     world: TwinWorld
+    #: The env's methods that the twin may call.
+    entries: tuple[str, ...] = STEPPING
 
     def __init__(
-        self, env: gym.Env, listed: object, hooked: bool, see_step_limit: bool, bookkeeping: tuple[str, ...]
+        self,
+        env: gym.Env,
+        listed: object,
+        hooked: bool,
+        see_step_limit: bool,
+        bookkeeping: tuple[str, ...],
+        knowledge: Knowledge,
     ) -> None:
         layers = wrappers.layers_of(env)
         self._env = env
@@ -44,6 +51,8 @@ class TwinLink(Link):
         is_drawn = any(map(wrappers.draws_observations, layers))
         is_reworked = not all(map(wrappers.keeps_rewards, layers[1:]))
         snapshot = find_snapshot(self._inner, is_drawn, is_reworked) or offered_snapshot(self._inner)
+        if any(knowledge) and snapshot and (snapshot.is_built_in or snapshot.needs_copying):
+            snapshot = None  # it would not save a parameter that is drawn anew
         self._observe = snapshot.observe if snapshot else None
         self._clock = TimeLimits(layers, see_step_limit)
         active = [layer for layer in layers[1:] if not wrappers.is_passive(layer) or layer in self._clock.inner]
@@ -58,17 +67,17 @@ class TwinLink(Link):
         self.world = self._make_world(listed)
         self.world.sees_step_limit = see_step_limit
         self._dynamics: TwinDynamics = self.world.dynamics
-        self.first_checks = FirstChecks(self.world, self.noise, self._clock, bookkeeping)
+        self.first_checks = FirstChecks(self.world, self.noise, self._clock, bookkeeping, sees_all=not any(knowledge))
         #: For an agent that was copied: its env at its first decision, and the observation then.
         self._first_sight: tuple[Replay, object] | None = None
         self._countdown = UNLIMITED
         self._repaired: tuple[Action, object] = None, None
-        if secret := secret_of(self._inner):
-            warn(f"plans on {type(self._inner).__name__} see {secret}")
+        if not any(knowledge) and (secret := secret_of(self._inner)):
+            warn(f"plans on {type(self._inner).__name__} see {secret}. {REMEDIES}")
 
     def _make_twin(self, original: Original) -> None:
         self.original = original
-        self.twin = Twin(original, PlannersNoise(self.noise))
+        self.twin = Twin(original, PlannersNoise(self.noise), self.entries)
         self._ongoing_checks = OngoingChecks(self.twin, self._clock)
 
     def _make_world(self, listed: object) -> TwinWorld:

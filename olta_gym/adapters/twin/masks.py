@@ -47,13 +47,13 @@ class Masks:
         if self.repairs:
             return bits
         if self.reads_info and (mask := info.get(KEY)) is not None:
-            bits = self._bits(mask)
+            bits = self.bits(mask)
         if self.reads_obs:
-            bits &= self._bits(obs[KEY])
+            bits &= self.bits(obs[KEY])
         if self.owner is not None:
             mask = layers[self.owner].action_masks
             mask = mask() if callable(mask) else mask
-            bits &= self._everything if mask is None else self._bits(mask)
+            bits &= self._everything if mask is None else self.bits(mask)
         return bits
 
     def is_in(self, info: Mapping[str, Any]) -> bool:
@@ -70,7 +70,8 @@ class Masks:
         masks = [mask for mask in (*masks, method() if callable(method) else method) if mask is not None]
         return self._actions.to_user(nearest_allowed(self._actions.space, masks, point) if masks else point)
 
-    def _bits(self, mask: Any) -> int:
+    def bits(self, mask: Any) -> int:
+        """Return the actions that one mask allows."""
         if type(mask) is not np.ndarray or mask.itemsize > 1:
             return self._translate(mask)
         key = mask.tobytes()

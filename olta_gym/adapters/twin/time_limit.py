@@ -39,6 +39,17 @@ class TimeLimits:
         return self._elapsed - earlier if self._outer else min(self._elapsed - earlier, 1)
 
     @property
+    def elapsed(self) -> int:
+        """The steps of the env's episode, or zero if nothing counts them."""
+        return (self._outer[-1]._elapsed_steps or 0) if self._outer else 0
+
+    @property
+    def longest(self) -> int:
+        """The steps of a whole episode, as far as the planner may know them."""
+        inner = [math.ceil(limit._max_episode_steps / self.stride) for limit in self.inner]
+        return least([*(limit._max_episode_steps for limit in self._outer if self._binding), *inner])
+
+    @property
     def has_moved(self) -> bool:
         """For certain, since `steps_since` was asked."""
         return bool(self._limits) and self._limits[-1]._elapsed_steps != self._elapsed

@@ -1,21 +1,25 @@
 """A twin as a world: its dynamics, and what tells its states apart."""
 
+import contextlib
 import copy
 import functools
 import math
 import sys
-from collections.abc import Callable, Hashable, Mapping
-from typing import Any
+from collections.abc import Callable, Container, Hashable, Iterator, Mapping
+from typing import Any, TypeVar
 
 import gymnasium as gym
 import numpy as np
 
 from olta_gym import checks
 from olta_gym.actions import ActionBox, ActionList
-from olta_gym.adapters.features import as_key, flatten
-from olta_gym.adapters.model.plain import InterpretedDynamics, checked_reward, private_copy
+from olta_gym.adapters.engines.base import Uncopyable
+from olta_gym.adapters.features import as_key, code_of, flatten, private_copy
+from olta_gym.adapters.model.plain import InterpretedDynamics, checked_reward
+from olta_gym.adapters.twin import numbers
 from olta_gym.adapters.twin.generators import reseed_global_generators
 from olta_gym.adapters.twin.masks import KEY, Masks
+from olta_gym.adapters.twin.time_limit import UNLIMITED
 from olta_gym.adapters.twin.twin import Saved, Twin
 from olta_gym.blame import warn
 from olta_gym.compiled.rng import PythonRandom
@@ -33,6 +37,7 @@ from olta_gym.model import (
     World,
 )
 
+T = TypeVar("T")
 NOW = None  # the state that the twin is in; any other is a `Moment`
 _NO_INFO: dict[str, object] = {}
 _PLAIN_NUMBERS = {int, float}
@@ -45,12 +50,14 @@ class Moment:
     `countdown` are the steps that its episode has left, or are below zero.
     """
 
-    __slots__ = ("countdown", "info", "mask", "obs", "saved")
+    __slots__ = ("countdown", "info", "mask", "numbers", "obs", "saved")
 
     def __init__(self, obs: object, saved: Saved | None, mask: int, countdown: int) -> None:
         self.obs, self.saved, self.mask, self.countdown = obs, saved, mask, countdown
         #: Its mask alone, and only where actions are repaired.
         self.info: Mapping[str, object] = _NO_INFO
+        #: Its features, where those are the numbers of the state and not of the observation.
+        self.numbers: np.ndarray | None = None
 
 
 class TwinDynamics(InterpretedDynamics):
@@ -65,6 +72,13 @@ class TwinDynamics(InterpretedDynamics):
     counts_down = True
     #: How many of an observation's numbers are features, if not all.
     width: int | None = None
+    #: Whether the twin keeps the first state that it took, and whether it resets itself to get that.
+    is_detached = False
+    starts_by_reset = False
+    #: The state of a detached twin before any such reset.
+    as_copied: Moment
+    #: Where the features are the numbers of the state: their places, with their sizes.
+    feature_places: Mapping[numbers.Place, int] | None = None
 
     def __init__(self, twin: Twin, actions: ActionList | ActionBox, masks: Masks, noise: PythonRandom) -> None:
         self.twin, self.actions, self.masks, self._noise = twin, actions, masks, noise
@@ -91,12 +105,26 @@ class TwinDynamics(InterpretedDynamics):
 
     def _wake(self) -> None:
         self._is_awake = True
-        if self.is_in_a_worker:
+        if self.is_in_a_worker or (self.is_detached and self._present.saved is not None):
             self.twin.borrow()
         else:
             self._present.saved = self.twin.follow(self._last_action)
+            if self.is_detached:
+                self._detach()
         reseed_global_generators(self.twin.usage.generators, self._seed)
         self._step: Callable[[object], Any] = self.twin.top.step
+
+    def _detach(self) -> None:
+        assert self.twin.attributes
+        self.twin.attributes.fixed.detach()
+        present = self._present
+        self.as_copied = Moment(None, present.saved, present.mask, UNLIMITED)
+        if self.starts_by_reset:
+            reseed_global_generators(self.twin.usage.generators, 0)
+            first = self.reset(0)
+            present.obs = first.obs
+            present.saved = first.saved
+            present.mask = first.mask
 
     def end(self) -> None:
         self._is_awake = False
@@ -107,6 +135,68 @@ class TwinDynamics(InterpretedDynamics):
         self.end()
         self._present.saved = None
         self.twin.look()
+
+    def until_no_late_write(self, attempt: Callable[[], T]) -> T:
+        """Repeat something that steps the twin until it has changed nothing that was taken to be fixed."""
+        while True:
+            try:
+                try:
+                    return attempt()
+                finally:
+                    self.audit()  # after an error too, which may come of such a write
+            except LateWrite:
+                self.start_again()
+
+    @contextlib.contextmanager
+    def editing(self) -> Iterator[None]:
+        """Let something other than the planner keep states to step from, past any step limit too."""
+        planners = self.restorable, self.counts_down
+        self.restorable = True
+        self.counts_down = False
+        try:
+            yield
+        finally:
+            self.restorable, self.counts_down = planners
+
+    def reset(self, seed: int) -> Moment:
+        """Reset the twin, and return the state that this gives."""
+        try:
+            return self.moment_of_the_twin(*self.twin.top.reset(seed=seed))
+        except Uncopyable as error:
+            raise ValueError(
+                f"a copy of {type(self.twin.inner).__name__} cannot be reset, since its reset rebuilds its engine. So "
+                "observations_only cannot be used; for set_state, reset the simulator before you make the agent"
+            ) from error
+
+    def moment_of_the_twin(self, obs: object, info: Mapping[str, object], countdown: int = UNLIMITED) -> Moment:
+        """Save the state that a reset or an edit has left the twin in."""
+        self.masked |= self.masks.is_in(info)
+        mask = self.masks.read(self.twin.layers, obs, info) if self.masked else self.actions.everything
+        return self.moment_like(Moment(private_copy(obs), None, mask, countdown))
+
+    def moment_like(self, other: Moment) -> Moment:
+        """Save the twin's state, with the observation and the mask of another."""
+        moment = Moment(other.obs, self.twin.save(), other.mask, other.countdown)
+        moment.info = other.info
+        moment.numbers = self._feature_numbers()
+        return moment
+
+    def numbers(self) -> numbers.Numbers:
+        """Return all numbers of the state that the twin is in."""
+        attributes = self.twin.attributes
+        assert attributes
+        return numbers.read_all(self.twin.layers, attributes.inventory.program.classes, attributes.fixed_ids)
+
+    def check_a_hook(self, name: str, before: Container[str]) -> None:
+        """Warn if a user's function has made an attribute that the twin did not have `before`, and no step names."""
+        attributes = self.twin.attributes
+        assert attributes
+        for new in sorted(vars(self.twin.inner)):
+            if new not in before and new not in attributes.inventory.program.names:
+                warn(f"{name} sets {new!r}, which {type(self.twin.inner).__name__} does not use; is it misspelt?")
+
+    def _feature_numbers(self) -> np.ndarray | None:
+        return numbers.read_sized(self.twin.layers, self.feature_places) if self.feature_places else None
 
     def restart(self, seed: int) -> None:
         """As `model.Streams`."""
@@ -120,7 +210,7 @@ class TwinDynamics(InterpretedDynamics):
         """A copy for a process that has no live env, and the present state, in which it leaves the twin."""
         self.go_to(self._present)
         sent = copy.copy(self)
-        vars(sent).update(obs=None, info={}, _present=None, _is_awake=False, is_in_a_worker=True)
+        vars(sent).update(obs=None, info={}, _present=None, as_copied=None, _is_awake=False, is_in_a_worker=True)
         return sent, self._present
 
     def saved(self, state: Moment) -> Saved:
@@ -183,13 +273,20 @@ class TwinDynamics(InterpretedDynamics):
         moment = Moment(obs, self.twin.save() if self.restorable else None, self._mask, self._countdown)
         if self._repairs:
             moment.info = {KEY: private_copy(self.info.get(KEY))}
+        if self.feature_places:
+            moment.numbers = self._feature_numbers()
         return moment
 
     def mask(self, state: Moment | None) -> int:
         return self._mask if state is NOW else state.mask
 
     def features(self, state: Moment | None) -> np.ndarray:
+        if self.feature_places and (row := self._feature_numbers() if state is NOW else state.numbers) is not None:
+            return row
         return flatten(self.obs if state is NOW else state.obs, self.space)[: self.width]
+
+    def observation_code(self, state: Moment | None, rng: object) -> float:
+        return code_of(self.obs if state is NOW else state.obs)
 
     def visible(self, state: Moment) -> object:
         return state.obs
@@ -221,6 +318,7 @@ class _OurLeaf:
 
 class TwinWorld(World):
     compilable = False
+    draws_observations = True
     ours: World | None = None  # the one under the wrappers
     has_own_deadline = False
     #: What to tell the user once a planner compares states, as only then does it matter.
@@ -238,6 +336,9 @@ class TwinWorld(World):
 
     def peek(self, state: Moment) -> object:
         return state.obs
+
+    def code_of(self, obs: object) -> float:
+        return code_of(obs)
 
     def leaf_values(self) -> Mapping[str, NamedLeaf]:
         named = self.ours.leaf_values() if self.ours else {}

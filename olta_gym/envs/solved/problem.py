@@ -4,7 +4,7 @@ import bisect
 import functools
 import itertools
 import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Generic, Protocol, TypeVar
 
 import gymnasium as gym
@@ -40,6 +40,8 @@ class Problem(gym.Env, Generic[State, Action]):
     #: end early, since an offset would then change the best policy.
     largest_offset = 5.0
     start: State
+    #: What an agent must be given so that it does not see what is hidden.
+    agent_settings: Mapping[str, object] = {}
 
     def __init__(self, instance: int = 0, render_mode: str | None = None) -> None:
         self.instance = checks.whole("instance", instance)
@@ -60,6 +62,9 @@ class Problem(gym.Env, Generic[State, Action]):
     def draw(self, rng: np.random.Generator) -> None:
         """Draw the instance's parameters and its `start`."""
         raise NotImplementedError
+
+    def draw_hidden(self, rng: np.random.Generator) -> None:
+        """Draw what is hidden in an episode, if anything is."""
 
     def draw_actions(self, rng: np.random.Generator) -> gym.Space:
         """Make the action space, and draw the order of the actions if they are finitely many."""
@@ -93,6 +98,7 @@ class Problem(gym.Env, Generic[State, Action]):
         super().reset(seed=seed)
         self.time = 0
         self.state = self.start
+        self.draw_hidden(self.np_random)
         return self.observe(), self.info()
 
     def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:

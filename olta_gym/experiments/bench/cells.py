@@ -18,7 +18,7 @@ from olta_gym.blame import in_one_line
 from olta_gym.envs.solved.problem import Problem, naive_regret
 from olta_gym.experiments import episodes, names
 from olta_gym.experiments.study import MAX_CELLS, Cell, label, make_cells
-from olta_gym.planners.catalog import UnsuitableActions
+from olta_gym.planners.contract import Unsuitable
 from olta_gym.registration import SOLVED_PROBLEMS
 
 #: A name, or a function `(env, seed, max_calls)` that makes an agent.
@@ -26,10 +26,15 @@ AgentSource: TypeAlias = str | Callable[..., object]
 Agents: TypeAlias = AgentSource | Iterable[AgentSource] | Mapping[str, AgentSource]
 #: Nobody is to look at these while developing a planner, so that they stand for problems that it has never seen.
 HELD_OUT = ("Ferry", "Fishery", "Dispatch", "Knapsack", "Inventory")
+#: In these the agent may not see the whole state.
+HIDDEN = tuple(name for name, (module, _) in SOLVED_PROBLEMS.items() if module == "hidden")
 _SETS: dict[str, Callable[[str], bool]] = {
-    "development": lambda name: name not in HELD_OUT,
+    "development": lambda name: name not in HELD_OUT + HIDDEN,
     "held-out": lambda name: name in HELD_OUT,
-    "finite": lambda name: isinstance(gym.make(problem_id(name)).action_space, gym.spaces.Discrete),
+    "hidden": lambda name: name in HIDDEN,
+    "finite": lambda name: (
+        name not in HIDDEN and isinstance(gym.make(problem_id(name)).action_space, gym.spaces.Discrete)
+    ),
 }
 
 
@@ -78,7 +83,10 @@ class BenchCell(Cell):
             agent = episodes.RandomAgent(env)
             agent.reset(seed)
             return agent
-        return super().make_agent(env, seed)
+        if callable(self.agent_source):  # it is on its honour
+            return super().make_agent(env, seed)
+        settings = {**env.get_wrapper_attr("agent_settings"), **self.agent_settings}
+        return Cell.make_agent(dataclasses.replace(self, agent_settings=settings), env, seed)
 
     def play(self, env: gym.Env, agent: object, seed: int) -> tuple[float, ...]:
         meter = _RegretMeter(env)
@@ -97,18 +105,18 @@ def make_bench_cells(
     limits: list[int | None],
     agent_settings: Mapping[str, Any],
 ) -> list[BenchCell]:
-    """Return every combination, but for the problems whose kind of actions an agent's planner refuses."""
+    """Return every combination, but for the problems that an agent's planner refuses."""
     if "max_calls" in agent_settings:
         raise ValueError("max_calls is the benchmark's own axis; give it as --max-calls")
     templates = make_cells(problems, _with_users_functions(agents), 1, {}, agent_settings)
     if (count := len(templates) * len(limits) * (instances.stop - instances.start)) > MAX_CELLS:
         raise ValueError(f"a benchmark has at most {MAX_CELLS:,} episodes, and this one has {count:,}")
     cells: list[BenchCell] = []
-    refusals: dict[str, UnsuitableActions] = {}
+    refusals: dict[str, Unsuitable] = {}
     for template in templates:
         try:
             at_each_limit = _at_each_limit(template, limits)
-        except UnsuitableActions as refusal:
+        except Unsuitable as refusal:
             refusals[template.agent] = refusal
             continue
         for instance in instances:
@@ -138,7 +146,7 @@ def _try_to_make(cell: BenchCell, env: gym.Env) -> None:
         with processes.sharing_cores(1):
             agent = cell.make_agent(env, 0)
     except Exception as error:
-        if isinstance(error, UnsuitableActions) or not callable(cell.agent_source):
+        if isinstance(error, Unsuitable) or not callable(cell.agent_source):
             raise
         cause = f"the agent {cell.agent} cannot be made on {cell.env}: {in_one_line(error)}"
         raise ValueError(f"{cause}. Choose the problems that it suits with --problems") from error

@@ -30,7 +30,7 @@ class Scores:
     out: Path
     #: One for each problem, agent and limit.
     rows: list[Row]
-    #: One for each agent and limit, on the development problems and on the held-out ones.
+    #: One for each agent and limit, on each of the groups development, held-out and hidden.
     summaries: list[Summary]
     #: From the run that `against` names, if any.
     differences: list[Difference]
@@ -59,7 +59,7 @@ def bench(
     Args:
         agents: Names such as "olta", or functions `(env, seed, max_calls)` that return an object with `act(obs)`,
             as a list or as a dict by name. A function that takes no `max_calls` is scored once, with no limit.
-        problems: Names, or the sets "development", "held-out" and "finite". The default is all of them.
+        problems: Names, or the sets "development", "held-out", "hidden" and "finite". The default is all of them.
         max_calls: The limits on the model calls of a decision, where None is no limit. The default is 30, 100, 1,000
             and None.
         instances: How many instances of each problem to play, or a range of their numbers.

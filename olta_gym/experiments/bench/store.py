@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import olta_gym
-from olta_gym.experiments.bench.cells import HELD_OUT, agent_label, problem_id
+from olta_gym.experiments.bench.cells import HELD_OUT, HIDDEN, agent_label, problem_id
 from olta_gym.experiments.store import Store
 
 BENCH_VERSION = 1
@@ -33,6 +33,8 @@ class Trial(NamedTuple):
 
     @property
     def group(self) -> str:
+        if self.problem in map(problem_id, HIDDEN):
+            return "hidden"
         return "held-out" if self.problem in map(problem_id, HELD_OUT) else "development"
 
 

@@ -8,7 +8,11 @@ from olta_gym.experiments.bench.comparison import ALL, Difference
 from olta_gym.experiments.bench.resampling import Interval
 from olta_gym.experiments.bench.scores import Costs, Row, Summary
 
-GROUPS = {"development": "Development problems", "held-out": "Held-out problems"}
+GROUPS = {
+    "development": "Development problems",
+    "held-out": "Held-out problems",
+    "hidden": "Problems with something hidden",
+}
 
 
 class Score(NamedTuple):

@@ -30,7 +30,10 @@ def _guide(settings: Settings, world: World) -> Callable[[], Guide] | None:
 class BeamPlanner(CoursePlanner, Anytime):
     """It plays the best sequence of actions that its search has found, while the real states are the predicted ones."""
 
-    traits = Traits({"budget": None, "horizon": None, "discount": 0.999, "leaf_value": None, "rollout_policy": None})
+    traits = Traits(
+        {"budget": None, "horizon": None, "discount": 0.999, "leaf_value": None, "rollout_policy": None},
+        plans_sequences=True,
+    )
 
     @classmethod
     def adjust(cls, settings: Settings, world: World) -> Settings:

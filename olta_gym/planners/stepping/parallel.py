@@ -77,7 +77,7 @@ class Parallel:
         """After a piece that the deadline cut short, the others bring only their calls."""
         world, pool = self._simulation.world, self._simulation.pool
         assert pool is not None
-        edition = None if self._recipe[1] else (self._account.decisions, world.edition())  # compiled rules are fixed
+        edition = None if self._recipe[1] else self._account.decisions, world.edition()  # compiled code is fixed
         if self._packed is None or self._packed[0] != edition:
             cargo, courier = pack(world, self._simulation.noise, (self._recipe, job.starts[:1]))
             self._packed = edition, SetUp(_load, _unload, self._simulation.slot, cargo), courier

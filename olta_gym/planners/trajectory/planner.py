@@ -46,7 +46,7 @@ _ENDING_PAYS = (
 class TrajectoryPlanner(CoursePlanner, Anytime):
     """A plan is a sequence of actions with a linear feedback. A subclass names the optimisers that improve it."""
 
-    traits = Traits(DEFAULTS, takes_finite_actions=False, takes_box=True)
+    traits = Traits(DEFAULTS, takes_finite_actions=False, takes_box=True, plans_sequences=True)
 
     @classmethod
     def adjust(cls, settings: Settings, world: World) -> Settings:
@@ -75,7 +75,7 @@ class TrajectoryPlanner(CoursePlanner, Anytime):
         self.rng = np.random.default_rng(self.simulation.rng.bits())
         self.experience = Experience()
         self.model_watch.clear()
-        self._model_version = self.simulation.world.edition(), self.model_watch.changes
+        self._model_version = self._present_version()
         self.start_episode()
 
     def start_episode(self) -> None:
@@ -91,7 +91,7 @@ class TrajectoryPlanner(CoursePlanner, Anytime):
         self.progress: Progress | None = None
         self._active = self.search  # the search that the rounds go to
         self._plan_time = 0  # the step at which the plan starts
-        self._search_time = 0  # and that at which the last search ended
+        self._search_time = 0.0  # and that at which the last search ended
         self._first_distance = math.inf  # of the real state, when the search began
 
     def carry(self, plan: CourseNode, played: Action, now: Situation) -> CourseNode | None:
@@ -132,6 +132,7 @@ class TrajectoryPlanner(CoursePlanner, Anytime):
         self.simulator.move_to(self.stepper.rows(now.state), self.time, steps_left)
         if self._has_model_changed():
             self.experience.clear()
+            self._search_time = -math.inf  # so that the search is a whole one
             is_as_predicted = False
         self.horizon.update(self.calls_for_a_decision, self.time, steps_left)
         if not is_as_predicted and self.calls_for_a_decision >= FEWEST_CALLS_FOR_A_CHECK:
@@ -162,8 +163,12 @@ class TrajectoryPlanner(CoursePlanner, Anytime):
                 point[~self.stepper.allowed(start)] = -np.inf
             watch.record(start, coding.decode(point))
         version = self._model_version
-        self._model_version = self.simulation.world.edition(), watch.changes
+        self._model_version = self._present_version()
         return version != self._model_version
+
+    def _present_version(self) -> object:
+        world = self.simulation.world
+        return world.edition(), world.revision, self.model_watch.changes
 
     @property
     def calls_for_a_decision(self) -> float:

@@ -99,6 +99,12 @@ class Fixed:
         """The places that simulated steps have changed. The variables must be on loan."""
         return self._rebound(self.values) | self._watch.changes()
 
+    def detach(self) -> None:
+        """From now on compare the twin's arrays with copies of themselves, and not with the live env's."""
+        twins = self.twins[: len(self.paths)]
+        copies = [one.copy() if isinstance(one, np.ndarray) else one for one in twins]
+        self._watch = Watch(twins, copies, self.paths, self._copier)
+
     def _rebound(self, values: list[object]) -> set[Path]:
         return {(one.label,) for one, value in zip(self.variables, values, strict=True) if one.get() is not value}
 

@@ -119,9 +119,10 @@ class Attributes(Provider):
         program.extend(self.inventory.program.classes, self.inventory.survey.functions)
         return program.names
 
-    def review(self) -> None:
-        """Have the next look sort again, if steps have been seen to replace what is fixed."""
+    def review(self) -> bool:
+        """Have the next look sort again if steps have been seen to replace what is fixed, and tell whether it will."""
         self._is_spoilt |= self.fixed.lies_within(self._usage.written - self._sorted_for.written)
+        return self._is_spoilt
 
     def _has_news(self, survey: Survey) -> bool:
         """Tell whether a survey, which has stopped at what is fixed already, found a reason to sort again."""
@@ -150,6 +151,8 @@ class Attributes(Provider):
         self.moving = [one for one in variables if self._may_move(one) or id(one.get()) in copied]
         steady = [one for one in variables if one not in self.moving]
         self._fixed = Fixed(nodes, pinned, steady, self._copier, earlier)
+        #: Of the twin's copies of what is fixed.
+        self.fixed_ids = set(map(id, self._fixed.twins))
         if self._fixed.is_new:
             self.version += 1
         replaced = [one for one, value in zip(steady, self._fixed.values, strict=True) if one.get() is not value]

@@ -1,8 +1,7 @@
 """The checks of a twin before its first plan. They refuse the env, warn of it, or find hints for its user."""
 
 import contextlib
-from collections.abc import Callable, Iterator
-from typing import TypeVar
+from collections.abc import Iterator
 
 from olta_gym.adapters.twin.attributes.bookkeeping import lack, paths_of
 from olta_gym.adapters.twin.attributes.paths import Path, root_of
@@ -19,17 +18,25 @@ from olta_gym.adapters.twin.time_limit import TimeLimits
 from olta_gym.adapters.twin.world import Moment, TwinWorld
 from olta_gym.blame import warn
 from olta_gym.compiled.rng import PythonRandom
-from olta_gym.model import LateWrite
 
-T = TypeVar("T")
 _STEPS_FOR_HINTS = 72
 _MOST_NAMES = 5
+REMEDIES = (
+    "If the agent should not know that, give resample=, a function that draws it again, or have the agent estimate it "
+    "with observations_only=True"
+)
 
 
 class FirstChecks:
-    """For the twin of `world`, which draws from `noise`. `bookkeeping` are the names that the user has declared."""
+    """For the twin of `world`, which draws from `noise`. `bookkeeping` are the names that the user has declared.
 
-    def __init__(self, world: TwinWorld, noise: PythonRandom, clock: TimeLimits, bookkeeping: tuple[str, ...]) -> None:
+    Without `sees_all`, the user has already said what the agent cannot know.
+    """
+
+    def __init__(
+        self, world: TwinWorld, noise: PythonRandom, clock: TimeLimits, bookkeeping: tuple[str, ...], sees_all: bool
+    ) -> None:
+        self._sees_all = sees_all
         self._world = world
         self._dynamics = world.dynamics
         self._noise = noise
@@ -48,7 +55,7 @@ class FirstChecks:
         try:
             dynamics.twin.look()
             dynamics.begin(present, None)
-            with self._on_borrowed_noise():
+            with self.on_borrowed_noise():
                 if not self._trial(present).is_repeatable:
                     return False
                 return offers_a_sound_snapshot(dynamics, self._noise, present, self._declared_places())
@@ -66,7 +73,7 @@ class FirstChecks:
             for message in file_warnings(twin.attributes.lives, twin.attributes.inventory, has_users_snapshot):
                 warn(message)
         try:
-            with self._on_borrowed_noise():
+            with self.on_borrowed_noise():
                 self._try_and_find_hints(present)
             twin.usage.bookkeeping = self._bookkeeping  # only now, so that the trial could refute it
         finally:
@@ -74,7 +81,7 @@ class FirstChecks:
         self._world.is_exact = not twin.tolerance
         self._world.has_keys = twin.has_keys
         self._world.hides_state = bool(twin.attributes) and twin.has_keys and not twin.tolerance
-        if twin.attributes and (snapshot is None or snapshot.needs_copying):
+        if self._sees_all and twin.attributes and (snapshot is None or snapshot.needs_copying):
             self.foreseen = foreseen(twin)
         for message in self._warnings(has_users_snapshot):
             warn(message)
@@ -87,7 +94,7 @@ class FirstChecks:
         self.are_passed = True
 
     @contextlib.contextmanager
-    def _on_borrowed_noise(self) -> Iterator[None]:
+    def on_borrowed_noise(self) -> Iterator[None]:
         """Put the planner's stream back afterwards, so that the checks change no decision."""
         position = self._noise.position()
         try:
@@ -116,34 +123,24 @@ class FirstChecks:
             some = states.pop() if states else [present, *play_runs(self._dynamics, self._noise, present, runs).reached]
             return find_hints(self._dynamics, some, declared, self.thoroughness * _STEPS_FOR_HINTS)
 
-        return self._until_no_late_write(attempt)
+        return self._dynamics.until_no_late_write(attempt)
 
     def _trial(self, present: Moment) -> Trial:
         dynamics = self._dynamics
         before = _positions_of_global_generators()
-        trial = self._until_no_late_write(lambda: try_twin(dynamics, self._noise, present))
+        trial = self._dynamics.until_no_late_write(lambda: try_twin(dynamics, self._noise, present))
         moved = {name for name, position in _positions_of_global_generators().items() if position != before[name]}
         # Beside other threads, a generator that has moved was the env's only if that makes the runs differ.
         if moved - dynamics.twin.usage.generators and (is_the_only_thread() or not trial.is_repeatable):
             dynamics.end()
             dynamics.twin.usage.generators.update(moved)
             dynamics.start_again()
-            trial = self._until_no_late_write(lambda: try_twin(dynamics, self._noise, present))
+            trial = self._dynamics.until_no_late_write(lambda: try_twin(dynamics, self._noise, present))
         if self._clock.inner:
             self._clock.stride = self._stride(present)
         if dynamics.twin.attributes:
             dynamics.twin.attributes.review()
         return trial
-
-    def _until_no_late_write(self, attempt: Callable[[], T]) -> T:
-        while True:
-            try:
-                try:
-                    return attempt()
-                finally:
-                    self._dynamics.audit()  # after an error too, which may come of such a write
-            except LateWrite:
-                self._dynamics.start_again()
 
     def _stride(self, present: Moment) -> int:
         """Return the steps that a `TimeLimit` under a frame skip counts for one."""
@@ -173,19 +170,16 @@ class FirstChecks:
     def _warnings(self, has_users_snapshot: bool) -> Iterator[str]:
         twin = self._dynamics.twin
         name = type(twin.inner).__name__
-        is_told = secret_of(twin.original.layers[0]) is not None
+        is_told = secret_of(twin.original.layers[0]) is not None or not self._sees_all
         if self.foreseen and not is_told:
             yield (
-                f"plans on {name} see {_listed(self.foreseen)}, which reset draws and no observation shows. If the "
-                "agent should not know that, draw it in step, or draw it again in the restore of "
-                "olta_gym.register_snapshot"
+                f"plans on {name} see {_listed(self.foreseen)}, which reset draws and no observation shows. {REMEDIES}"
             )
         hidden = [one for one in self.hints.hidden if one not in self.foreseen]
         if hidden and not is_told:
             yield (
                 f"plans on {name} see a hidden state: {_listed(hidden)}, which affects steps though the observation "
-                "does not show it. If the agent should not know that, draw it again in the restore of "
-                "olta_gym.register_snapshot"
+                f"does not show it. {REMEDIES}"
             )
         if self.hints.wrongly_declared:
             yield (

@@ -10,8 +10,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from olta_gym.adapters.features import describe_difference, flatten
-from olta_gym.adapters.model.plain import private_copy
+from olta_gym.adapters.features import describe_difference, flatten, private_copy
 from olta_gym.adapters.twin.attributes import objects
 from olta_gym.adapters.twin.attributes.paths import Path, is_within, root_of, spelled
 from olta_gym.adapters.twin.borrowing import is_the_only_thread

@@ -8,8 +8,7 @@ import itertools
 from collections.abc import Hashable, Iterator
 from typing import NamedTuple
 
-from olta_gym.adapters.features import as_key, describe_difference
-from olta_gym.adapters.model.plain import private_copy
+from olta_gym.adapters.features import as_key, describe_difference, private_copy
 from olta_gym.adapters.twin.attributes.keys import differences
 from olta_gym.adapters.twin.attributes.paths import Path, is_within, root_of, spelled, without_items
 from olta_gym.adapters.twin.world import Moment, TwinDynamics

@@ -3,8 +3,7 @@
 import pickle
 from typing import NamedTuple
 
-from olta_gym.adapters.features import describe_difference
-from olta_gym.adapters.model.plain import private_copy
+from olta_gym.adapters.features import describe_difference, private_copy
 from olta_gym.adapters.twin.attributes.paths import Path, is_within
 from olta_gym.adapters.twin.generators import state_of
 from olta_gym.adapters.twin.world import Moment, TwinDynamics

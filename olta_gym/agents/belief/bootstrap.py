@@ -1,4 +1,4 @@
-"""A particle belief over a hidden state."""
+"""A particle filter for a world with a sensor: one of our envs with observation noise, or a user's model."""
 
 from collections.abc import Callable, Collection
 from typing import Any
@@ -6,13 +6,16 @@ from typing import Any
 import numpy as np
 
 from olta_gym import checks
+from olta_gym.adapters.model.sensors import SamplingSensor
+from olta_gym.agents.belief.kalman import systematic_sample
+from olta_gym.agents.belief.source import StateSource
+from olta_gym.blame import warn
 from olta_gym.compiled import jit
 from olta_gym.compiled.jit import inline, load, store
 from olta_gym.compiled.kernel import Kernel
 from olta_gym.model import Action, Dynamics, Noise, Rows, State, World
 from olta_gym.planners import statistics
 from olta_gym.planners.account import Account
-from olta_gym.planners.settings import Settings
 from olta_gym.planners.simulation import Simulation
 
 _PRIOR_DRAWS = 10  # for each particle, since the first observation rules most of them out
@@ -30,7 +33,9 @@ def find_prior(world: World, prior: Any) -> Callable[..., Any] | None:
     prior = world.prior if prior is None else prior
     if prior is None:
         if world.example is None:
-            raise ValueError("a model with a likelihood needs prior=: a function of rng that returns a state")
+            raise ValueError(
+                "a model with likelihood= or observe= needs prior=: a function of rng that returns a state"
+            )
         return None
     if not callable(prior):
         if isinstance(prior, str) or not isinstance(prior, Collection) or not len(prior):
@@ -46,22 +51,17 @@ class _OneOf(list):
         return self[rng.integers(len(self))]
 
 
-class Belief:
+class BootstrapFilter(StateSource):
     """A bootstrap filter (Gordon, Salmond and Smith, 1993) with systematic resampling.
 
     Its particles live in the `Simulation`, and each simulated run starts from one. Moving one is a model call.
     """
 
-    def __init__(
-        self, simulation: Simulation, account: Account, settings: Settings, prior: Callable[..., Any] | None
-    ) -> None:
+    def __init__(self, simulation: Simulation, account: Account, prior: Callable[..., Any] | None) -> None:
         self._simulation, self._account, self._prior = simulation, account, prior
-        if settings.max_calls and settings.max_calls <= len(simulation.particles):
-            raise ValueError(
-                f"max_calls must be above the {len(simulation.particles)} calls that moving the particles takes"
-            )
         self._sensor: Any = simulation.world.sensor
         self._ended = np.zeros(len(simulation.particles), bool)
+        self._has_warned = False
         self._unwrap = Kernel(statistics.unwrap)
         self._move = Kernel(
             _move_all,
@@ -73,12 +73,18 @@ class Belief:
         )
 
     def follow(self, reading: Any, played: Action, steps: int) -> State:
-        """Take in an observation that came after so many steps, and return the state that stands for the belief."""
         if steps == 1:
             self._update(played, reading)
         elif steps:
             self._begin(reading)
         return self._centre()
+
+    def belief(self) -> np.ndarray:
+        states = [self._simulation.world.observe(state) for state in self._simulation.believed_states()]
+        try:
+            return np.array(states)
+        except ValueError:  # their parts differ in shape
+            return np.fromiter(states, object)
 
     def _begin(self, reading: Any) -> None:
         rng = self._generator()
@@ -89,10 +95,17 @@ class Belief:
         particles, rng = self._simulation.particles, self._generator()
         self._move.call(load(particles, 0, None), action)
         self._account.calls += len(particles)
-        fits = self._sensor.log_likelihood(reading, particles)
+        fits = self._sensor.log_likelihood(reading, particles, rng)
         fits[self._ended] = -np.inf  # the episode goes on
-        if not self._resample(particles, fits, rng):
+        if self._resample(particles, fits, rng):
+            return
+        if not isinstance(self._sensor, SamplingSensor) or self._ended.all():
             self._recover(reading, rng)
+            return
+        self._resample(particles, np.where(self._ended, -np.inf, 0.0), rng)  # it may be too rare to have been drawn
+        if not self._has_warned:
+            self._has_warned = True
+            warn("no particle drew this observation, so the belief leaves it out. Give a likelihood, or more particles")
 
     def _centre(self) -> State:
         """The particle nearest to the mean."""
@@ -111,10 +124,10 @@ class Belief:
         states = jit.make_rows(count, simulation.world.example, simulation.compiled)
         for row in range(count):
             states[row] = simulation.world.parse(self._prior(rng), "a state from prior")  # type: ignore[misc]
-        return self._resample(states, self._sensor.log_likelihood(reading, states), rng)
+        return self._resample(states, self._sensor.log_likelihood(reading, states, rng), rng)
 
     def _recover(self, reading: Any, rng: np.random.Generator) -> None:
-        """Start again from this observation. If even the prior cannot explain it, leave it out."""
+        """Start again from this observation. If even the prior cannot explain it, start from the prior alone."""
         particles = self._simulation.particles
         if (rows := self._sensor.guess(reading, len(particles), rng)) is not None:
             particles[:] = rows if self._simulation.compiled else [load(rows, row, None) for row in range(len(rows))]
@@ -126,8 +139,6 @@ class Belief:
         if fits.max() <= self._sensor.hopeless:
             return False
         particles = self._simulation.particles
-        mass = np.cumsum(np.exp(fits - fits.max()))
-        chosen = np.searchsorted(mass, (np.arange(len(particles)) + rng.random()) * mass[-1] / len(particles))
-        chosen = np.minimum(chosen, len(states) - 1)
+        chosen = systematic_sample(np.exp(fits - fits.max()), len(particles), rng)
         particles[:] = states[chosen] if self._simulation.compiled else [states[row] for row in chosen]
         return True

@@ -1,0 +1,1 @@
+"""What an agent believes of a state that it cannot see."""

@@ -1,0 +1,1 @@
+"""Planning one sequence of actions for several scenarios at once."""
