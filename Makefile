@@ -28,9 +28,10 @@ bench: .venv/.installed
 	$(BIN)/python benchmarks/speed.py
 
 bench-peers: .venv/.installed
-	$(BIN)/pip install --quiet gymcts mctx torch pytorch-mppi pytorch-icem
+	$(BIN)/pip install --quiet gymcts mctx torch pytorch-mppi pytorch-icem pomdp-py
 	$(BIN)/python benchmarks/peers.py
 	$(BIN)/python benchmarks/mpc_peers.py
+	$(BIN)/python benchmarks/pomdp_peers.py
 
 # In an environment of their own, since some of them install plain pygame over pygame-ce.
 test-packages:

@@ -82,6 +82,10 @@ class Reactor(gym.Env):
 
 
 #: For each, the module without which it cannot be made, and its maker.
+def popgym(name):
+    return getattr(importlib.import_module("popgym.envs"), name)()
+
+
 ENVS = {
     **{
         task: ("dm_control", partial(registered, "shimmy", f"dm_control/{task}-v0"))

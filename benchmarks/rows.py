@@ -14,6 +14,8 @@ from timing import make
 
 from olta_gym import OLTA, OLUCT
 from olta_gym.agents.named import PLAIN_AGENTS
+from olta_gym.experiments.episodes import RandomAgent
+from olta_gym.planners.settings import Settings
 
 
 @dataclasses.dataclass(frozen=True)
@@ -105,6 +107,29 @@ def tours(name, misstep, planners):
 
 def hidden_track():
     return StartAnywhere(make("TrackContinuous", observation_noise=8))
+
+
+def popgym(name, episodes):
+    agents = {
+        "random play": RandomPlayer,
+        "`observations_only=True`": partial(OLTA, observations_only=True, max_calls=2000),
+        "sees everything": partial(OLTA, max_calls=2000),
+    }
+    env = partial(other_envs.popgym, name)
+    return [Row((name, title), env, episodes, agent) for title, agent in agents.items()]
+
+
+class RandomPlayer(RandomAgent):
+    """It has what `run.py` asks of an agent."""
+
+    settings = Settings(planner="random")
+
+    def __init__(self, env, seed):
+        super().__init__(env)
+        super().reset(seed)
+
+    def reset(self):
+        pass
 
 
 RETURNS = "planner", "episodes", "return", "for comparison", "model calls", "free"
@@ -224,6 +249,18 @@ TABLES = {
             Row((str(q),), partial(make, "PTSPDiscrete", misstep=q), 500, partial(OLTA, leaf_value="route"), best)
             for q, best in [(0, "51, optimal"), (0.1, "60.5, optimal"), (0.2, "73.6, optimal"), (0.3, "93.1, optimal")]
         ],
+    ),
+    "popgym": Table(
+        ("env",),
+        ("return",),
+        9000,
+        [
+            *popgym("NoisyPositionOnlyCartPoleEasy", 3),
+            *popgym("HigherLowerEasy", 4),
+            *popgym("RepeatFirstEasy", 4),
+            *popgym("RepeatPreviousEasy", 4),
+        ],
+        is_grid=True,
     ),
     "hidden": Table(
         ("agent",),
