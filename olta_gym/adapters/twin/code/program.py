@@ -4,6 +4,7 @@ It goes by names: a function that says `x.move` may run any method called `move`
 """
 
 import dataclasses
+import os
 import site
 import sys
 import sysconfig
@@ -18,6 +19,7 @@ from olta_gym.adapters.twin.borrowing import Variable
 from olta_gym.adapters.twin.code.bytecode import words_of
 
 _INSTALLED = (*map(sysconfig.get_path, ("stdlib", "platstdlib", "purelib", "platlib")), site.getusersitepackages())
+_PACKAGE_FOLDERS = {"site-packages", "dist-packages"}  # of another environment that this one builds on
 _GYMNASIUMS = ("gymnasium.core", "gymnasium.wrappers", "gymnasium.envs")
 #: They run only where their names are said, or for the constructors, their class's.
 _CONSTRUCTORS = {"__new__", "__init__", "__post_init__"}
@@ -32,7 +34,8 @@ def is_users(module: str) -> bool:
         return True
     if package == "olta_gym" or package in sys.stdlib_module_names:
         return False
-    return not (getattr(sys.modules.get(module), "__file__", None) or "").startswith(_INSTALLED)
+    file = getattr(sys.modules.get(module), "__file__", None) or ""
+    return not (file.startswith(_INSTALLED) or _PACKAGE_FOLDERS.intersection(file.split(os.sep)))
 
 
 def packages_of(layers: Iterable[gym.Env]) -> set[str]:
