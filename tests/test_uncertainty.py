@@ -80,6 +80,21 @@ class Tank(gym.Env):
         return self.read(), -((self.level - 1) ** 2), False, False, {}
 
 
+class LaggingTank(Tank):
+    """Its pump takes some steps to follow the action, and may be far stronger or weaker than usual."""
+
+    def reset(self, *, seed=None, options=None):
+        obs, info = super().reset(seed=seed)
+        self.gain = self.np_random.uniform(0.7, 1.3)
+        self.leak = self.np_random.normal(0, 0.05)
+        self.flow = 0.0
+        return obs, info
+
+    def step(self, action):
+        self.flow += 0.3 * (float(action[0]) - self.flow)
+        return super().step([self.flow])
+
+
 def measure(twin, obs):
     twin.level = obs[0]
 
@@ -212,6 +227,18 @@ def test_a_misspelt_attribute_gets_a_warning(name):
     env = Tank()
     with pytest.warns(UserWarning, match=f"{name} sets 'levle'"):
         OLTA(env, max_calls=50, seed=0, **{name: hook}).act(env.reset(seed=0)[0])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_the_calls_on_an_earlier_belief_do_not_spoil_the_fitted_model(seed):
+    env = LaggingTank(noise=0.05)
+    agent = OLTA(env, observations_only=True, particles=100, seed=seed)
+    obs, errors = env.reset(seed=seed)[0], []
+    for _ in range(50):
+        obs = env.step(agent.act(obs))[0]
+        errors.append(env.level - 1)
+    assert np.sqrt(np.mean(np.square(errors[20:]))) < env.noise / 2  # a filter averages many readings
 
 
 class Tariff(Shop):

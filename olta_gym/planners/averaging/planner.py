@@ -115,6 +115,8 @@ class AveragingPlanner(Planner):
         rows = list(range(len(particles)))
         if self._count < len(particles):
             rows = representatives(self.simulation.belief_features(), self._count)
+        if self.settings.moves_particles:
+            self._world.draws += 1
         states = [load(particles, row, None) for row in rows]
         ensemble: Ensemble = self._world.dynamics.ensemble(states, list(range(self._count)), self._seed)
         return dataclasses.replace(now, state=ensemble, allowed=now.allowed & ensemble.mask or now.allowed)

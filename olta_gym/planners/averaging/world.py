@@ -110,6 +110,8 @@ class AveragedWorld(World):
         self.actions = inner.actions
         self.dynamics = AveragedDynamics(inner, noise, features)
         self.may_change_unseen = inner.may_change_unseen
+        #: How often the scenarios were chosen anew. Their hidden parameters then differ, and so do this world's rules.
+        self.draws = 0
 
     @property
     def innermost(self) -> World:
@@ -144,7 +146,7 @@ class AveragedWorld(World):
         return sum(map(self._inner.weigh, state.states))
 
     def edition(self) -> Hashable:
-        return self._inner.edition()
+        return self._inner.edition(), self.draws
 
     def audit(self) -> None:
         self._inner.audit()
