@@ -16,6 +16,7 @@ import numpy as np
 from olta_gym.adapters.engines.base import Engine
 from olta_gym.adapters.twin.attributes import objects
 from olta_gym.adapters.twin.attributes.copying import Copier, Frozen, itself
+from olta_gym.adapters.twin.attributes.flat import Flat
 from olta_gym.adapters.twin.world import TwinWorld
 from olta_gym.compiled.rng import PythonRandom, make_random
 from olta_gym.model import Noise, Rows, World
@@ -112,7 +113,7 @@ def pack(world: World, noise: Noise, more: object) -> tuple[bytes, Courier]:
         packer.substitutes, empty = twin.for_a_worker()
         packer.substitutes[id(inner.dynamics)], packer.empty = dynamics, set(map(id, empty))
         contents = present, twin.inner_attributes()
-        frozen = [part for part in (*present.saved, contents[1]) if isinstance(part, Frozen)]
+        frozen = [part for part in (*present.saved, contents[1]) if isinstance(part, Frozen | Flat)]
         known += [*twin.layers, *twin.fixed_objects]
         common = [present, *engines, *(one for part in frozen for one in part.replacements if one is not None)]
     packer.send(world)

@@ -33,6 +33,7 @@ class Evidence:
         self.first_steps: list[Steps] = []
         self.first_repeats: list[Steps] = []
         self._unusual: Steps | None = None  # since the last repeats, those among which one stands out most
+        self._greatest_oddness = 0.0
         self.steps = 0
         self._steps_read = 0
         self._keys: Callable[[Rows], list[Hashable]] | None = None  # which leave out any clock
@@ -47,8 +48,10 @@ class Evidence:
 
     def take_in(self, steps: Steps) -> None:
         """Read some steps that have been simulated."""
-        if self._unusual is None or _oddness(steps).max() >= _oddness(self._unusual).max():
+        oddness = _oddness(steps).max()
+        if self._unusual is None or oddness >= self._greatest_oddness:
             self._unusual = steps
+            self._greatest_oddness = oddness
         self.steps += len(steps.ends)
         if self._steps_read >= MOST_STEPS + 2 * self._stepper.world.actions.count:
             return
@@ -180,7 +183,9 @@ class Evidence:
 
 def _oddness(steps: Steps) -> np.ndarray:
     """Return how far each reward lies from the usual one. A rare outcome that matters stands out there, or ends."""
-    return abs(steps.rewards - np.median(steps.rewards)) * np.where(steps.ends, 2, 1) + 1e-300 * steps.ends
+    ordered = np.sort(steps.rewards)
+    median = (ordered[(len(ordered) - 1) // 2] + ordered[len(ordered) // 2]) / 2  # NumPy's takes ten times as long
+    return abs(steps.rewards - median) * np.where(steps.ends, 2, 1) + 1e-300 * steps.ends
 
 
 def _are_equal(stepper: Stepper, states: Rows, others: Rows) -> list[bool]:

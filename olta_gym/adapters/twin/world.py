@@ -41,7 +41,8 @@ T = TypeVar("T")
 NOW = None  # the state that the twin is in; any other is a `Moment`
 _NO_INFO: dict[str, object] = {}
 _PLAIN_NUMBERS = {int, float}
-_AUDITING = 100  # for each restore, in the units of a watch's cost: a tenth of what the restore takes
+_AUDITING = 100  # for each restore, in the units of a watch's cost
+_RESTORES_FOR_AN_AUDIT = 16  # at least, once the first few have passed: even the smallest takes as long as a restore
 
 
 class Moment:
@@ -236,7 +237,7 @@ class TwinDynamics(InterpretedDynamics):
         if not (attributes and self._is_awake and restores > before):
             return
         self._audited = restores
-        self._next_audit = restores + min(restores, 1 + self.twin.cost_of_an_audit // _AUDITING)
+        self._next_audit = restores + min(restores, _RESTORES_FOR_AN_AUDIT + self.twin.cost_of_an_audit // _AUDITING)
         self.twin.audit()
         if not self.is_in_a_worker and restores.bit_length() > before.bit_length():
             attributes.note_writes()

@@ -10,6 +10,7 @@ from olta_gym.planners.stepping.stepper import Stepper
 
 _Place = tuple[int, ...]
 _FAR = 2**40  # steps
+_REMEMBERED = 1000  # keys, as the samples of one action often reach the same few states
 
 
 def _keys_of(stepper: Stepper, states: Rows) -> list[Hashable]:
@@ -54,6 +55,7 @@ class Clock:
     def __init__(self, stepper: Stepper, ticks: dict[_Place, float]) -> None:
         self._stepper = stepper
         self._ticks = ticks
+        self._known: dict[Hashable, tuple[Hashable, int]] = {}
         #: The time at which the episode ends whatever is played, once that has been seen.
         self.end: int | None = None
 
@@ -67,27 +69,38 @@ class Clock:
             ticks = {place: tick for place, tick in ticks.items() if math.isclose(changes.get(place, 0), tick)}
         return cls(stepper, ticks) if ticks else None
 
-    def keys(self, states: Rows) -> list[Hashable]:
-        """Return keys that are equal for states which differ only in the time."""
-        keys = _keys_of(self._stepper, states)
+    def split(self, states: Rows) -> tuple[list[Hashable], np.ndarray]:
+        """Return keys that are equal for states which differ only in the time, and each state's time in steps."""
+        if len(self._known) > _REMEMBERED:
+            self._known.clear()
+        pairs = [self._known.get(key) or self._split(key) for key in _keys_of(self._stepper, states)]
+        return [key for key, _ in pairs], np.array([time for _, time in pairs], np.int64)
+
+    def _split(self, key: Hashable) -> tuple[Hashable, int]:
+        """The time is zero for a state that has lost its clock."""
+        timeless = key
         for place in self._ticks:
-            keys = [_without(key, place) for key in keys]
-        return keys
+            timeless = _without(timeless, place)
+        place, tick = next(iter(self._ticks.items()))
+        part: object = key
+        for index in place:
+            parts = _parts(part)
+            part = parts[index] if index < len(parts) else None
+        time = round(part / tick) if isinstance(part, int | float) and abs(part / tick) < _FAR else 0
+        self._known[key] = timeless, time
+        return timeless, time
+
+    def keys(self, states: Rows) -> list[Hashable]:
+        """Return the keys of `split`."""
+        return self.split(states)[0]
 
     def times(self, states: Rows) -> np.ndarray:
-        """Return the time of each state in steps, or zero for one that has lost its clock."""
-        place, tick = next(iter(self._ticks.items()))
-        times = []
-        for key in _keys_of(self._stepper, states):
-            part: object = key
-            for index in place:
-                parts = _parts(part)
-                part = parts[index] if index < len(parts) else None
-            times.append(round(part / tick) if isinstance(part, int | float) and abs(part / tick) < _FAR else 0)
-        return np.array(times, np.int64)
+        """Return the times of `split`."""
+        return self.split(states)[1]
 
-    def steps_left(self, states: Rows) -> np.ndarray:
+    def steps_left(self, states: Rows, times: np.ndarray | None = None) -> np.ndarray:
         """Return the steps until the episode ends by this clock, or by a step limit. If neither is known, very many."""
-        left = np.maximum((2 * _FAR if self.end is None else self.end) - self.times(states), 0)
+        times = self.times(states) if times is None else times
+        left = np.maximum((2 * _FAR if self.end is None else self.end) - times, 0)
         limits = self._stepper.world.steps_left(states)
         return left if limits is None else np.where(limits < 0, left, np.minimum(left, limits))

@@ -199,11 +199,16 @@ class Graph:
         step limit leads to a node, where any other ends the episode.
         """
         world, index, known = self._stepper.world, self._index, self.nodes
-        left = (self.clock or world).steps_left(states)
+        if self.clock:
+            keys, times = self.clock.split(states)
+            left: np.ndarray | None = self.clock.steps_left(states, times)
+        else:
+            left = world.steps_left(states)
         is_at_limit = False if left is None else left == 0
         going_on = np.flatnonzero((ends == 0) | (is_at_limit & (ends != TERMINATED)))
         nodes = np.zeros(len(ends), np.int64)
-        nodes[going_on] = [index.setdefault(key, len(index) + 1) for key in self.keys(take(states, going_on))]
+        keys = take(keys, going_on) if self.clock else self.keys(take(states, going_on))
+        nodes[going_on] = [index.setdefault(key, len(index) + 1) for key in keys]
         self.nodes = len(index) + 1
         if self.nodes == known and left is None:
             return nodes, nodes[:0]

@@ -44,6 +44,14 @@ class Frozen(NamedTuple):
     data: bytes
     replacements: list[object]
 
+    def signature(self) -> Hashable:
+        """Return a value that is equal only for equal states. Those that recur mostly pickle alike."""
+        return self.data, *map(id, self.replacements)
+
+    def size(self) -> int:
+        """Return the bytes that it takes."""
+        return len(self.data)
+
     def fingerprint(self) -> Fingerprint:
         return Fingerprint(self.data, tuple(map(identity_of, self.replacements)))
 
@@ -179,10 +187,10 @@ class Copier:
             return [self.twins[id(value)]]
         if kind in _CONTAINERS or kind in PROXIES or (kind is np.ndarray and value.base is None):  # type: ignore[attr-defined]
             return []
-        if objects.is_constant(value):
-            return [value]
         if isinstance(value, Generator):
             return [self.noise.stand_in(value)]
+        if objects.is_constant(value):
+            return [value]
         if isinstance(value, gym.Space):
             return [self._space(value)]
         if (counterpart := self.engines.counterpart(value)) is not None:

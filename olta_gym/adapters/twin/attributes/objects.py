@@ -8,6 +8,7 @@ import enum
 import fractions
 import functools
 import gc
+import operator
 import pathlib
 import re
 import struct
@@ -64,7 +65,7 @@ def is_constant(value: object) -> bool:
     if _is_constant_class(kind):
         return True
     if kind is types.FunctionType:
-        return not function_parts(value)  # type: ignore[arg-type]
+        return _holds_nothing(value)  # type: ignore[arg-type]
     if kind is CACHE:  # one that was made of a method or of a closure is tied to the live env
         cached = value.__wrapped__  # type: ignore[attr-defined]
         return is_constant(cached) or (type(cached) is types.FunctionType and not _has_free_variables(cached))
@@ -72,6 +73,12 @@ def is_constant(value: object) -> bool:
         return False
     owner = getattr(value, "__self__", None)  # what is left are native functions, and native objects' methods
     return hasattr(value, "__name__") and (owner is None or is_constant(owner))
+
+
+def _holds_nothing(function: types.FunctionType) -> bool:
+    if function.__defaults__ or function.__kwdefaults__ or function.__dict__:
+        return False
+    return not (function.__closure__ and _has_free_variables(function))
 
 
 def _has_free_variables(function: types.FunctionType) -> bool:
@@ -163,8 +170,11 @@ def attributes(thing: object) -> dict[str, Any]:
 def set_attributes(thing: object, values: dict[str, Any]) -> None:
     """So that it has these and no others."""
     namespace = _namespace(thing)
-    namespace.clear()
-    namespace.update(zip(map(sys.intern, values), values.values(), strict=True))  # other names are slow to look up
+    if len(namespace) == len(values) and all(map(operator.is_, namespace, values)):  # the usual case, and quicker
+        namespace.update(values)
+    else:
+        namespace.clear()
+        namespace.update(zip(map(sys.intern, values), values.values(), strict=True))  # others are slow to look up
     if slots := _slots(type(thing)):
         for name, slot in slots.items():
             slot.__set__(thing, namespace.pop(name, None))

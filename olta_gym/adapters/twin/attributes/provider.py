@@ -12,6 +12,7 @@ from olta_gym.adapters.twin.attributes import objects
 from olta_gym.adapters.twin.attributes.bookkeeping import Bookkeeping, paths_of
 from olta_gym.adapters.twin.attributes.copying import Copier, Frozen
 from olta_gym.adapters.twin.attributes.fixed import Fixed
+from olta_gym.adapters.twin.attributes.flat import Flat, as_flat
 from olta_gym.adapters.twin.attributes.inventory import Inventory
 from olta_gym.adapters.twin.attributes.keys import KeyMaker, differences, without
 from olta_gym.adapters.twin.attributes.paths import Path, is_within, name_of, root_of
@@ -22,7 +23,8 @@ from olta_gym.adapters.twin.code.program import Program
 from olta_gym.adapters.twin.generators import Generator, is_random
 from olta_gym.adapters.twin.original import Usage
 
-_REMEMBERED_BYTES = 2**22
+_REMEMBERED_BYTES = 2**23
+_KEYS_FOR_A_LOOK = 8  # at their size
 #: These hold live objects, or are known by the ids of this process.
 _NOT_FOR_A_WORKER = (
     "lives",
@@ -136,7 +138,7 @@ class Attributes(Provider):
     def _sort(self) -> None:
         earlier = None if self._is_spoilt else self._fixed
         self._is_spoilt = True  # until it is done
-        self._keys: dict[Hashable, tuple[Hashable, Frozen]] = {}
+        self._keys: dict[Hashable, tuple[Hashable, Frozen | Flat]] = {}
         self._take_inventory()
         usage = self._usage
         program = self.inventory.program
@@ -216,11 +218,12 @@ class Attributes(Provider):
         for cache in self._caches:
             cache.cache_clear()
 
-    def save(self) -> Frozen:
+    def save(self) -> Frozen | Flat:
         contents = self._contents(self._holders[self._first_saved :])
         if self.uses_scratch:
             return self.bookkeeping.freeze(contents, self._first_saved, self._copier)
-        return self._copier.freeze(contents)
+        flat = None if self.moving else as_flat(contents, self._copier)
+        return flat or self._copier.freeze(contents)
 
     @property
     def uses_scratch(self) -> bool:
@@ -232,8 +235,11 @@ class Attributes(Provider):
         except Exception as error:
             raise Uncopyable(f"rebuilding its objects raised {error!r}") from error
 
-    def restore(self, saved: Frozen) -> None:
-        contents = Copier.thaw(Bookkeeping.filled(saved) if self.bookkeeping.places else saved)
+    def restore(self, saved: Frozen | Flat) -> None:
+        if isinstance(saved, Flat):
+            contents = saved.thaw()
+        else:
+            contents = Copier.thaw(Bookkeeping.filled(saved) if self.bookkeeping.places else saved)
         for variable in reversed(self.moving):
             variable.set(contents.pop())
         for holder in reversed(self._holders[len(self._holders) - len(contents) :]):
@@ -241,13 +247,13 @@ class Attributes(Provider):
         if self._caches:
             self.clear_caches()
 
-    def size(self, saved: Frozen) -> int:
-        return 2 * len(saved.data)
+    def size(self, saved: Frozen | Flat) -> int:
+        return 2 * saved.size()  # its key takes as much again
 
-    def key(self, saved: Frozen) -> Hashable:
-        alike = saved.data, *map(id, saved.replacements)  # states that recur mostly pickle alike
+    def key(self, saved: Frozen | Flat) -> Hashable:
+        alike = saved.signature()
         if alike not in self._keys:
-            if len(self._keys) * len(saved.data) > _REMEMBERED_BYTES:
+            if len(self._keys) % _KEYS_FOR_A_LOOK == 0 and len(self._keys) * self.size(saved) > _REMEMBERED_BYTES:
                 self._keys.clear()
             self._keys[alike] = tuple(self._without_bookkeeping(self.describe_saved(saved))), saved
         return self._keys[alike][0]
@@ -256,7 +262,8 @@ class Attributes(Provider):
         """Return a key for each of the `roots`. That of a layer which a snapshot saves is None."""
         if self._copier.deep_copied:  # nobody can read what those parts hold
             return [object()] * len(self.roots)
-        return [None] * self._first_saved + self._describe(Copier.thaw(saved), KeyMaker(self._copier))
+        contents = saved.tables if isinstance(saved, Flat) else Copier.thaw(saved)
+        return [None] * self._first_saved + self._describe(contents, KeyMaker(self._copier))
 
     def _describe(self, contents: list[Any], maker: KeyMaker) -> list[Hashable]:
         holders = len(contents) - len(self.moving)
