@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := $(BIN)/python -m pytest -q -n 2 --dist worksteal
 
-.PHONY: demo test test-all lint docs bench bench-peers test-packages test-sb3 test-install
+.PHONY: demo test test-all test-jax lint docs bench bench-peers test-packages test-sb3 test-install
 
 demo: .venv/.installed
 	$(BIN)/olta demo
@@ -15,6 +15,11 @@ test: .venv/.extra-test
 test-all: .venv/.extra-test-all
 	$(BIN)/python -m compileall -q olta_gym
 	$(PYTEST)
+
+# In processes of their own, since JAX forbids a later fork. gymnax's bounds would bring in an older Gymnasium.
+test-jax: .venv/.extra-test-all
+	$(BIN)/pip install --quiet --no-deps gymnax==1.1.0
+	$(PYTEST) tests/test_jax.py
 
 lint: .venv/.extra-lint
 	$(BIN)/ruff check .

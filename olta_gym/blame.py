@@ -17,7 +17,7 @@ def warn(text: str) -> None:
     warnings.warn(text, stacklevel=level)
 
 
-def place_in_users_code(error: BaseException) -> str | None:
+def place_in_users_code(error: BaseException, may_be_the_script: bool = False) -> str | None:
     """The innermost place outside Python's library and installed packages, as in "myenv.py, line 3".
 
     It is read from the text of the traceback, which also holds the causes, and what a worker process noted.
@@ -28,7 +28,7 @@ def place_in_users_code(error: BaseException) -> str | None:
     story = "".join(traceback.format_exception(error))
     for name, line in reversed(re.findall(r'^ *File "([^<].*)", line (\d+)', story, re.M)):
         path = Path(name).resolve()
-        if path.is_file() and name != sys.argv[0] and not any(map(path.is_relative_to, others)):
+        if path.is_file() and (may_be_the_script or name != sys.argv[0]) and not any(map(path.is_relative_to, others)):
             return f"{path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path}, line {line}"
     return None
 

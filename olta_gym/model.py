@@ -167,6 +167,10 @@ class World:
     compilable = True
     #: Whether the model is to be called with many states at once.
     batched = False
+    #: Whether JAX compiles whole batches of its rollouts.
+    is_traced = False
+    #: Whether its own features are those of the user's function, which planners then need not call.
+    applies_features = False
 
     def parse(self, obs: Any, name: str = "obs") -> State:
         """The state that an observation stands for. This is the door to compiled code: check everything."""

@@ -40,7 +40,9 @@ def test_each_block_of_the_readme_and_the_tutorial_runs_as_a_file_of_its_own(tmp
 
 
 @pytest.mark.parametrize(
-    "page", [one for one in PAGES[1:] if blocks(one) and one != TUTORIAL], ids=lambda one: one.name
+    "page",
+    [one for one in PAGES[1:] if blocks(one) and one != TUTORIAL and one.stem != "jax"],
+    ids=lambda one: one.name,
 )
 @pytest.mark.slow
 def test_the_docs_code_runs(page, tmp_path, monkeypatch):

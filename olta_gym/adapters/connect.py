@@ -1,28 +1,40 @@
 """Choosing the link for whatever a user hands to an agent."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 
 from olta_gym import checks
+from olta_gym.actions import make_actions
+from olta_gym.adapters.jax.finding import is_a_jax_shell
 from olta_gym.adapters.link import Knowledge, Link, NativeLink
 from olta_gym.adapters.model.batched import BatchedWorld
 from olta_gym.adapters.model.plain import FunctionWorld, Model
 from olta_gym.adapters.twin import wrappers
 from olta_gym.adapters.twin.snapshots import is_ours
-from olta_gym.model import Simulator
+from olta_gym.model import Simulator, World
 
 
-def connect(
-    env: Any,
-    actions: Any,
-    hooked: bool,
-    see_step_limit: bool | None,
-    bookkeeping: tuple[str, ...],
-    knowledge: Knowledge,
-) -> Link:
-    """`actions` is the user's list, if any. `hooked` says that the user's functions will see observations."""
+class Wishes(NamedTuple):
+    """What an agent's settings ask of its link."""
+
+    #: The user's list of actions, if there is one.
+    actions: Any
+    features: Callable[..., object] | None
+    #: Whether the user's functions will see observations.
+    hooked: bool
+    see_step_limit: bool | None
+    bookkeeping: tuple[str, ...]
+    knowledge: Knowledge
+    #: Whether the planner may simulate many rollouts at once, as a tree search cannot.
+    takes_batches: bool
+
+
+def connect(env: Any, wishes: Wishes) -> Link:
+    """Return the link that suits an env, a model or a function."""
+    actions = wishes.actions
     if any(cls.__module__.partition(".")[0] == "pettingzoo" for cls in type(env).__mro__):
         raise TypeError(
             f"{type(env).__name__} is a PettingZoo env, and olta-gym plans for one player. Put the opponent inside the "
@@ -30,13 +42,13 @@ def connect(
             "moves (drawn from self.np_random), and returns your observation and reward"
         )
     if isinstance(env, gym.Env):
-        return _connect_env(env, actions, hooked, see_step_limit, bookkeeping, knowledge)
-    for name in (name for name, is_given in knowledge._asdict().items() if is_given):
+        return _connect_env(env, wishes)
+    for name in (name for name, is_given in wishes.knowledge._asdict().items() if is_given):
         raise ValueError(
             f"{name} is for a Gymnasium env. A model knows only what you pass it: give act a forecast as params=, and "
             "for a hidden state give the Model observe= and prior="
         )
-    if bookkeeping:
+    if wishes.bookkeeping:
         raise ValueError("bookkeeping names attributes of a Gymnasium env; leave such values out of a model's state")
     if any(cls.__module__.partition(".")[0] == "gym" for cls in type(env).__mro__):
         raise TypeError(f"{type(env).__name__} is an env of the old gym package; port it to gymnasium, or use shimmy")
@@ -54,6 +66,8 @@ def connect(
             "env must be a gymnasium.Env (not an old gym one), an olta_gym.Model or a function of "
             f"(state, action, rng), got {checks.brief(env)}{hint}"
         )
+    if model.jax:
+        return Link(_jax_world(model, wishes))
     if model.batched:
         return Link(BatchedWorld(model))
     if not model.compiled:
@@ -63,14 +77,29 @@ def connect(
     return Link(CompiledWorld(model))
 
 
-def _connect_env(
-    env: gym.Env,
-    actions: Any,
-    hooked: bool,
-    see_step_limit: bool | None,
-    bookkeeping: tuple[str, ...],
-    knowledge: Knowledge,
-) -> Link:
+def _jax_world(model: Model, wishes: Wishes) -> World:
+    try:
+        from olta_gym.adapters.jax.world import JaxWorld
+    except ModuleNotFoundError as error:
+        raise ImportError("a model with jax=True needs JAX: pip install 'olta-gym[jax]'") from error
+    return JaxWorld(model, wishes.features if callable(wishes.features) else None)
+
+
+def _jax_link(env: gym.Env, wishes: Wishes) -> Link | None:
+    if not wishes.takes_batches or any(wishes.knowledge) or wishes.bookkeeping or not is_a_jax_shell(env):
+        return None
+    from olta_gym.adapters.jax.envs import link_to
+
+    actions = (
+        make_actions(env.action_space) if wishes.actions is None else make_actions(wishes.actions, env.action_space)
+    )
+    return link_to(env, actions, see_step_limit=wishes.see_step_limit is not False)
+
+
+def _connect_env(env: gym.Env, wishes: Wishes) -> Link:
+    if link := _jax_link(env, wishes):
+        return link
+    actions, _, hooked, see_step_limit, bookkeeping, knowledge, _ = wishes
     inner, *outer = wrappers.layers_of(env)
     active = [layer for layer in outer if not wrappers.is_passive(layer)]
     simulator = vars(inner).get("simulator")

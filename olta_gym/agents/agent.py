@@ -8,7 +8,7 @@ import gymnasium as gym
 import numpy as np
 
 from olta_gym import checks, interrupts, processes
-from olta_gym.adapters.connect import connect
+from olta_gym.adapters.connect import Wishes, connect
 from olta_gym.adapters.link import NEW_EPISODE, Link
 from olta_gym.adapters.twin.attributes.paths import checked_names
 from olta_gym.adapters.vector.sub_envs import is_vector_env, unbatch
@@ -17,7 +17,7 @@ from olta_gym.agents.belief.bootstrap import find_prior
 from olta_gym.agents.belief.making import make_sources
 from olta_gym.agents.belief.source import StateSource
 from olta_gym.agents.criteria import ALWAYS, NO_SUBTREE, Auto, Criterion, Verdict
-from olta_gym.agents.resolving import default_planner, knowledge_of, resolve, undecided
+from olta_gym.agents.resolving import asks_for_a_tree, default_planner, knowledge_of, resolve, undecided
 from olta_gym.agents.view import Decision, Stats, TreeView, best_plan
 from olta_gym.agents.warm_up import load_compiled_code
 from olta_gym.blame import warn
@@ -116,15 +116,25 @@ class Agent(_Factory):
         needs_obs = self._hooked or planner == "rollout"  # whose policy the user may call
         if "bookkeeping" in given:
             given["bookkeeping"] = checked_names(given["bookkeeping"])
-        bookkeeping = given.get("bookkeeping", ())
-        knowledge = knowledge_of(given)
-        self._link = connect(env, given.get("actions"), needs_obs, given.get("see_step_limit"), bookkeeping, knowledge)
+        wishes = Wishes(
+            actions=given.get("actions"),
+            features=given.get("features"),
+            hooked=needs_obs,
+            see_step_limit=given.get("see_step_limit"),
+            bookkeeping=given.get("bookkeeping", ()),
+            knowledge=knowledge_of(given),
+            takes_batches=planner in _ANYTIME and (planner is not None or not asks_for_a_tree(given, criterion)),
+        )
+        self._link = connect(env, wishes)
         world, self._account = self._link.world, Account()
         self._account.tells_of_a_wait = not given.keys() & {"max_calls", "time_limit"}
         self._criterion = criterion.with_thresholds(world.thresholds) if criterion else None
         self._given, pool = given, _pool_for(given.get("workers"))
         if isinstance(pool, ClusterPool):  # the settings hold no connection
             given["workers"] = pool.count
+        if pool and world.is_traced:
+            pool = None
+            warn("workers are not used: JAX runs whole batches of rollouts on its own device")
         prior = find_prior(world, given.get("prior")) if world.sensor else None
         if planner is None:
             planner = default_planner(given, criterion, self._link, prior)
@@ -155,7 +165,8 @@ class Agent(_Factory):
         return self._made(entry, resolve(self._given, entry, self._criterion, self._link.world))
 
     def _made(self, entry: Entry, settings: Settings) -> Planner:
-        if ((settings.workers or 1) > 1 or self._simulation.pool) and entry.traits.is_tree_search:
+        has_workers = (settings.workers or 1) > 1 or self._simulation.pool
+        if has_workers and entry.traits.is_tree_search and not self._link.world.is_traced:
             self.close()
             self._simulation.pool = None
             warn(f"{entry.name} cannot use workers, as the simulations of a tree search wait for each other")
@@ -434,5 +445,5 @@ def _pool_for(workers: object) -> Pool | ClusterPool | None:
 
 
 def _member(agent: Agent, pool: Pool | ClusterPool | None) -> Member:
-    agent._simulation.pool = pool
+    agent._simulation.pool = None if agent._link.world.is_traced else pool
     return Member(agent, agent._link.world.actions.first(), agent._simulation.compiled, agent._hooked)

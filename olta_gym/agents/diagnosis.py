@@ -104,7 +104,7 @@ def _examine(env: gym.Env, agent: OLTA, seed: int, found: Diagnosis) -> None:
         if isinstance(link, TwinLink):
             _describe_the_twin(link, found)
         else:
-            found.copied_by = "its own simulator"
+            found.copied_by = "its JAX functions" if link.world.is_traced else "its own simulator"
     finally:
         link.leave()
 

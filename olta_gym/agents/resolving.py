@@ -28,6 +28,7 @@ _MAX_NODES = 2**24
 _COMMON = {"max_calls", "time_limit", "max_reuse", "see_step_limit", "features", "actions", "bookkeeping"}
 _COMMON |= {"resample", "set_state", "observations_only", "particles", "prior", "workers", "progress", "seed"}
 _OF_TREES = {"budget", "exploration", "normalize", "paired", "rollout_policy", "reward_range", "bounds", "widening"}
+_ONLY_OF_TREES = _OF_TREES - {"rollout_policy"}
 _OWNERS = {"widening": "uct", "reward_range": "olop", "bounds": "olop", "temperature": "mppi"}
 
 
@@ -174,21 +175,28 @@ def default_planner(
             return "oluct"
         if _has_discrete_observations(link, prior):
             return "pomcp"
-    uses_auto = criterion is not None and criterion.thrift is not None
     tree_search = "oluct" if world.actions.count else "holop"
-    if world.defaults or not uses_auto:
+    if world.defaults or not _uses_auto(criterion):
         return tree_search
-    switches = given.keys() & _OF_TREES - {"rollout_policy"}
-    if switches and not (switches - {"budget"}) and not world.actions.count:
+    if given.keys() & _ONLY_OF_TREES == {"budget"} and not world.actions.count:
         warn(
             "budget counts the iterations of a tree search, so the planner is holop, which plays much worse than the "
             "default one. To limit the model calls of a decision, give max_calls; or name the planner that you want"
         )
-    if switches:
+    if asks_for_a_tree(given, criterion):
         return tree_search
     if is_hidden(given, world):
         return "beam" if world.actions.count else "cem"
     return None
+
+
+def asks_for_a_tree(given: Mapping[str, Any], criterion: Criterion | None) -> bool:
+    """Tell whether the criterion or a setting makes a tree search the default planner."""
+    return not _uses_auto(criterion) or bool(given.keys() & _ONLY_OF_TREES)
+
+
+def _uses_auto(criterion: Criterion | None) -> bool:
+    return criterion is not None and criterion.thrift is not None
 
 
 def _has_discrete_observations(link: Link, prior: Callable[..., object] | None) -> bool:

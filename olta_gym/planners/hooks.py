@@ -167,8 +167,8 @@ def _hook(name: str, function: Any, world: World, may_compile: bool) -> Any:
     if may_compile and users.is_compiled(function) and jit.compilable(world.dynamics):
         hook = _compiled_hook(function, required == 2, world.observes_integers, world.strict_masks)
         return hook(np.empty(world.observation_size))
-    if isinstance(world, BatchedWorld):
-        return BatchedHook(name, users.plain(function), required == 2, world)
+    if isinstance(world, BatchedWorld) and (batched := world.for_batches(name, users.plain(function))):
+        return BatchedHook(name, batched, required == 2, world)
     return _PythonHook(users.plain(function), required == 2, world)
 
 
@@ -176,8 +176,10 @@ def features_of(states: Sequence[State] | np.ndarray, world: World, features: Ho
     """Return a row for each state: the world's own features, or those of the user's function."""
     if not len(states):  # the calls or the time ran out first
         return np.zeros((0, 0))
-    if features is None and world.batched:
-        return np.array(states)
+    if world.applies_features:
+        features = None
+    if features is None and isinstance(world, BatchedWorld):
+        return world.features_of(np.asarray(states))
     if features is None:
         rows = [world.dynamics.features(state) for state in states]
     else:

@@ -62,7 +62,8 @@ class Simulation:
         self.world, self.rng, self.noise, self.pool = world, make_random(), noise, pool
         self.leaf, self.policy = make_leaf(settings.leaf_value, world), make_policy(settings.rollout_policy, world)
         self.compiled = jit.compilable(world.dynamics, self.policy, self.leaf)
-        self._features, self.has_own_features = settings.features, settings.features is not None
+        self._features = None if world.applies_features else settings.features
+        self.has_own_features = self._features is not None
         #: Its name in the workers.
         self.slot = uuid.uuid4().hex
         #: Whether a recorder wants sketches.

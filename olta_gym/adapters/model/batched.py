@@ -1,7 +1,7 @@
 """A user's model that steps many states at once."""
 
 import math
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
@@ -85,8 +85,8 @@ class _OneAtATime(InterpretedDynamics):
     def keep(self, state: State) -> State:
         return state
 
-    def features(self, state: State) -> State:
-        return state
+    def features(self, state: State) -> np.ndarray:
+        return self._world.features_of(np.array([state]))[0]
 
     def observation_code(self, state: State, rng: PythonRandom) -> float:
         return self._world.code_of(self._world.draw_observation(state, rng.generator))
@@ -106,9 +106,13 @@ class BatchedWorld(ModelWorld):
         self.dynamics = _OneAtATime(self)
         self._shape: tuple[int, ...] | None = None
         self._dtype: np.dtype = np.dtype(bool)
+        self._stack_actions()
+
+    def _stack_actions(self) -> None:
         self._items = as_array(self.actions.items) if isinstance(self.actions, ActionList) else np.zeros(0)
         if self._items.ndim == 0 or self._items.dtype.hasobject:
-            raise TypeError(f"a batched model's actions must stack into one array, got {checks.brief(model.actions)}")
+            given = checks.brief(self._model.actions)
+            raise TypeError(f"a batched model's actions must stack into one array, got {given}")
 
     def parse(self, obs: Any, name: str = "obs") -> State:
         checks.refuse_reset_pair(obs)
@@ -136,6 +140,14 @@ class BatchedWorld(ModelWorld):
 
     def observe(self, state: State) -> Any:
         return self.outward(np.array([state]))[0]
+
+    def features_of(self, rows: np.ndarray) -> np.ndarray:
+        """Return a new array with the features of each state."""
+        return np.array(rows)
+
+    def for_batches(self, name: str, function: Callable[..., Any]) -> Callable[..., Any] | None:
+        """Return a user's hook as a function of what `outward` gives, or None if it takes one observation."""
+        return function
 
     def as_users_actions(self, played: np.ndarray) -> np.ndarray:
         """A new array, with the same leading axes."""

@@ -36,6 +36,9 @@ class Model:
     `(states, rewards, terminated)` as NumPy, PyTorch or JAX arrays. `mask`, `leaf_value` and `rollout_policy` take
     batches too, and `act` still takes one state.
 
+    With `jax=True`, `step(state, action, key)` is a JAX function of one state, which may be any pytree. Whole batches
+    of rollouts are then compiled. `mask`, `features` and `leaf_value` are JAX functions of one state too.
+
     With `observe(state, rng)`, which draws an observation, or `likelihood(obs, state)`, its density, the state is
     hidden: `act` takes observations and the agent keeps a belief, which starts from samples of `prior(rng)`. Only with
     `observe` can plans pay for information.
@@ -49,6 +52,7 @@ class Model:
     mask: Callable[..., Any] | None = None
     compiled: bool = False
     batched: bool = False
+    jax: bool = False
     likelihood: Callable[..., Any] | None = None
     observe: Callable[..., Any] | None = None
     prior: Callable[..., Any] | None = None
@@ -60,8 +64,9 @@ class Model:
         for name, parameters in hooks.items():
             if getattr(self, name) is not None:
                 checks.takes(name, getattr(self, name), *parameters)
-        if checks.flag("compiled", self.compiled) & checks.flag("batched", self.batched):
-            raise ValueError("a model is batched or compiled, and not both: a compiled step takes one state")
+        kinds = [name for name in ("batched", "compiled", "jax") if checks.flag(name, getattr(self, name))]
+        if len(kinds) > 1:
+            raise ValueError(f"a model is {kinds[0]} or {kinds[1]}, and not both: a {kinds[1]} step takes one state")
         if isinstance(make_actions(self.actions), ActionBox) and self.mask is not None:
             raise ValueError(
                 "a mask needs finitely many actions, and these are continuous or too many to list. To forbid an "

@@ -8,6 +8,7 @@ from typing import Any, Protocol, TypeAlias
 import numpy as np
 
 from olta_gym.adapters.features import equal
+from olta_gym.adapters.jax.keys import form_of, fresh_key, is_key
 from olta_gym.compiled.rng import PythonRandom, Random
 
 Generator: TypeAlias = np.random.Generator | np.random.RandomState | np.random.BitGenerator | random.Random
@@ -52,7 +53,7 @@ def _is_torchs(value: object) -> bool:
 
 def is_random(value: object) -> bool:
     """Whether it is a source of noise, which is no part of a state."""
-    return issubclass(type(value), Generator | np.random.SeedSequence | Random) or _is_torchs(value)
+    return issubclass(type(value), Generator | np.random.SeedSequence | Random) or _is_torchs(value) or is_key(value)
 
 
 class TwinNoise(Protocol):
@@ -84,6 +85,8 @@ class PlannersNoise:
     def recipe(self, value: Any) -> Any:
         if isinstance(value, np.random.SeedSequence | Random) or _is_torchs(value):
             return _reseeded, (self._noise, type(value))
+        if is_key(value):
+            return fresh_key, (self.generator, *form_of(value))
         return NotImplemented
 
 

@@ -41,11 +41,8 @@ class PairedStepper:
         self.width = 0
 
     def see(self, states: Rows) -> np.ndarray:
-        if self._simulation.has_own_features or self._world.batched:
-            table = self._simulation.features(states)
-        elif self.stepper.compiled:
-            table = self.stepper.observations(states)
-        else:
+        table = self.stepper.observations(states)
+        if table is None:
             rows = [as_numbers(self._world.peek(state)) for state in states]
             self.width = self.width or max(len(rows[0]), 1)
             table = np.array([row if len(row) == self.width else _fitted(row, self.width) for row in rows], float)
@@ -91,13 +88,13 @@ class PairedStepper:
     ) -> tuple[np.ndarray, np.ndarray, Places] | None:
         """The rewards, how each episode has ended if it has, and the places reached. None at a limit.
 
-        Steps with one seed meet the same noise. A batched model has one generator for all its rows, so it gets a batch
+        Steps with one seed meet the same noise. Where a model has one generator for all its rows, it gets a batch
         for each of `arms`, which must not descend.
         """
         if self.stepper.account.calls_left < len(origins):
             return None
         played = self.as_played(actions)[:, None]
-        if self._world.batched:
+        if not self.stepper.has_noise_for_each_seed:
             batches = np.split(np.arange(len(arms)), np.flatnonzero(np.diff(arms)) + 1)
             runs = Runs.joined([self.stepper.run(places.states, origins[at], played[at], seeds[0]) for at in batches])
         else:

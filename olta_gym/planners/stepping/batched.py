@@ -13,6 +13,9 @@ from olta_gym.planners.stepping.drivers import Feedback, steer
 from olta_gym.planners.stepping.runs import ALL_STATES, Job, Runs
 from olta_gym.planners.stepping.shared_noise import SharedNoise, leaders_of
 
+#: The runs that a batched model is taken to simulate in hardly more time than one.
+BATCH_SIZE = 64
+
 
 @inline
 def _steer_all(
@@ -33,6 +36,13 @@ def _steer_all(
 
 def _as_bits(allowed: np.ndarray) -> np.ndarray:
     return allowed @ (1 << np.arange(allowed.shape[1]))
+
+
+def settle_bad_steps(runs: Runs, kept: np.ndarray, forgives: bool) -> None:
+    """End the runs that met a forbidden step, and raise if a NaN is left. `kept` is [run, step, number]."""
+    if not np.vdot(kept, kept) + np.vdot(runs.rewards, runs.rewards) < FORBIDDEN**2:
+        _forbid_bad_steps(runs, kept, forgives)
+        refuse_nan(kept, runs.rewards)
 
 
 def _forbid_bad_steps(runs: Runs, kept: np.ndarray, forgives: bool) -> None:
@@ -59,6 +69,8 @@ class Batched:
     """
 
     seconds_for_a_job: float | None = None
+    best_batch_size = BATCH_SIZE
+    has_noise_for_each_seed = False
 
     def __init__(self, simulation: Simulation, forgives: bool, shares_noise: bool) -> None:
         assert isinstance(simulation.world, BatchedWorld)
@@ -110,9 +122,7 @@ class Batched:
         if job.keep != ALL_STATES:
             kept[alive, 0] = states
         calls = int(out.steps.sum())
-        if not np.vdot(kept, kept) + np.vdot(out.rewards, out.rewards) < FORBIDDEN**2:
-            _forbid_bad_steps(out, kept, self._forgives)
-            refuse_nan(kept, out.rewards)
+        settle_bad_steps(out, kept, self._forgives)
         return out, calls
 
     def _generator_for(self, seeds: np.ndarray) -> np.random.Generator:

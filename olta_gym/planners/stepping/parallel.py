@@ -26,6 +26,10 @@ def make_runner(settings: Settings, simulation: Simulation, compiled: bool, is_t
     """The one for this process."""
     is_trajectory = settings.planner in TRAJECTORY_PLANNERS
     forgives = is_trajectory or (settings.planner == "beam" and not simulation.world.actions.count)
+    if simulation.world.is_traced and not simulation.has_own_features:
+        from olta_gym.planners.stepping.traced import Traced
+
+        return Traced(simulation.world, forgives)
     if simulation.world.batched:
         return Batched(simulation, forgives, shares_noise=is_trajectory)
     return Serial(simulation, compiled, is_timed, forgives)
@@ -52,6 +56,8 @@ class Parallel:
         self._simulation, self._account, self._local = simulation, account, local
         self._recipe = Settings(planner=settings.planner, features=settings.features), compiled
         self.seconds_for_a_job = None if self._local.seconds_for_a_job is None else 2.0
+        self.best_batch_size = local.best_batch_size
+        self.has_noise_for_each_seed = local.has_noise_for_each_seed
         self._seconds_for_a_step = 0.0
         self._packed: tuple[object, SetUp, Courier] | None = None
         self._is_alone = False
@@ -100,7 +106,7 @@ class Parallel:
         least = math.ceil(shortest_piece / (self._seconds_for_a_step * length))
         edges = [0]
         while left := count - edges[-1]:
-            is_last = self._simulation.world.batched or left < 4 * least * workers
+            is_last = self.best_batch_size > 1 or left < 4 * least * workers
             wave, first = left if is_last else math.ceil(_WAVE * left), edges[-1]
             edges += sorted({first + math.ceil(wave * (piece + 1) / workers) for piece in range(workers)})
         return list(itertools.pairwise(edges))
@@ -121,7 +127,7 @@ def _answer(runner: Runner, simulation: Simulation, job: Job, deadline: float) -
     started = clock()
     runs, calls = runner.run(job, deadline)
     seconds, has_drawn = clock() - started, False
-    if simulation.world.batched and calls:
+    if not runner.has_noise_for_each_seed and calls:
         has_drawn = simulation.noise.has_drawn_since(int(job.seeds[0]))
     return _Reply(runs, calls, job.played if job.rule else None, seconds, has_drawn)
 

@@ -96,6 +96,10 @@ class Steps(NamedTuple):
 class Runner(Protocol):
     #: The longest that one job should take, so that Ctrl-C is heard. None where jobs are best left whole.
     seconds_for_a_job: float | None
+    #: How many runs it takes at once in hardly more time than one.
+    best_batch_size: int
+    #: Whether runs with one seed are sure to meet the same noise within a job. If not, equal jobs still do.
+    has_noise_for_each_seed: bool
 
     def run(self, job: Job, deadline: float) -> tuple[Runs, int]:
         """The runs that were done by the deadline, and the model calls, which include those of unfinished ones."""

@@ -41,6 +41,8 @@ class Serial:
     """With `is_timed`, an interpreted model is stopped at the deadline, in the middle of a run."""
 
     seconds_for_a_job: float | None = 0.1  # compiled code does not see Ctrl-C
+    best_batch_size = 1
+    has_noise_for_each_seed = True
 
     def __init__(self, simulation: Simulation, compiled: bool, is_timed: bool, forgives: bool = False) -> None:
         self._simulation, self._world, self._compiled = simulation, simulation.world, compiled

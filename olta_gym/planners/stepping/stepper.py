@@ -20,8 +20,6 @@ from olta_gym.planners.stepping.parallel import Parallel, make_runner
 from olta_gym.planners.stepping.runs import ALL_STATES, LAST_STATE, Job, Runner, Runs, Steps, take
 from olta_gym.planners.stepping.serial import Serial
 
-_BATCH_SIZE = 64
-
 
 @inline
 def _draw_seeds(rng: Random, out: np.ndarray) -> None:
@@ -67,7 +65,9 @@ class Stepper:
         self._parallel = Parallel(settings, simulation, account, self._runner, self.compiled)
         self._with_policy = Serial(simulation, self.compiled, settings.time_limit is not None, forgives=True)
         #: How many runs the model takes at once in hardly more time than one.
-        self.best_batch_size = _BATCH_SIZE if self.world.batched else 1
+        self.best_batch_size = self._runner.best_batch_size
+        #: Whether runs with one seed are sure to meet the same noise within one call of `run`.
+        self.has_noise_for_each_seed = self._runner.has_noise_for_each_seed
         self._steps_in_a_job = 1
         self._limits = settings.max_calls or math.inf, settings.time_limit or math.inf
         #: A list here gets the single steps that are simulated.
@@ -196,8 +196,12 @@ class Stepper:
         self._fill(_features_of, states, out)
         return out
 
-    def observations(self, states: np.ndarray) -> np.ndarray:
-        """[state, number]: of a compiled world."""
+    def observations(self, states: Rows) -> np.ndarray | None:
+        """Return the numbers that a policy sees of each state, or None if they cannot be had all at once."""
+        if self.simulation.has_own_features or self.world.batched:
+            return self.simulation.features(states)
+        if not self.compiled:
+            return None
         if self.world.observes_integers or not self.world.observation_size:
             return states.reshape(len(states), -1)
         out = np.empty((len(states), self.world.observation_size))

@@ -209,7 +209,7 @@ class TrajectoryPlanner(CoursePlanner, Anytime):
             patience *= min(size, math.sqrt(size))
             if search.is_noisy and self.simulator.rewards_seen.early_ends:  # room for a few of the longer paired tests
                 allowance = max(allowance, _CALLS_FOR_AN_AXIS * _NOISY_EFFORT**2)
-        self.progress = Progress(allowance, patience, fewest_turns=2 if self.simulation.world.batched else 8)
+        self.progress = Progress(allowance, patience, fewest_turns=2 if self.stepper.best_batch_size > 1 else 8)
         self._is_exploring = effort > 1
         if self._is_exploring:
             search.schedule.give_all_a_turn()

@@ -37,7 +37,7 @@ class Search:
         self._optimisers = optimisers
         self._is_hybrid = len(optimisers) > 1  # one that runs alone gets no help that its paper lacks
         self._seconds_to_propose = [0.0] * len(optimisers)
-        self._is_batched = simulator.stepper.world.batched
+        self._is_batched = simulator.stepper.best_batch_size > 1
         self._challengers: list[Plan] = []  # to be tried before any optimiser's candidates
         self._seed = 0
         self._last_nominal: Rollout | None = None

@@ -73,7 +73,7 @@ class Simulator:
     def room(self, horizon: int) -> int:
         """Return how many whole rollouts the limits and the memory allow in the next round."""
         calls: float = self.stepper.account.calls_left
-        if not self.stepper.world.batched:  # a batch takes hardly longer than one of its rows
+        if self.stepper.best_batch_size == 1:  # a batch takes hardly longer than one of its rows
             calls = min(calls, max(self.stepper.calls_in_the_time_left, horizon))
         fitting = max(_MOST_NUMBERS // (self.coding.axes + self._feature_count), horizon)
         return int(min(calls, fitting) // horizon)

@@ -11,6 +11,7 @@ import numpy as np
 
 from olta_gym.adapters.engines.base import Dressed, Uncopyable
 from olta_gym.adapters.engines.registry import copying_package
+from olta_gym.adapters.jax.keys import has_jitted_methods
 from olta_gym.adapters.twin.attributes import objects
 from olta_gym.adapters.twin.attributes.copying import Copier
 from olta_gym.adapters.twin.attributes.objects import ATOMS, BUFFERS
@@ -142,6 +143,8 @@ class Survey:
             return
         self.classes.add(kind)
         node.weight = _OBJECT if node.is_instance else _COLLECTION
+        if node.is_instance and has_jitted_methods(kind):
+            node.weight += LIGHT  # each copy would be compiled again
         if kind is np.ndarray or issubclass(kind, BUFFERS):
             node.weight = _OBJECT // 2 + objects.size_in_bytes(value) // _BYTES_FOR_ONE
             if kind is np.ndarray and not isinstance(objects.memory_owner(value), (np.ndarray, *BUFFERS)):  # type: ignore[arg-type]

@@ -1,0 +1,1 @@
+"""Simulators written in JAX. Only `keys` and `finding` are imported before one is met."""

@@ -1,0 +1,208 @@
+"""The link to Gymnasium's functional envs and to gymnax's wrapper, whose JAX functions are simulated directly."""
+
+from collections.abc import Mapping
+from typing import Protocol
+
+import gymnasium as gym
+import jax
+import numpy as np
+
+from olta_gym import checks
+from olta_gym.actions import ActionBox, ActionList
+from olta_gym.adapters.engines.base import Native
+from olta_gym.adapters.jax import finding
+from olta_gym.adapters.jax.hidden import hidden_parts
+from olta_gym.adapters.jax.layout import PyTree
+from olta_gym.adapters.jax.program import Transition
+from olta_gym.adapters.jax.world import JaxWorld, Untraceable, tracing
+from olta_gym.adapters.link import ANOTHER_ENV, NEVER_RESET, NEW_EPISODE, Link, Reading
+from olta_gym.adapters.model.plain import Model
+from olta_gym.adapters.twin import wrappers
+from olta_gym.adapters.twin.checks.first import REMEDIES
+from olta_gym.adapters.twin.masks import KEY
+from olta_gym.adapters.twin.time_limit import UNLIMITED, TimeLimits, least
+from olta_gym.blame import warn
+from olta_gym.model import Action, State, World
+
+
+class _Shell(Protocol):
+    """Where one kind of env keeps its functions and its state."""
+
+    @property
+    def rules(self) -> Native:
+        """The object whose methods are traced."""
+
+    def state(self) -> PyTree:
+        """Return the live state, or None before the first reset."""
+
+    def params(self) -> PyTree:
+        """Return what the functions take besides the state."""
+
+    def clock(self) -> tuple[int, int] | None:
+        """Return the steps of the episode so far and its limit, if the env itself counts them."""
+
+    def start(self, key: jax.Array, params: PyTree) -> tuple[PyTree, PyTree]:
+        """Return a first observation and its state."""
+
+    def step(self, state: PyTree, action: PyTree, key: jax.Array, params: PyTree) -> tuple[Transition, Mapping]:
+        """Return a transition and its info."""
+
+
+class _Functional:
+    def __init__(self, env: Native) -> None:
+        self._env = env
+
+    @property
+    def rules(self) -> Native:
+        return self._env.func_env
+
+    def state(self) -> PyTree:
+        return vars(self._env).get("state")
+
+    def params(self) -> None:
+        return None
+
+    def clock(self) -> None:
+        return None
+
+    def start(self, key: jax.Array, params: PyTree) -> tuple[PyTree, PyTree]:
+        key = jax.random.key_data(key)  # the env gives its functions old-style keys
+        state = self.rules.initial(rng=key)
+        return self.rules.observation(state, key), state
+
+    def step(self, state: PyTree, action: PyTree, key: jax.Array, params: PyTree) -> tuple[Transition, Mapping]:
+        rules = self.rules
+        key = jax.random.key_data(key)
+        reached = rules.transition(state, action, key)
+        reward = rules.reward(state, action, reached, key)
+        transition = Transition(rules.observation(reached, key), reached, reward, rules.terminal(reached, key))
+        return transition, rules.transition_info(state, action, reached)
+
+
+class _Gymnax:
+    def __init__(self, env: Native) -> None:
+        self._env = env
+
+    @property
+    def rules(self) -> Native:
+        return self._env._env
+
+    def state(self) -> PyTree:
+        return self._env.env_state
+
+    def params(self) -> PyTree:
+        return self._env.env_params
+
+    def clock(self) -> tuple[int, int] | None:
+        time = getattr(self._env.env_state, "time", None)
+        limit = getattr(self._env.env_params, "max_steps_in_episode", None)
+        return None if time is None or limit is None else (int(np.asarray(time)), int(limit))
+
+    def start(self, key: jax.Array, params: PyTree) -> tuple[PyTree, PyTree]:
+        return self.rules.reset_env(key, params)
+
+    def step(self, state: PyTree, action: PyTree, key: jax.Array, params: PyTree) -> tuple[Transition, Mapping]:
+        *transition, info = self.rules.step_env(key, state, action, params)  # `step` would reset an ended episode
+        return Transition(*transition), info
+
+
+class JaxEnvWorld(JaxWorld):
+    """Its features are the env's observations, and the user's hooks are ordinary functions of those."""
+
+    def __init__(self, shell: _Shell, actions: ActionList | ActionBox) -> None:
+        super().__init__(Model(shell.step, 1, jax=True))
+        self.actions = self.dynamics.actions = actions
+        self.hides_state = True
+        self._shell = shell
+        self._params_seen: list[PyTree] = []
+        self._rules_seen: list[object] = []
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**super().__getstate__(), "_rules_seen": []}
+
+    def look(self) -> None:
+        """Take in the env's present parameters, and any change to the attributes that its functions read."""
+        params = self._shell.params()
+        if not (self._params_seen and self._params_seen[0] is params):
+            self.take_params(params)
+            self._params_seen = [params]
+        attributes = [self._shell.rules, *vars(self._shell.rules).values()]
+        if list(map(id, attributes)) != list(map(id, self._rules_seen)):
+            self._rules_seen = attributes
+            self._program = None
+            self.revision += 1
+
+    def check_params(self, params: object) -> None:
+        World.check_params(self, params)
+
+    def transition(self, state: PyTree, action: PyTree, key: jax.Array, *params: PyTree) -> Transition:
+        return self._shell.step(state, action, key, *params)[0]
+
+    def observe(self, state: State) -> PyTree:
+        return self.form.seen.value_of(np.array(state[: self.form.seen.size]))
+
+    def for_batches(self, name: str, function: object) -> None:
+        return None
+
+
+class JaxLink(Link):
+    """It reads the env's state at each decision. The env's own key is never read."""
+
+    world: JaxEnvWorld
+
+    def __init__(self, env: gym.Env, shell: _Shell, actions: ActionList | ActionBox, see_step_limit: bool) -> None:
+        super().__init__(JaxEnvWorld(shell, actions))
+        self.world.sees_step_limit = see_step_limit
+        self.observation_space = env.observation_space
+        self._name = type(shell.rules).__name__
+        self._shell = shell
+        layers = [layer for layer in wrappers.layers_of(env) if not finding.changes_only_array_types(layer)]
+        self._limits = TimeLimits(layers, see_step_limit)
+        self._time = 0
+        self._last: tuple[PyTree, State] | None = None  # the live state at the last decision, and its numbers
+
+    def read(self, obs: object, info: object, played: Action) -> Reading:
+        checks.refuse_reset_pair(obs, self.observation_space)
+        live = self._shell.state()
+        if live is None:
+            raise self.refusal(NEVER_RESET)
+        mask = self._info_mask(info)
+        state = self.world.state_of(obs, live, "obs")
+        if self._last and self._last[0] is live and self._last[1] != state:
+            raise self.refusal(ANOTHER_ENV)
+        self.world.look()
+        if self._last is None and (hidden := hidden_parts(self.world, self._shell.start)):
+            warn(f"plans on {self._name} see {', '.join(hidden)}, which no observation shows. {REMEDIES}")
+        self._last = live, state
+        return state, mask, self._count_steps()
+
+    def _count_steps(self) -> int:
+        """Note the steps that are left, and return those since the last decision."""
+        steps = self._limits.steps_since()
+        own_steps_left = UNLIMITED
+        if clock := self._shell.clock():
+            time, limit = clock
+            steps = time - self._time if time >= max(self._time, 1) else NEW_EPISODE
+            self._time = time
+            own_steps_left = limit - time if self.world.sees_step_limit else UNLIMITED
+        self.steps_left = 0 if self._limits.about_to_reset else least([self._limits.steps_left(), own_steps_left])
+        return steps
+
+
+def link_to(env: gym.Env, actions: ActionList | ActionBox, see_step_limit: bool) -> JaxLink | None:
+    """Return the link to a JAX shell, or None if it has to be copied like any other env."""
+    inner = env.unwrapped
+    shell: _Shell = _Gymnax(inner) if finding.step_of(inner) == finding.GYMNAX else _Functional(inner)
+
+    def first_step(params: PyTree, action: PyTree) -> list[PyTree]:
+        key = jax.random.key(0)
+        transition, info = shell.step(shell.start(key, params)[1], action, key, params)
+        return [holder[KEY] for holder in (info, transition.seen) if isinstance(holder, Mapping) and KEY in holder]
+
+    try:
+        with tracing():
+            masks = jax.eval_shape(first_step, shell.params(), actions.first())
+    except Untraceable as error:
+        warn(f"{error}. Until then the env is stepped one state at a time, which is far slower")
+        return None
+    return None if masks else JaxLink(env, shell, actions, see_step_limit)
