@@ -12,7 +12,7 @@ from PIL import Image, ImageSequence
 from olta_gym import OLTA, OLUCT, Recorder, load_recording
 from olta_gym.envs.drawing import paint as drawing
 from olta_gym.envs.drawing.paint import pygame
-from olta_gym.replay import stage
+from olta_gym.replay import close_up, stage
 from olta_gym.replay.board import Board
 from olta_gym.replay.export import _Film
 from olta_gym.replay.viewer import Viewer
@@ -247,3 +247,36 @@ def test_wrappers_that_reset_or_rename_actions(tmp_path):
             obs = recorder.step(0)[0]
     episodes = load_recording(tmp_path / "a.olta").episodes
     assert [[(step.applied, step.misstepped) for step in one.steps] for one in episodes] == [[(1, False)] * 2] * 3
+
+
+def test_the_close_up_puts_the_real_state_at_its_mahalanobis_distance():
+    rng = np.random.default_rng(0)
+    offsets = rng.normal(size=(40, 4)) @ rng.normal(size=(4, 4)) + [0.0, 1.0, -2.0, 0.5]
+    mean = offsets.mean(axis=0)
+    distance = np.sqrt(mean @ np.linalg.solve(np.cov(offsets.T, bias=True), mean))
+    points = close_up.standardised(offsets)
+    assert np.cov(points.T, bias=True) == pytest.approx(np.eye(2), abs=1e-9)
+    weights = np.linalg.lstsq(np.column_stack([np.ones(40), offsets]), points, rcond=None)[0]
+    assert weights[0] == pytest.approx([distance, 0], abs=1e-9)  # the image of the real state, whose offset is zero
+    assert not close_up.standardised(np.ones((3, 4))).any()
+
+
+def test_zooming_follows_the_vehicle_and_can_be_undone(tmp_path):
+    env = make("PTSPContinuous")
+    agent = OLTA(env, "sdsd", budget=30, seed=0)
+    with Recorder(env, agent, tmp_path / "run.olta") as recorded:
+        trace(recorded, agent, 12)
+    viewer, surface = Viewer([load_recording(tmp_path / "run.olta")], 0, (1040, 760)), pygame.Surface((1040, 760))
+    viewer.position = 9
+    states = [step.state for step in load_recording(tmp_path / "run.olta").episodes[0].steps[8:10]]
+    pictures, strides = [], []
+    for letters in ("", "+++", "----"):
+        for letter in letters:
+            viewer.handle(pygame.event.Event(pygame.KEYDOWN, key=0, unicode=letter))
+        viewer.paint(surface)
+        stage, area = viewer.board.columns[0][:2]
+        before, now = stage.scene.place(0, states)
+        pictures.append(pygame.image.tobytes(surface, "RGB"))
+        strides.append(np.linalg.norm(now - before))
+        assert viewer.zoom == 1 or now == pytest.approx(np.divide(area.size, 2), abs=1.5)
+    assert strides[1] == pytest.approx(8 * strides[0]) and pictures[0] == pictures[2] != pictures[1]

@@ -64,22 +64,27 @@ class Board:
             self.columns.append((shown, world, panel.Panel(one, recording.world, most_calls, unit), beside))
         self._backdrop = self._draw_backdrop(size)
 
-    def paint(self, surface: pygame.Surface, now: int, overlays: Set[str], status: str = "") -> None:
+    def paint(self, surface: pygame.Surface, now: int, overlays: Set[str], status: str = "", zoom: int = 1) -> None:
         surface.blit(self._backdrop, (0, 0))
         for (shown, world, figures, beside), episode in zip(self.columns, self._episodes, strict=True):
+            if isinstance(shown, stage.Stage):
+                shown.look_at(min(now, len(episode.steps)), zoom)
             shown.paint(surface.subsurface(world.clip(surface.get_rect())), min(now, len(episode.steps)), overlays)
             if not self._still:
                 figures.paint(surface.subsurface(beside.clip(surface.get_rect())), now)
         self._draw_legend(surface, overlays)
         if not self._still:
             unit, line = self.unit, self.timeline
-            surface.fill(
-                draw.INK, (self.x_of(now) - unit, line.top - 3 * unit, max(2 * unit, 2), line.height + 4 * unit)
-            )
+            for row in range(len(self._episodes)):  # over each lane's bars, and not over its summary
+                top = self._floor_of(row) - _BARS * unit
+                surface.fill(draw.INK, (self.x_of(now) - unit, top, max(2 * unit, 2), (_BARS + 2) * unit))
             below, half = line.bottom + 4 * unit, line.width / 2 - 4 * unit
             words = f"step {now:,} of {self.length:,}  ·  bars: model calls, up to {self._tallest:,}"
             draw.text(surface, words, 12 * unit, width=half if status else line.width, topleft=(line.left, below))
             draw.text(surface, status, 12 * unit, draw.MUTED, width=half, topright=(line.right, below))
+
+    def _floor_of(self, row: int) -> float:
+        return self.timeline.top + (_LANE * (row + 1) - 2) * self.unit
 
     def x_of(self, step: Any) -> Any:
         return self.timeline.left + self.timeline.width * step / self.length
@@ -118,9 +123,7 @@ class Board:
                 bottomleft=(title.right + 10 * unit, title.bottom - unit),
             )
             if not self._still:
-                self._draw_lane(
-                    surface, recording.agent, episode, self.timeline.top + _LANE * (row + 1) * unit - 2 * unit
-                )
+                self._draw_lane(surface, recording.agent, episode, self._floor_of(row))
         return surface
 
     def _draw_lane(self, surface: pygame.Surface, name: str, episode: Episode, floor: float) -> None:
@@ -145,8 +148,8 @@ class Board:
     def _draw_legend(self, surface: pygame.Surface, overlays: Set[str]) -> None:
         worlds = [recording.world for recording in self._recordings if recording.world]
         entries: list[tuple[str, str, Any]] = [("new search", "line", stage.REPLANNED), ("free", "line", stage.REUSED)]
-        if "plan mended" in self._verdicts:
-            entries.insert(1, ("plan mended", "line", stage.TOPPED_UP))
+        if "plan improved" in self._verdicts:
+            entries.insert(1, ("plan improved", "line", stage.TOPPED_UP))
         if not self._still:
             entries += [(word, "mark", None) for word in ("check passed", "check failed") if word in self._verdicts]
         if worlds:

@@ -6,9 +6,10 @@ import numpy as np
 
 from olta_gym.envs.drawing import paint as draw
 from olta_gym.envs.drawing.paint import pygame
+from olta_gym.replay.close_up import draw_close_up
 from olta_gym.replay.plots import draw_sketch, figure
 from olta_gym.replay.recording import Episode, Step
-from olta_gym.replay.stage import CLOUD, REUSED, draw_cloud, last_sketches, verdict
+from olta_gym.replay.stage import REUSED, last_sketches, verdict
 
 HEIGHT, WIDTH = 236, 330  # in units
 _ROW, _SHOWN_ACTIONS = 17, 4
@@ -45,7 +46,9 @@ class Panel:
         if (sketched := self._sketched[at]) is not None:
             self._draw_sketch(sketched)
         elif 0 < now < len(steps) and self._world:
-            self._close_up(steps[now - 1].predicted, steps[now].state)
+            top = self._y + 14 * unit
+            area = surface.subsurface((0, top, surface.get_width(), min(surface.get_height() - top, 280 * unit)))
+            draw_close_up(area, steps[now], steps[now - 1].predicted, self._world.angle, unit)
 
     def _verdict(self, word: str, colour: draw.Colour, cost: str, reason: str) -> None:
         unit, surface = self._unit, self._surface
@@ -105,7 +108,7 @@ class Panel:
         low -= 0.1 * (high - low) * (low < 0)
         shown = [index for index in np.argsort(-values, kind="stable")[:_SHOWN_ACTIONS] if step.visits[index]]
         if shown:
-            self._row("best actions", "", "expected return (samples)", draw.MUTED)
+            self._row("action", "bar: its mean return", "mean (simulations)", draw.MUTED)
         for index in sorted(shown):
             chosen, value = step.actions[index] == step.advised, values[index]
             words = f"{figure(value)} ({step.visits[index]:,})"
@@ -126,28 +129,3 @@ class Panel:
         if is_point and len(action) > 2:
             return "the plan's"
         return ", ".join(f"{part:.2g}" for part in action) if is_point else str(action)
-
-    def _close_up(self, predicted: np.ndarray, state: np.ndarray) -> None:
-        """A cloud is often only a few pixels wide on the map."""
-        unit, surface = self._unit, self._surface
-        if not len(predicted):
-            return
-        top = draw.text(surface, "close-up:", 12 * unit, draw.MUTED, topleft=(0, self._y + 14 * unit))
-        words = draw.text(surface, " predicted states", 12 * unit, CLOUD, True, topleft=top.topright)
-        draw.text(surface, " and + the real one", 12 * unit, topleft=words.topright)
-        room = min(surface.get_height() - top.bottom - 12 * unit, 220 * unit)
-        box = pygame.Rect(0, top.bottom + 6 * unit, surface.get_width(), room)
-        surface.fill(draw.FLOOR, box)
-        offsets = predicted[:, :2] - state[:2]
-        offsets = offsets if offsets.shape[1] == 2 else np.column_stack([np.zeros(len(offsets)), offsets])
-        reach = max(abs(offsets).max(), (abs(offsets.mean(axis=0)) + 2 * offsets.std(axis=0)).max(), 1e-9)
-        draw_cloud(surface, box.center + offsets * [1, -1] * (0.45 * min(box.size) / reach), 1.4 * unit)
-        for arm in ([7 * unit, 0], [0, 7 * unit]):
-            draw.line(surface, draw.INK, [np.subtract(box.center, arm), np.add(box.center, arm)], 2 * unit)
-        draw.text(
-            surface,
-            f"to the edge: {reach / 0.9:.2g}",
-            11 * unit,
-            draw.MUTED,
-            bottomright=(box.right - 4, box.bottom - 2),
-        )

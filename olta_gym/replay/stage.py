@@ -21,7 +21,7 @@ def verdict(step: Step) -> tuple[str, draw.Colour]:
         return "free", REUSED
     if step.reused and step.check is not None:
         return ("check passed", TOPPED_UP) if step.check else ("check failed", REFUTED)
-    return ("plan mended", TOPPED_UP) if step.reused else ("new search", REPLANNED)
+    return ("plan improved", TOPPED_UP) if step.reused else ("new search", REPLANNED)
 
 
 def last_sketches(episode: Episode) -> list[int | None]:
@@ -75,6 +75,13 @@ class Stage:
                     mark(self._trail, "crash", self._points[back], self._unit)
         self._drawn = now
 
+    def look_at(self, now: int, zoom: int) -> None:
+        """Magnify a map around the agent at this step."""
+        if self.scene.look_at(self._states[now], zoom):
+            self._points = self.scene.place(np.arange(len(self._states)), self._states)
+            self._lines = None
+            self._clear()
+
     def paint(self, surface: pygame.Surface, now: int, overlays: Set[str]) -> None:
         self._extend_trail(now)
         surface.blit(self._trail, (0, 0))
@@ -93,9 +100,9 @@ class Stage:
                 draw.line(surface, PLAN, [self._points[now], *ahead], self._unit)
                 for point in ahead:
                     draw.disc(surface, PLAN, point, 2.2 * self._unit)
-        self.scene.draw_agent(surface, now, self._states[now], self._states[max(now - 1, 0)])
         if "cloud" in overlays and now and len(predicted := self._steps[now - 1].predicted):
             draw_cloud(surface, self.scene.place(now, predicted), self._unit)
+        self.scene.draw_agent(surface, now, self._states[now], self._states[max(now - 1, 0)])
 
     def _draw_lines(self, surface: pygame.Surface, at: int) -> None:
         """Those of a beam, whose points hold positions."""
@@ -113,11 +120,6 @@ class Stage:
 
 
 def draw_cloud(surface: pygame.Surface, points: np.ndarray, unit: float) -> None:
-    """Points, with their ellipse at two deviations."""
+    """Draw predicted states as dots."""
     for point in np.unique(points.round(), axis=0):
         draw.disc(surface, CLOUD, point, 2 * unit)
-    variances, axes = np.linalg.eigh(np.cov(points.T, bias=True))
-    turn = np.linspace(0, 2 * np.pi, 33)
-    circle = np.column_stack([np.cos(turn), np.sin(turn)])
-    radii = np.maximum(2 * np.sqrt(abs(variances)), 4 * unit)  # a flat one must still be seen
-    draw.line(surface, CLOUD, points.mean(axis=0) + (circle * radii) @ axes.T, unit)

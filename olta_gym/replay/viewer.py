@@ -15,12 +15,14 @@ KEYS = [
     ("R", "next search; with Shift, the last one"),
     ("N", "next episode; with Shift, the last one"),
     ("Home End", "start, end"),
-    ("P C T B", "show the plan, cloud, tree, belief"),
+    ("+ − Wheel", "zoom in on the vehicle, or out"),
+    ("P C T B", "plan, predicted states, tree, belief"),
     ("Mouse", "click or drag on the timeline"),
     ("?", "these keys"),
     ("Q Esc", "quit"),
 ]
 _SPEEDS = (1, 2, 5, 10, 20, 60, 200, 1000)  # steps a second
+_GREATEST_ZOOM = 16
 _SMALLEST = (480, 400)
 
 
@@ -32,6 +34,7 @@ class Viewer:
         self.board = Board(recordings, episode, size)
         self.overlays = set(OVERLAYS)
         self.position = 0.0
+        self.zoom = 1
         self.speed = 1 if self.board.length < 15 else 3
         self.playing = self.running = True
         self.helping = self._dragging = False
@@ -52,10 +55,15 @@ class Viewer:
             self._press(event.key, event.dict.get("unicode", ""), bool(event.dict.get("mod", 0) & pygame.KMOD_SHIFT))
         elif event.type == pygame.MOUSEBUTTONDOWN and event.button == 1:
             self._dragging = self.board.timeline.inflate(16, 20).collidepoint(event.pos)
+        elif event.type == pygame.MOUSEWHEEL and event.y:
+            self._zoom(is_inward=event.y > 0)
         elif event.type == pygame.MOUSEBUTTONUP:
             self._dragging = False
         if self._dragging and event.type in (pygame.MOUSEBUTTONDOWN, pygame.MOUSEMOTION):
             self._seek(self.board.step_at(event.pos[0]))
+
+    def _zoom(self, is_inward: bool) -> None:
+        self.zoom = min(2 * self.zoom, _GREATEST_ZOOM) if is_inward else max(self.zoom // 2, 1)
 
     def _seek(self, step: int) -> None:
         self.position, self.playing = float(min(max(step, 0), self.board.length)), False
@@ -66,6 +74,8 @@ class Viewer:
             self.helping = not self.helping
         elif key in (pygame.K_q, pygame.K_ESCAPE):
             self.running = False
+        elif letter in ("+", "=", "-"):
+            self._zoom(is_inward=letter != "-")
         elif key == pygame.K_SPACE:
             self.position, self.playing = self.position % self.board.length, not self.playing
         elif key in (pygame.K_LEFT, pygame.K_RIGHT):
@@ -94,7 +104,7 @@ class Viewer:
         canvas = surface if size == surface.get_size() else pygame.Surface(size)
         pace = f"{_SPEEDS[self.speed]} steps/s" + ("" if self.playing else ", paused")
         status = f"episode {self.episode + 1} of {self._episode_count()}  ·  {pace}  ·  ? for keys"
-        self.board.paint(canvas, self.now, self.overlays, status)
+        self.board.paint(canvas, self.now, self.overlays, status, self.zoom)
         if self.helping:
             self._draw_keys(canvas)
         if canvas is not surface:

@@ -57,6 +57,10 @@ class TrackScene:
         across = self._plot.left + np.asarray(steps) / self._steps * self._plot.width
         return np.column_stack([np.broadcast_to(across, heights.shape), heights])
 
+    def look_at(self, state: np.ndarray, zoom: int) -> bool:
+        """A track is always shown whole, so its view never changes."""
+        return False
+
     def draw_goals(self, surface: pygame.Surface, state: Any) -> None:
         """The ends never change, so they are in the background."""
 
@@ -84,10 +88,36 @@ class PlaneScene:
         self._scale = max(min((size[0] - 12 * unit) / extent[0], (size[1] - 12 * unit) / extent[1]), 1e-6)
         self.frame = pygame.Rect(0, 0, *(max(round(side * self._scale), 1) for side in extent))
         self.frame.center = size[0] // 2, size[1] // 2
+        self._whole = self.frame, self._scale
+        self._floor = self._grid(layout.walls) if isinstance(layout, GridMap) else self._shapes(layout)
         self.background = pygame.Surface(size)
+        self._draw_background()
+
+    def look_at(self, state: np.ndarray, zoom: int) -> bool:
+        """Magnify the map around a state, or at a zoom of 1 show all of it. Return whether the view has changed."""
+        before = self.frame
+        self.frame, self._scale = self._whole
+        if zoom > 1:
+            self._scale *= zoom
+            self.frame = pygame.Rect(0, 0, self.frame.width * zoom, self.frame.height * zoom)
+            offset = self.background.get_rect().center - self.place(0, [state])[0]
+            self.frame.move_ip(*offset.round())
+        if self.frame != before:
+            self._draw_background()
+        return self.frame != before
+
+    def _draw_background(self) -> None:
+        """Only the part of the floor that is in view is scaled."""
         self.background.fill(draw.PAPER)
-        floor = self._grid(layout.walls) if isinstance(layout, GridMap) else self._shapes(layout)
-        self.background.blit(pygame.transform.smoothscale(floor, self.frame.size), self.frame)
+        seen = self.frame.clip(self.background.get_rect())
+        magnification = np.divide(self.frame.size, self._floor.get_size())
+        first = np.floor(np.subtract(seen.topleft, self.frame.topleft) / magnification)
+        last = np.ceil(np.subtract(seen.bottomright, self.frame.topleft) / magnification)
+        part = pygame.Rect(*first, *(last - first)).clip(self._floor.get_rect())
+        if part:
+            size = np.maximum((part.size * magnification).round(), 1).tolist()
+            picture = pygame.transform.smoothscale(self._floor.subsurface(part), size)
+            self.background.blit(picture, (self.frame.topleft + part.topleft * magnification).round().tolist())
         pygame.draw.rect(self.background, draw.WALL, self.frame.inflate(2, 2), 1)
 
     def _grid(self, walls: np.ndarray) -> pygame.Surface:
