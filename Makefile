@@ -19,7 +19,7 @@ test-all: .venv/.extra-test-all
 # In processes of their own, since JAX forbids a later fork. gymnax's bounds would bring in an older Gymnasium.
 test-jax: .venv/.extra-test-all
 	$(BIN)/pip install --quiet --no-deps gymnax==1.1.0
-	$(PYTEST) tests/test_jax.py
+	$(PYTEST) tests/adapters/test_jax.py
 
 lint: .venv/.extra-lint
 	$(BIN)/ruff check .
@@ -42,7 +42,7 @@ bench-peers: .venv/.installed
 test-packages:
 	$(PYTHON) -m venv .venv-packages
 	.venv-packages/bin/pip install --quiet --editable '.[packages]' pytest pytest-timeout pytest-xdist hypothesis psutil
-	.venv-packages/bin/python -m pytest -q -n 2 tests/test_packages.py tests/test_replay.py
+	.venv-packages/bin/python -m pytest -q -n 2 tests/adapters/test_packages.py tests/replay
 
 test-sb3: .venv/.extra-test
 	$(BIN)/pip install --quiet stable-baselines3

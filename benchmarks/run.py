@@ -19,9 +19,9 @@ import report
 from rows import TABLES
 
 import olta_gym
-from olta_gym import checks
 from olta_gym.experiments import estimates
 from olta_gym.experiments.episodes import Episode, play
+from olta_gym.messages import checks
 
 
 def present_commit():

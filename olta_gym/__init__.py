@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from olta_gym.replay.opening import load_recording
     from olta_gym.replay.recorder import Recorder
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "HOLOP",
     "OLOP",

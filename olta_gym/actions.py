@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from olta_gym import checks
-from olta_gym.finite_spaces import joint_mask, members, size_of
-from olta_gym.mixed_spaces import box_of, member_at, numbers_of
+from olta_gym.messages import checks
+from olta_gym.spaces.finite import joint_mask, members, size_of
+from olta_gym.spaces.mixed import box_of, member_at, numbers_of
 
 MAX_ACTIONS = 4096
 

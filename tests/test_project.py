@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+import importlib
 import json
 import os
 import re
@@ -203,3 +204,23 @@ def test_the_planner_in_the_architecture_page_plays(monkeypatch):
     monkeypatch.setitem(catalog.PLANNERS, "shooting", ("shooting", "Shooting"))
     agent = OLTA(env := make("TrackDiscrete", misstep=0), planner="shooting", seed=0)
     assert play(env, agent, 0).steps == 2 and agent.stats.free_decisions == 1
+
+
+@pytest.mark.parametrize(
+    "path",
+    [
+        "jit.compiled_methods",
+        "compiled.jit.compiled_methods",
+        "model.Dynamics",
+        "model.Guide",
+        "actions.ActionList",
+        "registration.ENVS",
+        "agents.view.Stats",
+        "planners.users.Search",
+        "policy.policy.Policy",
+        "replay.opening.Recording",
+    ],
+)
+def test_the_import_paths_that_a_release_has_named_stay(path):
+    module, _, name = path.rpartition(".")
+    assert hasattr(importlib.import_module(f"olta_gym.{module}"), name)

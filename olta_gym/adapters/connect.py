@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import gymnasium as gym
 
-from olta_gym import checks
 from olta_gym.actions import make_actions
 from olta_gym.adapters.jax.finding import is_a_jax_shell
 from olta_gym.adapters.link import Knowledge, Link, NativeLink
@@ -14,6 +13,7 @@ from olta_gym.adapters.model.batched import BatchedWorld
 from olta_gym.adapters.model.plain import FunctionWorld, Model
 from olta_gym.adapters.twin import wrappers
 from olta_gym.adapters.twin.snapshots import is_ours
+from olta_gym.messages import checks
 from olta_gym.model import Simulator, World
 
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from olta_gym import checks
+from olta_gym.messages import checks
 
 MOST_NAMES = 256
 _MAX_ONE_HOT = 4096

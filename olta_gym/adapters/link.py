@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple, TypeAlias
 
-from olta_gym import checks
 from olta_gym.actions import ActionList
 from olta_gym.adapters.features import equal, flatten
+from olta_gym.messages import checks
 from olta_gym.model import Action, World
 
 NEVER_RESET = "the env was never reset; call obs, info = env.reset() before agent.act(obs)"

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple, Self
 import gymnasium as gym
 import numpy as np
 
-from olta_gym import checks, interrupts, processes
 from olta_gym.adapters.connect import Wishes, connect
 from olta_gym.adapters.link import NEW_EPISODE, Link
 from olta_gym.adapters.twin.attributes.paths import checked_names
@@ -20,11 +19,12 @@ from olta_gym.agents.criteria import ALWAYS, NO_SUBTREE, Auto, Criterion, Verdic
 from olta_gym.agents.resolving import asks_for_a_tree, default_planner, knowledge_of, resolve, undecided
 from olta_gym.agents.view import Decision, Stats, TreeView, best_plan
 from olta_gym.agents.warm_up import load_compiled_code
-from olta_gym.blame import warn
-from olta_gym.cluster import Client, ClusterPool, is_client
 from olta_gym.compiled import jit
 from olta_gym.compiled.kernel import clock
 from olta_gym.compiled.rng import random_bit, seed_for
+from olta_gym.messages import checks
+from olta_gym.messages.blame import warn
+from olta_gym.messages.progress import decision_line
 from olta_gym.model import Action, LateWrite, State
 from olta_gym.planners.account import Account
 from olta_gym.planners.averaging.planner import AveragingPlanner
@@ -35,8 +35,9 @@ from olta_gym.planners.settings import TRAJECTORY_PLANNERS, Hook, Predictor, Set
 from olta_gym.planners.simulation import Simulation
 from olta_gym.planners.tree.loop import TreePlanner
 from olta_gym.policy.policy import Policy as LearnedPolicy
-from olta_gym.processes import Pool
-from olta_gym.progress import decision_line
+from olta_gym.system import interrupts, processes
+from olta_gym.system.cluster import Client, ClusterPool, is_client
+from olta_gym.system.processes import Pool
 
 _KEEP, _IMPROVE = Remedy.NONE, Remedy.IMPROVE  # an enum is slow to look up
 _ANYTIME = (None, "graph", "beam", "rollout", *TRAJECTORY_PLANNERS)
@@ -186,7 +187,11 @@ class Agent(_Factory):
         self.close()
 
     def reset(self, seed: int | None = None) -> None:
-        """Drop the plan and the belief. With a seed, forget all, and go on as a new agent with that seed would."""
+        """Drop the plan and the belief, as at the start of an episode.
+
+        What the planner has learned of the simulator is kept. With a seed that is forgotten too, and the agent goes on
+        as a new one with that seed would.
+        """
         if seed is None:
             self._drop_plan()
         else:
@@ -204,10 +209,13 @@ class Agent(_Factory):
     def act(
         self, obs: Any, info: Mapping[str, Any] | None = None, *, last_action: Any = None, params: Any = None
     ) -> Any:
-        """The action to play now.
+        """Return the action to play now.
 
-        `info` is for envs that give their action mask only there. `last_action` is the action that the loop
-        played, if it was not the one advised. `params` goes to a `Model`'s step, and holds until others are given.
+        Args:
+            obs: The latest observation. For a `Model` with no hidden state, it is the state.
+            info: The latest info dict. It is needed only if the env gives its action mask there.
+            last_action: The action that your loop played, if it was not the one that the agent returned.
+            params: The fourth argument of a `Model`'s step, such as a forecast. It holds until you give another.
         """
         # Kernels drop no signal, and a guard takes as long as a small search.
         if self._decisions and self._runs_only_kernels:
@@ -339,7 +347,10 @@ class Agent(_Factory):
     def predict(
         self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = False
     ) -> tuple[Any, Any]:
-        """`act` as stable-baselines3 calls it, on one observation or a batch of one: `(actions, state)`."""
+        """Do what `act` does, in the form that stable-baselines3 calls.
+
+        It takes one observation or a batch of one, and returns `(actions, state)`.
+        """
         observations = unbatch(observation, self._link.observation_space, 1)
         if episode_start is not None and np.any(episode_start):
             self.reset()
@@ -350,16 +361,17 @@ class Agent(_Factory):
 
     @property
     def settings(self) -> Settings:
-        """What is in force. To change a setting, make a new agent."""
+        """The settings in force, with their defaults filled in. To change one, make a new agent."""
         return self._planner.settings
 
     @property
     def stats(self) -> Stats:
+        """The counts of decisions and model calls, and the seconds spent, since the agent was made."""
         return Stats(self._decisions, self._replans, self._account.calls, self._seconds, self._free_decisions)
 
     @property
     def last_decision(self) -> Decision:
-        """None before the first decision and after `reset`."""
+        """The last action, with its reason and its cost. It is None before the first decision and after `reset`."""
         if self._plan is None:
             return None  # type: ignore[return-value]  # typed for its use after `act`
         world, verdict = self._link.world, self._verdict
@@ -377,14 +389,14 @@ class Agent(_Factory):
 
     @property
     def tree(self) -> TreeView:
-        """The node at which the last action was chosen. None before the first decision and after `reset`."""
+        """The node of the plan at which the last action was chosen, or None if `last_decision` is None."""
         if self._plan is None:
             return None  # type: ignore[return-value]
         return TreeView(self._plan.frozen(), self._link.world, self._now.depth, self._now.state)
 
     @property
     def policy(self) -> LearnedPolicy | None:
-        """What the planner `rollout` has learned so far, else None. `policy(obs)` gives an action."""
+        """The policy that the planner `rollout` has learned so far, or None. `policy(obs)` returns an action."""
         return self._planner.policy
 
     @property

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple, Self
 import gymnasium as gym
 import numpy as np
 
-from olta_gym import checks
 from olta_gym.adapters.vector.sub_envs import SubEnvs, unbatch
 from olta_gym.agents.view import Stats
 from olta_gym.compiled.rng import derive_seed
+from olta_gym.messages import checks
 from olta_gym.planners.settings import Settings
-from olta_gym.processes import usable_cores
+from olta_gym.system.processes import usable_cores
 
 _WORTH_A_THREAD = 20e-6  # seconds for each decision
 

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from olta_gym import checks
 from olta_gym.agents.view import TreeView
 from olta_gym.compiled.kernel import Kernel
+from olta_gym.messages import checks
 from olta_gym.planners import statistics
 from olta_gym.planners.contract import AGE, Plan, Planner, Remedy, Situation, obstacle
 from olta_gym.planners.simulation import Simulation
@@ -68,7 +68,7 @@ _PLAIN = Verdict(Remedy.NONE, "this criterion always does", judge="plain")
 
 
 class Criterion:
-    """The base of the built-in criteria. One of your own is a function `(tree, obs) -> bool`."""
+    """The built-in criteria derive from this class. One of your own is a function `(tree, obs) -> bool`."""
 
     name = ""
     #: What the planner's plans must hold.
@@ -78,11 +78,11 @@ class Criterion:
     thrift: float | None = None
 
     def with_thresholds(self, usual: Mapping[str, float]) -> "Criterion":
-        """The same for one agent, with a world's thresholds for those that were left out."""
+        """Return a copy for one agent, in which a world's thresholds replace those that were left out."""
         return self
 
     def judge(self, plan: Plan, now: Situation, planner: Planner) -> Verdict:
-        """On what is left of the last plan."""
+        """Decide whether what is left of the last plan may be played."""
         if objection := obstacle(plan, now):
             return Verdict(Remedy.REPLAN, objection)
         return self._test(plan, now, planner.simulation)
@@ -104,7 +104,7 @@ class Criterion:
 
 
 class Plain(Criterion):
-    """Always keep the subtree."""
+    """Keep the plan for as long as it has tried every allowed action in the real state."""
 
     name = "plain"
 
@@ -146,7 +146,7 @@ class _Threshold(Criterion):
 
 
 class SDM(_Threshold):
-    """Keep it when at least the share `threshold` of the sampled states are in the current state's mode.
+    """Keep the plan if at least the share `threshold` of the sampled states lie in the real state's mode.
 
     Where states recur, a mode is one state. Continuous samples are split into modes at their gaps.
     """
@@ -164,7 +164,7 @@ class SDM(_Threshold):
 
 
 class SDV(_Threshold):
-    """Keep it when the variance of the sampled states is at most `threshold`.
+    """Keep the plan if the variance of the sampled states is at most `threshold`.
 
     With several features, this is the mean of their variance-to-mean ratios.
     """
@@ -174,14 +174,14 @@ class SDV(_Threshold):
 
 
 class SDSD(_Threshold):
-    """Keep it when the current state is within a Mahalanobis distance of `threshold` of the sampled ones."""
+    """Keep the plan if the real state's Mahalanobis distance from the sampled states is at most `threshold`."""
 
     name, _subject, usual = "sdsd", "the real state's distance from the predicted ones", 1.0
     _statistic = statistics.mahalanobis
 
 
 class RDV(_Threshold):
-    """Keep it when the variance of the recommended action's returns is at most `threshold`."""
+    """Keep the plan if the variance of the recommended action's returns is at most `threshold`."""
 
     name, _subject, usual = "rdv", "the variance of the predicted returns", 0.1
     needs = frozenset({"returns"})
@@ -191,7 +191,7 @@ class RDV(_Threshold):
 
 
 class Wasserstein(_Threshold):
-    """Keep it when the belief is within a Wasserstein distance of `threshold` of the sampled states.
+    """Keep the plan if the belief is within a Wasserstein distance of `threshold` of the sampled states.
 
     The distance is in the features' own units. Where the state is known, the belief is that one state.
     """
@@ -205,7 +205,7 @@ class Wasserstein(_Threshold):
 
 
 class Periodic(Criterion):
-    """Replan every `period` steps, whatever happens: the baseline that a criterion should beat."""
+    """Search anew every `period` steps, whatever happens. This is the baseline that a criterion should beat."""
 
     name = "periodic"
 
@@ -220,9 +220,10 @@ class Periodic(Criterion):
 
 
 class Auto(Criterion):
-    """Reuse with nothing to tune: ask the planner whether more search could change its advice by much.
+    """Keep the plan unless the planner expects more search to change the action by much. This is the default.
 
-    `thrift` runs from 0, cautious, to 1, thrifty. docs/auto.md says what each planner means by its doubt.
+    `thrift` runs from 0, which searches more often, to 1, which saves more calls. The manual's page on each planner
+    gives its test.
     """
 
     name = "auto"

@@ -15,8 +15,8 @@ from olta_gym.adapters.twin.checks.foresight import data_series
 from olta_gym.adapters.twin.link import TwinLink
 from olta_gym.agents.agent import insides
 from olta_gym.agents.named import OLTA
-from olta_gym.blame import in_one_line, place_in_users_code
 from olta_gym.compiled.kernel import clock
+from olta_gym.messages.blame import in_one_line, place_in_users_code
 from olta_gym.planners.account import Account
 from olta_gym.planners.settings import Settings
 from olta_gym.planners.stepping.runs import ALL_STATES
@@ -84,7 +84,7 @@ def diagnose(env: gym.Env, seed: int, settings: Mapping[str, Any]) -> Diagnosis:
 def _split(words: str) -> Problem:
     """Our messages say what is wrong, and then what to do."""
     problem, *rest = re.split(r"(?<=\S)(?:\. (?=[A-Z])|; )", words, maxsplit=1)
-    return Problem(problem, rest[0] if rest else "see docs/own.md")
+    return Problem(problem, rest[0] if rest else "see docs/how/copying.md")
 
 
 def _examine(env: gym.Env, agent: OLTA, seed: int, found: Diagnosis) -> None:

@@ -8,35 +8,35 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from olta_gym import checks
 from olta_gym.agents.agent import Agent, given_settings
 from olta_gym.agents.batch import Batch
 from olta_gym.agents.criteria import BY_NAME, CriterionLike, make_criterion
-from olta_gym.cluster import Client
+from olta_gym.messages import checks
 from olta_gym.planners.settings import Hook, Predictor
 from olta_gym.planners.users import PlanningFunction
+from olta_gym.system.cluster import Client
 
 
 class OLUCT(Agent):
-    """Open-loop UCT, planning anew at every step (Lecarpentier et al., 2018)."""
+    """This agent runs open-loop UCT from scratch at every step (Lecarpentier et al., 2018)."""
 
     _planner_name = "oluct"
 
 
 class OLOP(Agent):
-    """Open-loop optimistic planning at every step."""
+    """This agent runs open-loop optimistic planning from scratch at every step."""
 
     _planner_name = "olop"
 
 
 class HOLOP(Agent):
-    """Hierarchical open-loop optimistic planning at every step, for a `Box` of actions."""
+    """This agent runs hierarchical open-loop optimistic planning at every step, over a `Box` of actions."""
 
     _planner_name = "holop"
 
 
 class UCT(Agent):
-    """Closed-loop UCT at every step."""
+    """This agent runs closed-loop UCT, the usual Monte Carlo tree search, from scratch at every step."""
 
     _planner_name = "uct"
 
@@ -81,52 +81,58 @@ PLAIN_AGENTS = {
 
 
 class OLTA(Agent):
-    """Keeps what is left of its last plan, and searches again only when its criterion objects.
+    """This agent plans in a copy of its env, and plays one plan for as long as a criterion trusts it.
 
-    A setting that is None takes its default, which on our envs is the paper's. `agent.settings` shows what is in force.
+    Call `act(obs)` at each step of your loop. A *model call* is one simulated step, and a *rollout* is a simulated run
+    of several. Most users need no setting but `max_calls` or `time_limit`. One that is None takes its default, which
+    `agent.settings` shows.
 
     Args:
         env: A Gymnasium env, a vector env, a `Model`, or a function `(state, action, rng)`.
-        criterion: A name such as "sdsd" or "sdsd:1.5", an object from `olta_gym.agents.criteria`, `a & b`, or a
-            function `(tree, obs)` that returns True to keep the plan.
-        planner: "graph", "beam", "cem", "icem", "mppi", "ilqg", "rollout", "oluct", "olop", "holop", "uct", "pomcp",
-            or a function `(search, state)` that returns a `Node`. With none, `auto` chooses one, unless the env or a
-            setting calls for a tree search.
+        criterion: The test of whether the last plan may be played without a new search. It is a name such as "auto",
+            "sdsd" or "sdsd:1.5", an object from `olta_gym.agents.criteria`, `a & b`, or a function `(tree, obs)` that
+            returns True to keep the plan.
+        planner: The search algorithm: "graph", "beam", "cem", "icem", "mppi", "ilqg", "rollout", "oluct", "olop",
+            "holop", "uct", "pomcp", or a function `(search, state)` that returns a `Node`. By default the agent
+            chooses one.
         max_reuse: The most decisions in a row that may reuse a plan.
-        budget: The iterations of a tree search. For olop and the other planners, the model calls of a search; for
-            rollout, those of training in the first episode.
-        horizon: The steps of a rollout. For graph, beam, cem, icem, mppi and ilqg, the depth of the plan.
-        discount: What a reward is worth for each step that it is away, from 0 to 1.
-        exploration: Cp, the weight of the bonus for actions that have seldom been tried. For icem and mppi, the
-            standard deviation of their noise, in half-widths of the `Box`.
-        temperature: For mppi, λ: a sample whose return is lower by this much gets 1/e of the weight.
-        normalize: Whether Cp counts in units of the range of the returns seen.
-        paired: Whether the n-th simulations of all first actions meet the same noise.
+        budget: The size of one search. It counts the iterations of oluct, uct, holop and pomcp, and the model calls of
+            the other planners. Giving it with no planner selects a tree search; to limit the default, use `max_calls`.
+        horizon: The number of steps in a rollout. For graph, beam, cem, icem, mppi and ilqg, it is the plan's length.
+        discount: The discount factor γ, from 0 to 1.
+        exploration: The weight Cp of a tree search's bonus for actions that have seldom been tried. For icem and mppi,
+            it is the standard deviation of their noise, in half-widths of the `Box`.
+        temperature: The λ of mppi. A sample whose return is lower by this much gets 1/e of the weight.
+        normalize: Whether `exploration` is in units of the range of the returns seen so far.
+        paired: Whether a tree search compares its first actions on common random numbers.
         max_calls: The most model calls for one decision.
         time_limit: The most seconds for one decision.
-        see_step_limit: Whether simulations end where `TimeLimit` would end the episode. On, except on our envs.
-        rollout_policy: A function of `obs` or of `(obs, rng)`, or an object with `predict`, that plays the rollouts.
-            The default planners keep to it until they find something better.
-        leaf_value: A function of the same form that values the state where a simulation stops, or "route".
-        features: A function of `obs` that gives the numbers by which states are compared.
-        actions: The actions to plan over: a list, or for a function also a count or a space.
+        see_step_limit: Whether simulations end where `TimeLimit` would end the episode. The default is True, except
+            on the paper's envs.
+        rollout_policy: Your own policy: a function of `obs` or of `(obs, rng)`, or an object with `predict`. A tree
+            search plays its rollouts with it. The other planners play it until they find something better.
+        leaf_value: A function of `obs` or of `(obs, rng)` that estimates the return from the state where a simulation
+            stops. On the PTSP envs it may be "route".
+        features: A function of `obs` that returns the numbers by which states are compared, and which a feedback or a
+            learned policy reads. By default they are all numbers of the observation.
+        actions: The actions to plan over, as a list. If `env` is a function, a count or a space will also do.
         bookkeeping: The names of the env's attributes that affect no observation, reward or ending, such as a running
-            total or a history. They tell no states apart, and are not copied at each model call.
-        resample: A function `(twin, rng)` that redraws what the agent cannot know, in an unwrapped copy of the env. It
-            is called once for each scenario, and never on the env itself.
-        set_state: A function `(twin, obs)` that writes what was measured into the agent's copy of the env. The env is
-            then a simulator that nobody steps.
-        observations_only: Whether the agent never reads the env's state, and estimates it from the observations.
-        particles: The size of the belief, or the number of scenarios.
-        prior: The first belief: a function of `rng`, or a list of states.
-        reward_range: For olop, the lowest and the highest reward of one step.
-        bounds: For olop, "kl" or "hoeffding".
-        widening: For uct, (k, α): an action tried n times has up to k·n^α outcomes.
-        workers: The number of processes that simulate, or a Dask `Client`; not for a tree search. The decisions are
-            those of one process.
-        threads: For a vector env, the threads on which compiled searches run.
-        progress: Whether a long decision shows its step, its model calls and its time, in a terminal or a notebook.
-        seed: Of the agent's own random stream.
+            total or a history. States that differ only in these count as equal, which saves model calls.
+        resample: A function `(twin, rng)` that draws anew what the agent cannot know, such as tomorrow's prices.
+            `twin` is an unwrapped copy of the env. The function is called once for each scenario.
+        set_state: A function `(twin, obs)` that writes a real plant's measured state into the agent's copy of the env.
+            The env is then only a simulator, which your loop does not step.
+        observations_only: Whether the agent estimates the env's state from the observations, and never reads it.
+        particles: The number of particles in the belief, or of scenarios.
+        prior: The belief at an episode's start: a function of `rng` that draws a state, or a list of states.
+        reward_range: The lowest and the highest reward of one step, for olop.
+        bounds: The confidence bounds of olop: "kl" or "hoeffding".
+        widening: The progressive widening (k, α) of uct. An action that was tried n times has up to k·n^α outcomes.
+        workers: The number of processes that simulate, or a Dask `Client`. The decisions do not depend on it. Tree
+            searches cannot use workers.
+        threads: The number of threads for the compiled searches of a vector env.
+        progress: Whether a long decision shows its model calls and its time, in a terminal or a notebook.
+        seed: The seed of the agent's own random numbers.
     """
 
     def __init__(

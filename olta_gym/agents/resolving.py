@@ -7,12 +7,12 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from olta_gym import checks
 from olta_gym.adapters.features import flatten
 from olta_gym.adapters.link import Knowledge, Link
 from olta_gym.adapters.model.plain import ModelWorld
 from olta_gym.agents.criteria import Criterion
-from olta_gym.blame import warn
+from olta_gym.messages import checks
+from olta_gym.messages.blame import warn
 from olta_gym.model import World
 from olta_gym.planners.account import UNLIMITED
 from olta_gym.planners.averaging.planner import scenarios_within

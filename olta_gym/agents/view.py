@@ -6,16 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from olta_gym import checks
+from olta_gym.messages import checks
 from olta_gym.model import State, World
 from olta_gym.planners.contract import Plan
 
 
 @dataclasses.dataclass(frozen=True)
 class Stats:
-    """Totals since the agent was made. `seconds` is the time spent in `act`, less any compiling.
+    """These are an agent's totals since it was made.
 
-    `free_decisions` made no model call.
+    `replans` counts the searches that started from nothing, and `free_decisions` the decisions that made no model call.
+    `seconds` is the time spent in `act`, without the time for compiling.
     """
 
     decisions: int = 0
@@ -27,10 +28,11 @@ class Stats:
 
 @dataclasses.dataclass(frozen=True)
 class Decision:
-    """`plan` is the recommended actions from now on, `action` first.
+    """This describes one decision of an agent.
 
-    `statistic` and `threshold` are the criterion's, or None where it was not asked or has none. `topped_up` says
-    that the reused plan was worked on.
+    `plan` lists the recommended actions from now on, starting with `action`. `reason` is a sentence for people to read.
+    `reused` says whether the last plan was kept, and `topped_up` whether it was also searched further. `statistic` and
+    `threshold` are what the criterion compared, or None if it compared nothing.
     """
 
     action: Any
@@ -70,6 +72,7 @@ class TreeView:
 
     @property
     def actions(self) -> list[Any]:
+        """The actions for which `values` and `visits` have entries."""
         return [self._world.actions.to_user(key) for key in self._children]
 
     @property
@@ -79,20 +82,23 @@ class TreeView:
 
     @property
     def plan(self) -> list[Any]:
+        """The recommended actions from this node on."""
         return best_plan(self._node, self._world)
 
     @property
     def values(self) -> np.ndarray:
+        """The mean return of each action, which is NaN for one that was never tried."""
         samples = [child.returns if child else () for child in self._children.values()]
         return np.array([np.mean(returns) if len(returns) else np.nan for returns in samples])
 
     @property
     def visits(self) -> np.ndarray:
+        """The number of simulations of each action."""
         return np.array([len(child.returns) if child else 0 for child in self._children.values()])
 
     @property
     def states(self) -> Any:
-        """An array where the observations stack into one, else a list."""
+        """The observations that were sampled at this node: an array if they stack into one, and else a list."""
         observations = [self._world.observe(state) for state in self._node.states or [self._start]]
         try:
             stacked = np.array(observations)
@@ -102,10 +108,11 @@ class TreeView:
 
     @property
     def returns(self) -> np.ndarray:
+        """The return of each simulation through this node."""
         return np.array(self._node.returns, float)
 
     def child(self, action: Any) -> "TreeView | None":
-        """The node that an action leads to, or None if it is untried."""
+        """Return the node that an action leads to, or None if the action was never tried."""
         for key, child in self._children.items():
             if child and self._world.actions.matches(key, action):
                 return TreeView(child, self._world, self.depth + 1, None)

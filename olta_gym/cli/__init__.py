@@ -12,9 +12,9 @@ import gymnasium as gym
 import typer
 
 import olta_gym
-from olta_gym import interrupts
-from olta_gym.blame import in_one_line, place_in_users_code
 from olta_gym.cli import benchmark, checking, demonstration, maps, playing, studies
+from olta_gym.messages.blame import in_one_line, place_in_users_code
+from olta_gym.system import interrupts
 
 app = typer.Typer(
     help="Plan online in Gymnasium environments, and reuse the plan while it can be trusted.",

@@ -21,7 +21,9 @@ def map_command(
     density: Annotated[float, Option(help="The share of it that walls cover.")] = 0.2,
 ) -> None:
     """Check a map, draw it, or generate one."""
-    from olta_gym import GridMap, checks, files, generate_map, load_map
+    from olta_gym import GridMap, generate_map, load_map
+    from olta_gym.messages import checks
+    from olta_gym.system import files
 
     if draw:
         checks.choice("picture format", draw.suffix.lower(), [".png", ".jpg"])

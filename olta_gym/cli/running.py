@@ -8,10 +8,10 @@ from pathlib import Path
 
 import gymnasium as gym
 
-from olta_gym import checks
 from olta_gym.experiments.episodes import Episode, close_both, play
 from olta_gym.experiments.study import Cell
-from olta_gym.progress import progress_bar, status
+from olta_gym.messages import checks
+from olta_gym.messages.progress import progress_bar, status
 
 
 def play_cell(

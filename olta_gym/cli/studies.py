@@ -142,7 +142,7 @@ def tune(
 ) -> None:
     """Find the threshold that saves most calls at the loss of a search at every step, and check it on fresh seeds."""
     from olta_gym.experiments import tuning
-    from olta_gym.progress import progress_bar
+    from olta_gym.messages.progress import progress_bar
 
     env_settings, criterion = settings(env_args, misstep=misstep, map=map_file), criterion.lower()
     with progress_bar("runs", len(tuning.CANDIDATES.get(criterion, ())) + 3) as advance:

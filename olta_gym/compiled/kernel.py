@@ -18,8 +18,8 @@ from llvmlite import binding as llvm
 from numba.core import event
 from numba.extending import intrinsic
 
-from olta_gym import interrupts
 from olta_gym.compiled import jit
+from olta_gym.system import interrupts
 
 _PARCEL_BYTES = 4096
 _lock = threading.RLock()

@@ -14,8 +14,8 @@ import numpy as np
 from llvmlite import ir
 from numba.extending import intrinsic, overload
 
-from olta_gym import checks
 from olta_gym.compiled.jit import INLINED, compiled_methods, inline, outline
+from olta_gym.messages import checks
 
 _INCREMENT = 0xA0761D6478BD642F
 _SCRAMBLE = 0xE7037ED1A0B428DB

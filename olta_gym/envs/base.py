@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from olta_gym import checks
+from olta_gym.messages import checks
 from olta_gym.model import Simulator, World
 
 PAPER_EXPLORATION = {"exploration": 0.7, "normalize": False}

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from olta_gym.blame import warn
 from olta_gym.compiled.jit import compiled_methods, inline, natural
 from olta_gym.compiled.kernel import Kernel
 from olta_gym.envs import ship
@@ -14,6 +13,7 @@ from olta_gym.envs.maps import waypoints
 from olta_gym.envs.maps.lattice import grid_lattice
 from olta_gym.envs.maps.layouts import GridMap
 from olta_gym.envs.maps.route import EXACT_WAYPOINTS, distance_fields, good_order, held_karp
+from olta_gym.messages.blame import warn
 from olta_gym.model import Rows, World
 
 _SPACING = 2  # cells between the points of the distance fields

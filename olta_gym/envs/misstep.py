@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from olta_gym import checks
 from olta_gym.compiled.jit import inline
+from olta_gym.messages import checks
 
 
 def misstep_rate(misstep: Any, includes_intended: Any, choices: int) -> float:

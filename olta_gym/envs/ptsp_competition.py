@@ -9,7 +9,6 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from olta_gym import checks
 from olta_gym.actions import ActionList
 from olta_gym.envs import ship
 from olta_gym.envs.base import PAPER_EXPLORATION, EnvWorld, Outline, WorldEnv, setting
@@ -19,6 +18,7 @@ from olta_gym.envs.maps.formats import as_map
 from olta_gym.envs.maps.layouts import GridMap, ShapeMap
 from olta_gym.envs.maps.route import ROUTE_SETTINGS
 from olta_gym.envs.misstep import as_threshold, misstep_rate
+from olta_gym.messages import checks
 from olta_gym.model import NamedLeaf
 
 _PATIENCE = {30: 700, 40: 550, 50: 400}  # ticks for a waypoint, by their number

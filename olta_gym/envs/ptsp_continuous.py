@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from olta_gym import checks
 from olta_gym.actions import ActionBox, ActionList
 from olta_gym.compiled.angles import cos_sin, wrap
 from olta_gym.compiled.jit import compiled_methods, inline
@@ -21,6 +20,7 @@ from olta_gym.envs.maps.route import ROUTE_SETTINGS, continuous_route
 from olta_gym.envs.maps.walls import Walls
 from olta_gym.envs.misstep import as_threshold, misstep_rate, slipped
 from olta_gym.envs.sensor import GaussianSensor
+from olta_gym.messages import checks
 from olta_gym.model import Leaf, NamedLeaf
 
 State = tuple[float, float, float, float, float, float]  # x, y, θ, v, the waypoints left

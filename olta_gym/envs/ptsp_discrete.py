@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from olta_gym import checks
 from olta_gym.actions import ActionList
 from olta_gym.compiled.jit import compiled_methods, natural
 from olta_gym.envs.base import PAPER_EXPLORATION, EnvWorld, Outline, WorldEnv, setting
@@ -17,6 +16,7 @@ from olta_gym.envs.maps.formats import as_map
 from olta_gym.envs.maps.layouts import GridMap
 from olta_gym.envs.maps.route import ROUTE_SETTINGS, discrete_route
 from olta_gym.envs.misstep import as_threshold, misstep_rate, slipped
+from olta_gym.messages import checks
 from olta_gym.model import Leaf, NamedLeaf, Rows
 
 State = tuple[int, int, int, int]  # cell (i * height + j), last action applied, the waypoints left

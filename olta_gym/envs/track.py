@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from olta_gym import checks
 from olta_gym.actions import ActionList
 from olta_gym.compiled.jit import compiled_methods
 from olta_gym.envs.base import PAPER_EXPLORATION, EnvWorld, WorldEnv, setting
 from olta_gym.envs.misstep import as_threshold, misstep_rate, slipped
 from olta_gym.envs.sensor import GaussianSensor
+from olta_gym.messages import checks
 
 MAX_LENGTH = 1_000_000
 

@@ -7,7 +7,6 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.vector import AutoresetMode
 
-from olta_gym import checks
 from olta_gym.compiled.jit import inline, load, make_rows, store
 from olta_gym.compiled.kernel import Kernel
 from olta_gym.compiled.rng import make_random
@@ -16,6 +15,7 @@ from olta_gym.envs.ptsp_competition import PTSPCompetition
 from olta_gym.envs.ptsp_continuous import PTSPContinuous
 from olta_gym.envs.ptsp_discrete import PTSPDiscrete
 from olta_gym.envs.track import TrackContinuous, TrackDiscrete
+from olta_gym.messages import checks
 from olta_gym.registration import UsualLimit
 
 MAX_ENVS = 2**22

@@ -14,10 +14,10 @@ from olta_gym.adapters.twin.masks import Masks
 from olta_gym.adapters.twin.wrappers import layers_of, renames_actions
 from olta_gym.agents.agent import Agent, insides
 from olta_gym.agents.view import Stats
-from olta_gym.blame import warn
 from olta_gym.compiled.rng import PythonRandom, derive_seed, random_bit, seed_for
-from olta_gym.finite_spaces import size_of
+from olta_gym.messages.blame import warn
 from olta_gym.planners.settings import UNDECIDED
+from olta_gym.spaces.finite import size_of
 
 _LONG_EPISODE, _LONG_WAIT = 10_000, 30.0  # steps; and seconds, for a tenth of them
 
@@ -69,14 +69,17 @@ class RandomAgent:
 
 
 def plays_as_in(version: str, agent: object) -> bool:
-    """Whether it gives the episodes that it gave in that release, from the same seeds."""
-    if version not in ("0.1.0", "0.2.0"):
+    """Tell whether an agent gives the episodes that it gave in a release, from the same seeds."""
+    if version not in ("0.1.0", "0.2.0", "0.3.0"):
         return False
+    is_early = version != "0.3.0"
     if not isinstance(agent, Agent):
-        return not isinstance(agent, RandomAgent)
+        return not (is_early and isinstance(agent, RandomAgent))
     link, planner, *_ = insides(agent)
     is_timed_in_python = agent.settings.time_limit and not planner.simulation.compiled
-    has_changed = agent.settings.planner in ("uct", "graph", "beam", "cem", UNDECIDED) or is_timed_in_python
+    has_changed = agent.settings.planner in ("graph", "beam", "cem", "rollout", UNDECIDED)
+    if is_early and (agent.settings.planner == "uct" or is_timed_in_python):
+        has_changed = True
     return isinstance(link, NativeLink) and not has_changed
 
 

@@ -12,8 +12,8 @@ import numpy as np
 from matplotlib import ticker
 from matplotlib.figure import Figure
 
-from olta_gym import files
 from olta_gym.experiments.summary import Group, Result, frontier
+from olta_gym.system import files
 
 COLOURS = ["#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#7A5195"]  # safe for colour-blind eyes
 _REUSING = ["olta", "olta-sdsd", "olta-sdv", "olta-sdm", "olta-plain", "olta-rdv", "olta-wasserstein"]

@@ -9,10 +9,10 @@ from typing import Any
 
 import gymnasium as gym
 
-from olta_gym import checks
 from olta_gym.agents.criteria import BY_NAME
 from olta_gym.agents.named import OLTA, PLAIN_AGENTS
 from olta_gym.experiments.episodes import RandomAgent
+from olta_gym.messages import checks
 from olta_gym.registration import ENVS, SOLVED_PROBLEMS
 
 AGENT_NAMES = [*PLAIN_AGENTS, "olta", *(f"olta-{name}" for name in BY_NAME), "random"]

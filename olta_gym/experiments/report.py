@@ -6,10 +6,10 @@ import itertools
 import re
 from pathlib import Path
 
-from olta_gym import files
 from olta_gym.experiments import figures
 from olta_gym.experiments.store import Store
 from olta_gym.experiments.summary import Group, as_table, summarise
+from olta_gym.system import files
 
 _MAX_DRAWN = 40  # groups
 _PAGE = """<!doctype html>

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 import olta_gym
-from olta_gym import files
+from olta_gym.system import files
 
 FORMAT_VERSION = 2
 FILE = "results.sqlite"

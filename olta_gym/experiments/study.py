@@ -14,14 +14,15 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from olta_gym import checks, files, processes
 from olta_gym.agents.criteria import Criterion
 from olta_gym.agents.named import PLAIN_AGENTS
 from olta_gym.envs.maps.formats import load_map
 from olta_gym.envs.maps.layouts import GridMap, ShapeMap
 from olta_gym.experiments import episodes, names
+from olta_gym.messages import checks
 from olta_gym.planners.settings import UNDECIDED, Settings, in_force
 from olta_gym.registration import ENVS
+from olta_gym.system import files, processes
 
 FILE_VERSION = 1
 MAX_CELLS = 10_000

@@ -9,14 +9,15 @@ from pathlib import Path
 from typing import Any
 
 import olta_gym
-from olta_gym import checks, files
 from olta_gym.envs.optimum import least_expected_steps
 from olta_gym.experiments import workers
 from olta_gym.experiments.episodes import plays_as_in
 from olta_gym.experiments.store import FILE, Store
 from olta_gym.experiments.study import Cell, check_cells, make_cells
-from olta_gym.processes import WorkerDied, usable_cores
-from olta_gym.progress import progress_bar
+from olta_gym.messages import checks
+from olta_gym.messages.progress import progress_bar
+from olta_gym.system import files
+from olta_gym.system.processes import WorkerDied, usable_cores
 
 _TASK_SECONDS = 0.2  # about the most finished work that a kill can cost, for each worker
 _ATTEMPTS = 3

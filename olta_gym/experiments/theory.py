@@ -10,9 +10,9 @@ from pathlib import Path
 import gymnasium as gym
 import numpy as np
 
-from olta_gym import checks
 from olta_gym.agents.named import OLUCT
 from olta_gym.experiments import figures
+from olta_gym.messages import checks
 
 __all__ = ["failure_bound", "least_budget", "node_failure_bound"]
 
@@ -22,7 +22,10 @@ _LENGTH, _START, _MISSTEP, _DISCOUNT = 10, 4, 0.1, 0.9
 
 
 def least_budget(budget: int, depth: int, rho: float) -> int:
-    """Lemma 1: the subtree at `depth` gets at least f^depth(budget) iterations, where f(t) = ⌈ρ ln t⌉."""
+    """Return the fewest iterations that a subtree at `depth` gets, by the paper's Lemma 1.
+
+    That is f applied `depth` times to `budget`, where f(t) = ⌈ρ ln t⌉.
+    """
     budget, rho = checks.whole("budget", budget, 1), checks.number("rho", rho, 0, 1e6)
     for _ in range(checks.whole("depth", depth, 0, 1000)):
         budget = math.ceil(rho * math.log(budget)) if budget else 0
@@ -30,20 +33,21 @@ def least_budget(budget: int, depth: int, rho: float) -> int:
 
 
 def node_failure_bound(budget: int, rho: float, delta: float) -> float:
-    """Lemma 2: a node that got `budget` iterations recommends a suboptimal action at most this often."""
+    """Bound the chance that a node with `budget` iterations recommends a suboptimal action (Lemma 2)."""
     exponent = checks.number("rho", rho, 0, 1e6) / 2 * checks.number("delta", delta, 0, 1e6) ** 2
     return max(checks.whole("budget", budget), 1) ** -exponent
 
 
 def failure_bound(budget: int, depth: int, rho: float, delta: float) -> float:
-    """Theorem 1: the same at `depth`, given only the budget of the whole search."""
+    """Bound the chance of a suboptimal action at `depth`, given the budget of the whole search (Theorem 1)."""
     return node_failure_bound(least_budget(budget, depth, rho), rho, delta)
 
 
 def open_loop_values(length: int, misstep: float, discount: float, where: np.ndarray, steps: int = 14) -> np.ndarray:
-    """For each first action on a discrete track, the value of the best sequence, by enumeration.
+    """Return the value of the best sequence of actions after each first action on a discrete track.
 
-    `where` is the distribution of the cell. Beyond `steps`, the sequence repeats its last action.
+    The sequences are enumerated. `where` is the distribution of the cell. Beyond `steps`, a sequence repeats its last
+    action.
     """
     moves = np.zeros((2, length + 1, length + 1))
     for cell in range(1, length):
@@ -56,10 +60,10 @@ def open_loop_values(length: int, misstep: float, discount: float, where: np.nda
 
 
 def failure_rates(budgets: list[int], trials: int, seed: int) -> np.ndarray:
-    """[budget, depth]: how often OLUCT's plan has a node-wise suboptimal action there, on a short track.
+    """Measure how often OLUCT's plan has a suboptimal action on a short track, for each budget and depth.
 
-    A node's optimal action is the best for the states that the plan's earlier actions lead to. Where the plan
-    is too short to reach a depth, that counts as a failure.
+    The result has a row for each budget. A node's optimal action is the best for the states that the plan's earlier
+    actions lead to. A plan that is too short to reach a depth counts as a failure there.
     """
     env = gym.make("olta_gym/TrackDiscrete-v0", length=_LENGTH, misstep=_MISSTEP)
     optimal: dict[tuple[int, ...], np.ndarray] = {}
@@ -86,7 +90,7 @@ def _reached(actions: tuple[int, ...]) -> np.ndarray:
 
 
 def draw_bounds(stem: Path, rho: float = RHO, delta: float = DELTA, trials: int = 1000, seed: int = 0) -> np.ndarray:
-    """The theorem's bound beside the measured rates, which it returns."""
+    """Plot the theorem's bound beside the measured rates, and return those rates."""
     budgets = [10, 20, 50, 100, 200, 500, 1000, 2000, 5000]
     smooth = np.unique(np.geomspace(10, 5000, 300).astype(int))
     bounds = [[failure_bound(int(budget), depth, rho, delta) for budget in smooth] for depth in range(DEPTHS)]

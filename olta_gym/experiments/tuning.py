@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from olta_gym import checks
 from olta_gym.experiments import estimates
 from olta_gym.experiments.estimates import Estimate
 from olta_gym.experiments.study import Cell, check_cells, make_cells, reference_cell
 from olta_gym.experiments.workers import run_episodes
+from olta_gym.messages import checks
 
 _WIDE = [float(f"{digit}e{power}") for power in range(-4, 2) for digit in (1, 2, 5)]
 #: From cautious to thrifty.

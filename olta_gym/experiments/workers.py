@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 
 import cloudpickle
 
-from olta_gym import processes
 from olta_gym.adapters.twin import snapshots
 from olta_gym.agents.agent import Agent
-from olta_gym.blame import in_one_line
 from olta_gym.compiled import kernel
 from olta_gym.experiments.episodes import close_both
 from olta_gym.experiments.study import Cell
-from olta_gym.processes import Worker, WorkerDied
+from olta_gym.messages.blame import in_one_line
+from olta_gym.system import processes
+from olta_gym.system.processes import Worker, WorkerDied
 
 _last = threading.local()
 

@@ -4,8 +4,8 @@ import contextlib
 import math
 from collections.abc import Iterator
 
-from olta_gym.blame import warn
 from olta_gym.compiled.kernel import clock
+from olta_gym.messages.blame import warn
 from olta_gym.planners.settings import Settings
 
 UNLIMITED = 2**62

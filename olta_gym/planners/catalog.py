@@ -5,7 +5,7 @@ import importlib
 from collections.abc import Callable
 from typing import NamedTuple
 
-from olta_gym import checks
+from olta_gym.messages import checks
 from olta_gym.model import World
 from olta_gym.planners.account import Account
 from olta_gym.planners.contract import Planner, Traits, Unsuitable

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from olta_gym.blame import warn
 from olta_gym.compiled.kernel import Kernel
+from olta_gym.messages.blame import warn
 from olta_gym.model import Action, State, World
 from olta_gym.planners import statistics
 from olta_gym.planners.account import Account

@@ -8,13 +8,13 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
-from olta_gym import checks
 from olta_gym.actions import ActionList
 from olta_gym.adapters.features import flatten
 from olta_gym.adapters.model.batched import BatchedWorld, batch_of, finite_numbers
 from olta_gym.compiled import jit, users
 from olta_gym.compiled.jit import compiled_methods, inline
 from olta_gym.compiled.rng import random_bit
+from olta_gym.messages import checks
 from olta_gym.model import Action, Dynamics, Leaf, Noise, Policy, State, World
 from olta_gym.planners.settings import Hook, Predictor
 

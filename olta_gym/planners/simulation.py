@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from olta_gym.adapters.features import flatten
-from olta_gym.cluster import ClusterPool
 from olta_gym.compiled import jit
 from olta_gym.compiled.jit import compiled_methods, inline, load
 from olta_gym.compiled.rng import Random, make_random
 from olta_gym.model import Dynamics, Leaf, Noise, Policy, Rows, State, World
 from olta_gym.planners.hooks import features_of, make_leaf, make_policy
 from olta_gym.planners.settings import Settings
-from olta_gym.processes import Pool
+from olta_gym.system.cluster import ClusterPool
+from olta_gym.system.processes import Pool
 
 
 @inline

@@ -6,7 +6,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from olta_gym import checks
+from olta_gym.messages import checks
 from olta_gym.model import State
 from olta_gym.planners.account import Account
 from olta_gym.planners.contract import Planner, Situation, Traits
@@ -16,9 +16,10 @@ from olta_gym.planners.tree.loop import TREE_DEFAULTS
 
 
 class Node:
-    """A tree for a planner of your own to fill. Actions are indices from `search.legal`.
+    """A planner of your own fills a tree of these nodes, and returns its root.
 
-    The recommended action is the one whose child has the highest mean return.
+    Actions are the indices that `search.legal` gives. The agent plays the action whose child has the highest mean
+    return.
     """
 
     def __init__(self) -> None:
@@ -27,13 +28,13 @@ class Node:
         self._children: dict[int, Node] = {}
 
     def child(self, action: int) -> "Node":
-        """The node that `action` leads to, made on first use."""
+        """Return the node that an action leads to, and make it if it is new."""
         if action not in self._children:
             self._children[int(action)] = type(self)()
         return self._children[action]
 
     def add(self, state: State, value: float) -> None:
-        """Store a state sampled here, and the return from the step into it on."""
+        """Store a state that was sampled at this node, with the return from the step into the node onward."""
         self.states.append(state)
         self.returns.append(value)
 
@@ -61,10 +62,10 @@ class Node:
 
 
 class Search:
-    """What a planner of your own works with. States are opaque.
+    """A planner of your own simulates through this object. It should pass states on, and not look into them.
 
-    It may read `budget`, `horizon`, `discount`, `exploration`, `rng` (which has `random()` and `integers(n)`) and
-    `exhausted`, and call `start`, `legal`, `step` and `evaluate`.
+    It may read the settings `budget`, `horizon`, `discount` and `exploration`, and draw from `rng`, which has
+    `random()` and `integers(n)`.
     """
 
     def __init__(self, settings: Settings, simulation: Simulation, account: Account, now: Situation) -> None:
@@ -80,17 +81,17 @@ class Search:
         return self._account.is_late or self._account.calls_left <= self.horizon
 
     def start(self) -> State:
-        """The current state, or a sample of it where it is hidden."""
+        """Return the current state, or a sample of the belief if the state is hidden."""
         return self._problem.start(self._now.state)
 
     def legal(self, state: State) -> list[int]:
-        """The indices of the actions allowed in a state."""
+        """Return the indices of the actions that are allowed in a state."""
         model = self._problem.model
         mask = self._now.allowed if state is self._now.state else model.mask(state)
         return [action for action in range(model.choices()) if mask >> action & 1]
 
     def step(self, state: State, action: int) -> tuple[State, float, bool]:
-        """One model call: the next state, the reward, and whether the episode ends."""
+        """Make one model call, and return the next state, the reward, and whether the episode ends."""
         model = self._problem.model
         action = checks.whole("a planner's action", action, 0, model.choices() - 1)
         self._account.calls += 1
@@ -99,7 +100,7 @@ class Search:
         return model.keep(state), reward, bool(terminated)
 
     def evaluate(self, state: State) -> float:
-        """The return of a rollout of `horizon` steps, with the leaf value at its end."""
+        """Play a rollout of `horizon` steps, and give its return, including any leaf value at its end."""
         value, calls = self._problem.evaluate(state)
         self._account.calls += calls
         self._account.tell_of_a_wait()

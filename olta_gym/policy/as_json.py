@@ -5,9 +5,9 @@ from typing import Any, TypeAlias
 import numpy as np
 from gymnasium import spaces
 
-from olta_gym import checks
 from olta_gym.actions import MAX_ACTIONS, ActionBox, ActionList, make_actions
-from olta_gym.mixed_spaces import limits_of
+from olta_gym.messages import checks
+from olta_gym.spaces.mixed import limits_of
 
 Json: TypeAlias = Any
 

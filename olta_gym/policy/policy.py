@@ -11,12 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from olta_gym import checks, files
 from olta_gym.actions import ActionBox, ActionList
 from olta_gym.adapters.features import flatten
+from olta_gym.messages import checks
 from olta_gym.policy import as_json
 from olta_gym.policy.encoding import MAX_COLUMNS, Encoding, as_numbers, as_table
 from olta_gym.policy.network import Network
+from olta_gym.system import files
 
 VERSION = 2
 MAX_BYTES = 2**26
@@ -26,7 +27,7 @@ _ARRAYS |= {"step_columns": "<i8", "thresholds": "<f4", "spans": "<f4", "frequen
 
 
 class Policy:
-    """What the planner `rollout` had learned when it was asked. Later learning does not change it."""
+    """This is a copy of the network that the planner `rollout` has learned. Later training does not change it."""
 
     def __init__(
         self,
@@ -45,10 +46,10 @@ class Policy:
         self._features = features
 
     def __call__(self, obs: Any, *, mask: Any = None, steps_left: int | None = None) -> Any:
-        """The action for an observation.
+        """Return the action for an observation.
 
-        `mask` is the action mask, if the observation does not hold it. Without `steps_left`, it plays as at the start
-        of an episode.
+        `mask` is the action mask, if the observation does not hold it. `steps_left` is the number of steps until the
+        episode's limit. Without it, the policy plays as at the start of an episode.
         """
         row = flatten(self._features(obs)) if self._features else as_numbers(obs)
         if len(row) != self._width or np.isnan(row).any():
@@ -71,7 +72,7 @@ class Policy:
         return width == self._width and as_json.of_actions(actions) == as_json.of_actions(self._actions)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """As a ZIP file of JSON and of plain numbers. A function given as `features` is not stored."""
+        """Write the policy to a file for `load_policy`. A function that was given as `features` is not stored."""
         arrays = {"weights": self.network.weights, **vars(self.encoding)}
         header = {"format": _FORMAT, "version": VERSION, "width": self._width, "steps": self._steps}
         with zipfile.ZipFile(stream := io.BytesIO(), "w") as archive:

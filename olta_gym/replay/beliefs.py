@@ -5,9 +5,9 @@ from typing import NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from olta_gym import checks
 from olta_gym.adapters.twin import numbers
 from olta_gym.agents.belief.source import StateSource
+from olta_gym.messages import checks
 
 _MOST_FIELDS = 6
 _MOST_NUMBERS = 256  # of each

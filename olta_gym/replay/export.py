@@ -11,12 +11,13 @@ from typing import BinaryIO
 import numpy as np
 from PIL import GifImagePlugin, Image
 
-from olta_gym import checks, files
 from olta_gym.envs.drawing import paint as draw
 from olta_gym.envs.drawing.paint import pygame
+from olta_gym.messages import checks
 from olta_gym.replay.board import Board
 from olta_gym.replay.recording import RecordingFile
 from olta_gym.replay.stage import OVERLAYS
+from olta_gym.system import files
 
 _CLEAR = 255  # the palette index of a pixel that stays as it was
 _HOLD_MS = 2500

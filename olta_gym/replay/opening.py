@@ -14,7 +14,7 @@ def load_recording(path: str | os.PathLike[str]) -> "Recording":
 
 
 class Recording(RecordingFile):
-    """Pygame is imported only when something is drawn."""
+    """This holds the `episodes` of a recording, each with its `steps`. In a notebook it shows itself."""
 
     def export(self, path: str | os.PathLike[str], *beside: "Recording", episode: int = 0) -> None:
         """Write a .gif, an .mp4, or a .png of the whole episode, with other recordings beside this one."""

@@ -15,19 +15,20 @@ import numpy as np
 from PIL import Image
 
 import olta_gym
-from olta_gym import checks, files
 from olta_gym.adapters.features import MOST_NAMES, flatten, names_of
 from olta_gym.adapters.twin.wrappers import layers_of
 from olta_gym.agents.agent import Agent, insides
 from olta_gym.agents.batch import Batch
-from olta_gym.blame import warn
 from olta_gym.envs.base import WorldEnv
 from olta_gym.envs.maps.layouts import GridMap
+from olta_gym.messages import checks
+from olta_gym.messages.blame import warn
 from olta_gym.planners.contract import Plan
 from olta_gym.planners.settings import Settings
 from olta_gym.registration import ENVS
 from olta_gym.replay import recording
 from olta_gym.replay.beliefs import estimates_of
+from olta_gym.system import files
 
 _MAX_PREDICTED, _MAX_BELIEF, _MAX_BRANCHES, _MAX_PLAN = 40, 60, 40, 60
 _FORECAST_STEPS, _FORECAST_NUMBERS = 30, 12
@@ -47,11 +48,12 @@ _NO_DECISION |= dict.fromkeys(["plan", "actions", "values", "visits", "predicted
 
 
 class Recorder(gym.Wrapper):
-    """Wrap the env that `agent` plays, and each step is saved to `path` with the agent's thinking.
+    """This wrapper saves each step of an env to `path`, together with the plan and the reasons of `agent`.
 
-    The file appears, whole, at `close()` or at the end of a `with` block. If the block ends in an exception,
-    such as Ctrl-C, the finished episodes are kept. An env that is not ours shows its own picture if it has
-    `render_mode="rgb_array"`. Of an agent that is not ours, only the actions are saved. `name` is its title.
+    The file is written at `close()`, or at the end of a `with` block. If the block ends in an exception, such as
+    Ctrl-C, the finished episodes are kept. To store the pictures of an env that is not one of olta-gym's, make it with
+    `render_mode="rgb_array"`. If the agent is not one of olta-gym's, only its actions are saved. `name` is the agent's
+    title in the replay.
     """
 
     def __init__(self, env: gym.Env, agent: Any, path: str | os.PathLike[str], *, name: str | None = None) -> None:

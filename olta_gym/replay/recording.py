@@ -1,4 +1,4 @@
-"""Reading a recording. docs/replay.md describes the format: a zip of JSON and PNG, with no pickle."""
+"""Reading a recording. docs/reference/formats.md describes it: a zip of JSON and PNG, with no pickle."""
 
 import contextlib
 import dataclasses
@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
-from olta_gym import checks
 from olta_gym.envs.maps.formats import parse_map
+from olta_gym.messages import checks
 from olta_gym.planners.contract import Sketch
 from olta_gym.registration import ENVS
 from olta_gym.replay.beliefs import Estimate, read_estimate

@@ -12,7 +12,7 @@ from gymnasium import spaces
 from olta_gym.actions import MAX_ACTIONS, ActionBox, ActionList, make_actions
 from olta_gym.adapters.engines.base import Native, Rules
 from olta_gym.adapters.engines.snapshot import Follow, Snapshot
-from olta_gym.finite_spaces import size_of
+from olta_gym.spaces.finite import size_of
 
 _MAX_REMEMBERED = 2**16  # masks
 

@@ -7,7 +7,6 @@ import gymnasium as gym
 import jax
 import numpy as np
 
-from olta_gym import checks
 from olta_gym.actions import ActionBox, ActionList
 from olta_gym.adapters.engines.base import Native
 from olta_gym.adapters.jax import finding
@@ -21,7 +20,8 @@ from olta_gym.adapters.twin import wrappers
 from olta_gym.adapters.twin.checks.first import REMEDIES
 from olta_gym.adapters.twin.masks import KEY
 from olta_gym.adapters.twin.time_limit import UNLIMITED, TimeLimits, least
-from olta_gym.blame import warn
+from olta_gym.messages import checks
+from olta_gym.messages.blame import warn
 from olta_gym.model import Action, State, World
 
 

@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from olta_gym import checks
 from olta_gym.adapters.jax.keys import has_a_keys_form, is_typed
+from olta_gym.messages import checks
 
 PyTree: TypeAlias = object
 _LARGEST_WHOLE = 2**53  # that a float holds exactly

@@ -8,14 +8,14 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from olta_gym import checks
 from olta_gym.actions import ActionBox, ActionList
 from olta_gym.adapters.jax.layout import Layout, PyTree, as_rows, as_words, float_type, word_type
 from olta_gym.adapters.jax.program import Form, Program, Steering, Transition, action_decoder, key_of
 from olta_gym.adapters.model.batched import BatchedWorld
 from olta_gym.adapters.model.plain import Model
-from olta_gym.blame import place_in_users_code
 from olta_gym.compiled.kernel import clock_stopped
+from olta_gym.messages import checks
+from olta_gym.messages.blame import place_in_users_code
 from olta_gym.model import State
 
 #: Batches are padded to one of these sizes, and to one step or to this many, so that compilations are few.

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from olta_gym import checks
 from olta_gym.actions import ActionBox, ActionList
 from olta_gym.adapters.model.plain import InterpretedDynamics, Model, ModelWorld
 from olta_gym.compiled.rng import PythonRandom
+from olta_gym.messages import checks
 from olta_gym.model import FORBIDDEN, Action, Rows, State
 
 _LARGEST_WHOLE = 2**53  # that a float holds exactly

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from olta_gym import checks
 from olta_gym.actions import ActionBox
 from olta_gym.adapters.features import flatten
 from olta_gym.adapters.model.plain import FunctionWorld, Model, checked_reward, needs_params, observer_of
 from olta_gym.compiled import users
 from olta_gym.compiled.jit import compiled_methods, inline, load
 from olta_gym.compiled.rng import random_bit
+from olta_gym.messages import checks
 from olta_gym.model import FORBIDDEN
 
 MAX_ACTIONS = 63  # a mask is one machine word

@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from olta_gym import checks
 from olta_gym.actions import ActionBox, ActionList, make_actions
 from olta_gym.adapters.features import as_key, code_of, flatten, private_copy
 from olta_gym.adapters.model.sensors import DensitySensor, SamplingSensor
 from olta_gym.compiled import users
 from olta_gym.compiled.rng import random_bit
+from olta_gym.messages import checks
 from olta_gym.model import FORBIDDEN, BadStep, Rows, Sensor, State, World
 
 _NONE_YET = object()
@@ -23,7 +23,7 @@ _NONE_YET = object()
 
 @dataclasses.dataclass(frozen=True)
 class Model:
-    """A simulator with no Gymnasium env. Give it to an agent in place of one, and pass `act` the state.
+    """This wraps a simulator that is a function. Give it to an agent in place of an env, and pass `act` the state.
 
     `step(state, action, rng)` returns `(next_state, reward, terminated)`, and draws all its noise from `rng`,
     a `numpy.random.Generator`. `actions` is a count, a list or a Gymnasium space. `mask(state)` returns a

@@ -5,9 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from olta_gym import checks
 from olta_gym.adapters.features import flatten, private_copy
 from olta_gym.compiled.jit import load
+from olta_gym.messages import checks
 from olta_gym.model import Rows, State
 
 _ROUNDING = 1e-4

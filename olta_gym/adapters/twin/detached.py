@@ -5,7 +5,6 @@ from typing import NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from olta_gym import checks
 from olta_gym.adapters.link import ALL_ACTIONS, NEW_EPISODE, Knowledge, Reading, checked_info
 from olta_gym.adapters.twin.link import TwinLink
 from olta_gym.adapters.twin.masks import KEY
@@ -13,8 +12,9 @@ from olta_gym.adapters.twin.numbers import Place
 from olta_gym.adapters.twin.time_limit import UNLIMITED, least
 from olta_gym.adapters.twin.twin import STEPPING
 from olta_gym.adapters.twin.world import Moment
-from olta_gym.blame import warn
 from olta_gym.compiled.rng import PythonRandom
+from olta_gym.messages import checks
+from olta_gym.messages.blame import warn
 from olta_gym.model import Action
 
 _STEPS_OF_A_PROBE = 16

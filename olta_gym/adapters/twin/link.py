@@ -6,7 +6,6 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from olta_gym import checks
 from olta_gym.actions import make_actions
 from olta_gym.adapters.engines.registry import discount_of, rules_of
 from olta_gym.adapters.features import describe_difference, equal, private_copy
@@ -22,8 +21,9 @@ from olta_gym.adapters.twin.snapshots import find_snapshot, is_ours, offered_sna
 from olta_gym.adapters.twin.time_limit import UNLIMITED, TimeLimits, least
 from olta_gym.adapters.twin.twin import STEPPING, Twin
 from olta_gym.adapters.twin.world import Moment, OurTwinDynamics, TwinDynamics, TwinWorld
-from olta_gym.blame import warn
 from olta_gym.compiled.rng import PythonRandom
+from olta_gym.messages import checks
+from olta_gym.messages.blame import warn
 from olta_gym.model import Action
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from olta_gym.actions import ActionBox, ActionList, enumerate_space
 from olta_gym.adapters.engines.base import Rules
 from olta_gym.adapters.twin import wrappers
-from olta_gym.finite_spaces import nearest_allowed, size_of
+from olta_gym.spaces.finite import nearest_allowed, size_of
 
 KEY = "action_mask"
 _MAX_REMEMBERED = 4096

@@ -7,10 +7,10 @@ from typing import Any
 
 import gymnasium as gym
 
-from olta_gym import checks
 from olta_gym.adapters.engines.base import Native
 from olta_gym.adapters.engines.registry import module_for_env
 from olta_gym.adapters.engines.snapshot import Follow, Snapshot
+from olta_gym.messages import checks
 from olta_gym.model import Simulator
 
 #: The users' snapshots, which a sweep sends to its workers.

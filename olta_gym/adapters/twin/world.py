@@ -11,7 +11,6 @@ from typing import Any, TypeVar
 import gymnasium as gym
 import numpy as np
 
-from olta_gym import checks
 from olta_gym.actions import ActionBox, ActionList
 from olta_gym.adapters.engines.base import Uncopyable
 from olta_gym.adapters.features import as_key, code_of, flatten, private_copy
@@ -21,8 +20,9 @@ from olta_gym.adapters.twin.generators import reseed_global_generators
 from olta_gym.adapters.twin.masks import KEY, Masks
 from olta_gym.adapters.twin.time_limit import UNLIMITED
 from olta_gym.adapters.twin.twin import Saved, Twin
-from olta_gym.blame import warn
 from olta_gym.compiled.rng import PythonRandom
+from olta_gym.messages import checks
+from olta_gym.messages.blame import warn
 from olta_gym.model import (
     FORBIDDEN,
     TERMINATED,

@@ -7,10 +7,10 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.vector import AutoresetMode
 
-from olta_gym import checks
 from olta_gym.adapters.twin import wrappers
 from olta_gym.adapters.twin.snapshots import find_snapshot, is_ours
 from olta_gym.adapters.vector.local_copies import make_local_copies
+from olta_gym.messages import checks
 
 _SB3_PASSIVE = {"VecMonitor", "VecVideoRecorder", "VecCheckNan"}
 _SB3_OBSERVING = {"VecNormalize", "VecFrameStack", "VecTransposeImage", "VecExtractDictObs"}

@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from olta_gym import checks
 from olta_gym.adapters.model.sensors import SamplingSensor
 from olta_gym.agents.belief.kalman import systematic_sample
 from olta_gym.agents.belief.source import StateSource
-from olta_gym.blame import warn
 from olta_gym.compiled import jit
 from olta_gym.compiled.jit import inline, load, store
 from olta_gym.compiled.kernel import Kernel
+from olta_gym.messages import checks
+from olta_gym.messages.blame import warn
 from olta_gym.model import Action, Dynamics, Noise, Rows, State, World
 from olta_gym.planners import statistics
 from olta_gym.planners.account import Account

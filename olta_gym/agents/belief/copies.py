@@ -16,7 +16,7 @@ from olta_gym.agents.belief.columns import Column, Prior, as_table, columns_of
 from olta_gym.agents.belief.particles import Particle, ParticleMover, matching, predictions
 from olta_gym.agents.belief.scenarios import Resample
 from olta_gym.agents.belief.source import StateSource, as_records, differing
-from olta_gym.blame import warn
+from olta_gym.messages.blame import warn
 from olta_gym.model import Action
 from olta_gym.planners.account import Account
 from olta_gym.planners.blas import one_thread

@@ -11,7 +11,7 @@ from olta_gym.adapters.twin.numbers import Numbers, Place
 from olta_gym.adapters.twin.world import Moment, TwinDynamics, TwinWorld
 from olta_gym.agents.belief.antithetic import Antithetic
 from olta_gym.agents.belief.source import StateSource, as_records, differing, table_of
-from olta_gym.blame import warn
+from olta_gym.messages.blame import warn
 from olta_gym.model import Action, LateWrite
 from olta_gym.planners.simulation import Simulation
 

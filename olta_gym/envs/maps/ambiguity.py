@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 from typing import TypeAlias
 
-from olta_gym.blame import warn
+from olta_gym.messages.blame import warn
 
 WALLS, FREE = "@TEOW#", ".GSC"
 Line: TypeAlias = tuple[int, str]  # its number, and its text

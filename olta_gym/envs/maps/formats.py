@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from olta_gym import checks, files
 from olta_gym.envs.maps.ambiguity import FREE, WALLS, Line, check_lines
 from olta_gym.envs.maps.layouts import MAX_SIDE, TOML_VERSION, GridMap, MapError, ShapeMap
 from olta_gym.envs.maps.waypoints import MAX_WAYPOINTS
+from olta_gym.messages import checks
+from olta_gym.system import files
 
 _MAX_TOML_CHARACTERS = 2 * 2**20
 _MAX_OTHER_LINES = 2000  # of the header and of comments

@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from olta_gym import checks
 from olta_gym.envs.maps.lattice import UNREACHED, grid_lattice
 from olta_gym.envs.maps.layouts import MAX_SIDE, GridMap, MapError, ShapeMap
 from olta_gym.envs.maps.walls import shape_walls
 from olta_gym.envs.maps.waypoints import MAX_WAYPOINTS
+from olta_gym.messages import checks
 
 KINDS = ("grid", "maze", "shapes")
 _ATTEMPTS = 20
@@ -17,11 +17,12 @@ _ATTEMPTS = 20
 def generate_map(
     kind: str = "grid", *, seed: int = 0, size: int | None = None, waypoints: int | None = None, density: float = 0.2
 ) -> GridMap | ShapeMap:
-    """A map whose waypoints can all be reached.
+    """Return a random map whose waypoints can all be reached.
 
-    "grid" is `size` cells a side (21) with blocks over about the share `density` of it, and 6 waypoints.
-    "shapes" is a plane of that side (5) with rectangles and circles, and 3 waypoints. "maze" is a grid (256) of
-    up to 8 × 8 rooms with 6 waypoints, wide enough for the continuous PTSP; it takes no density.
+    A "grid" has `size` cells a side, 21 by default, with blocks over about the share `density` of it, and 6 waypoints.
+    "shapes" is a plane whose side is `size`, 5 by default, with rectangles, circles and 3 waypoints. A "maze" is a grid
+    of 256 cells a side by default, with up to 8 × 8 rooms and 6 waypoints. It is wide enough for the continuous PTSP,
+    and takes no density.
     """
     shapes = checks.choice("kind of map", kind, KINDS) == "shapes"
     usual = {"grid": 21, "maze": 256, "shapes": 5}[kind]

@@ -10,10 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from olta_gym import checks, files
 from olta_gym.envs.maps.lattice import UNREACHED, Lattice, grid_lattice, shape_lattice
 from olta_gym.envs.maps.walls import Walls, grid_walls, shape_walls
 from olta_gym.envs.maps.waypoints import MAX_WAYPOINTS
+from olta_gym.messages import checks
+from olta_gym.system import files
 
 MAX_SIDE = 4096
 MAX_SHAPES = 5000
@@ -60,9 +61,9 @@ class _Map:
 
 
 class GridMap(_Map):
-    """`walls[i, j]` is true for a blocked cell; `start` and `waypoints` are cells (i, j).
+    """This is a map of square cells, which are counted from the bottom left.
 
-    Cells are counted from the bottom left.
+    `walls[i, j]` is true for a blocked cell. `start` is a cell (i, j), and `waypoints` is a list of them.
     """
 
     waypoint_radius = WAYPOINT_RADIUS
@@ -122,10 +123,10 @@ class GridMap(_Map):
 
 
 class ShapeMap(_Map):
-    """A plane of `size` (width, height), with walls made of rectangles and circles.
+    """This is a map of `size` (width, height) whose walls are rectangles and circles.
 
-    A rectangle is (centre x, centre y, width, height) and a circle (x, y, radius). The vehicle starts at the
-    point `start`, facing `heading` (radians from the x axis).
+    A rectangle is (centre x, centre y, width, height) and a circle (x, y, radius). The vehicle starts at the point
+    `start`, facing `heading`, in radians from the x axis.
     """
 
     def __init__(

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from olta_gym import checks
 from olta_gym.compiled.jit import inline
+from olta_gym.messages import checks
 
 _WORD = 50
 MAX_WAYPOINTS = 2 * _WORD

@@ -6,8 +6,8 @@ from typing import Any, TypeAlias
 import gymnasium as gym
 import numpy as np
 
-from olta_gym import checks
 from olta_gym.envs.solved.problem import Problem
+from olta_gym.messages import checks
 
 State: TypeAlias = tuple[int, ...]
 

@@ -10,7 +10,7 @@ from typing import Any, Generic, Protocol, TypeVar
 import gymnasium as gym
 import numpy as np
 
-from olta_gym import checks
+from olta_gym.messages import checks
 
 State = TypeVar("State", bound=float | tuple[int, ...] | np.ndarray)
 Action = TypeVar("Action")

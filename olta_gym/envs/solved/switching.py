@@ -5,8 +5,8 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from olta_gym import checks
 from olta_gym.envs.solved.problem import Problem
+from olta_gym.messages import checks
 
 
 class SwitchingProblem(Problem[np.ndarray, np.ndarray]):

@@ -13,13 +13,14 @@ from typing import Any, SupportsFloat, TypeAlias
 
 import gymnasium as gym
 
-from olta_gym import checks, processes
-from olta_gym.blame import in_one_line
 from olta_gym.envs.solved.problem import Problem, naive_regret
 from olta_gym.experiments import episodes, names
 from olta_gym.experiments.study import MAX_CELLS, Cell, label, make_cells
+from olta_gym.messages import checks
+from olta_gym.messages.blame import in_one_line
 from olta_gym.planners.contract import Unsuitable
 from olta_gym.registration import SOLVED_PROBLEMS
+from olta_gym.system import processes
 
 #: A name, or a function `(env, seed, max_calls)` that makes an agent.
 AgentSource: TypeAlias = str | Callable[..., object]

@@ -8,13 +8,14 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from olta_gym import checks, files
 from olta_gym.experiments.bench.cells import Agents, find_problems, make_bench_cells
 from olta_gym.experiments.bench.comparison import Difference, compare, pair_up
 from olta_gym.experiments.bench.report import write_report
 from olta_gym.experiments.bench.scores import Row, Summary, make_rows, make_summaries
 from olta_gym.experiments.bench.store import BENCH_VERSION, BenchStore, Outcome, Trial, source_digest
 from olta_gym.experiments.sweep import Run, make_pool
+from olta_gym.messages import checks
+from olta_gym.system import files
 
 AGENTS = ("olta", "oluct", "random")
 LIMITS = (30, 100, 1000, None)

@@ -9,15 +9,15 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from olta_gym.adapters.transfer import Courier, pack, unpack
-from olta_gym.blame import warn
 from olta_gym.compiled.kernel import clock, clock_stopped
+from olta_gym.messages.blame import warn
 from olta_gym.planners.account import Account
 from olta_gym.planners.settings import TRAJECTORY_PLANNERS, Settings
 from olta_gym.planners.simulation import Simulation
 from olta_gym.planners.stepping.batched import Batched
 from olta_gym.planners.stepping.runs import Job, Runner, Runs, take
 from olta_gym.planners.stepping.serial import Serial
-from olta_gym.processes import SetUp
+from olta_gym.system.processes import SetUp
 
 _WAVE = 0.75  # of the runs that are left
 

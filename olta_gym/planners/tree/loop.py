@@ -2,9 +2,9 @@
 
 from typing import Any, Protocol
 
-from olta_gym.blame import warn
 from olta_gym.compiled.jit import inline
 from olta_gym.compiled.kernel import Kernel, clock
+from olta_gym.messages.blame import warn
 from olta_gym.model import Action, State
 from olta_gym.planners.account import UNLIMITED, Account
 from olta_gym.planners.contract import Plan, Planner, Situation

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from olta_gym import checks
 from olta_gym.compiled.jit import compiled_methods, inline, make_rows, natural, outline
 from olta_gym.compiled.rng import random_bit
+from olta_gym.messages import checks
 from olta_gym.model import State, World
 from olta_gym.planners.account import Account
 from olta_gym.planners.contract import Traits

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from olta_gym import checks
 from olta_gym.adapters.features import equal, flatten
 from olta_gym.compiled.jit import compiled_methods, inline, load
+from olta_gym.messages import checks
 from olta_gym.model import Action, Dynamics, State, World
 from olta_gym.planners.account import Account
 from olta_gym.planners.contract import Plan, Situation, Traits

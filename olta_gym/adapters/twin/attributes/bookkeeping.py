@@ -6,12 +6,12 @@ from typing import Any
 
 import gymnasium as gym
 
-from olta_gym import checks
 from olta_gym.adapters.twin.attributes import objects
 from olta_gym.adapters.twin.attributes.copying import AsItIs, Copier, Frozen
 from olta_gym.adapters.twin.attributes.paths import ITEM, Path, label_of, name_of, parse_labels, root_of, without_items
 from olta_gym.adapters.twin.code.bytecode import words_of
 from olta_gym.adapters.twin.code.program import Program
+from olta_gym.messages import checks
 
 _BYTES_FOR_A_RESTORE = 64  # how much of a declared value may be copied for each restore, on average
 

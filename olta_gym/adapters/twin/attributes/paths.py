@@ -5,7 +5,7 @@ from typing import TypeAlias
 
 import gymnasium as gym
 
-from olta_gym import checks
+from olta_gym.messages import checks
 
 #: A root, and the labels that lead from it to an object, as in ("", ".sampler", "['rate']").
 #: The root is "" for the bare env, the name of its class for a wrapper, and its own name for a variable.

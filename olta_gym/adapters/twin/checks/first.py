@@ -16,8 +16,8 @@ from olta_gym.adapters.twin.refusals import refusal
 from olta_gym.adapters.twin.snapshots import secret_of
 from olta_gym.adapters.twin.time_limit import TimeLimits
 from olta_gym.adapters.twin.world import Moment, TwinWorld
-from olta_gym.blame import warn
 from olta_gym.compiled.rng import PythonRandom
+from olta_gym.messages.blame import warn
 
 _STEPS_FOR_HINTS = 72
 _MOST_NAMES = 5

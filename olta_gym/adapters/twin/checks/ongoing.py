@@ -7,7 +7,7 @@ from olta_gym.adapters.twin.checks.replay import Replay
 from olta_gym.adapters.twin.time_limit import TimeLimits
 from olta_gym.adapters.twin.twin import Twin
 from olta_gym.adapters.twin.world import Moment
-from olta_gym.blame import warn
+from olta_gym.messages.blame import warn
 
 _CHECKED_STEPS = {0, *(4**power for power in range(16))}  # of an episode
 _CHANGES_IN_A_ROW = 3

@@ -11,7 +11,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from olta_gym import checks
+from olta_gym.messages import checks
 
 MAX_MAP_BYTES = 40 * 2**20  # the largest grid, in UTF-16
 _MARKS = [

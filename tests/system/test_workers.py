@@ -17,16 +17,19 @@ import psutil
 import pytest
 from helpers import Game, Ladder, gym_make, is_alive, make, wait_until
 
-from olta_gym import OLTA, Model, processes, register_snapshot, sweep
+from olta_gym import OLTA, Model, register_snapshot, sweep
 from olta_gym.agents.agent import insides
-from olta_gym.processes import Pool
+from olta_gym.system import processes
+from olta_gym.system.processes import Pool
 
 pytestmark = pytest.mark.filterwarnings("ignore:within ", "ignore:plans on")
 
 
 def workers_of(process=None):
     children = (process or psutil.Process()).children(recursive=True)
-    return {one for one in children if one.status() != "zombie" and "olta_gym.processes" in " ".join(one.cmdline())}
+    return {
+        one for one in children if one.status() != "zombie" and "olta_gym.system.processes" in " ".join(one.cmdline())
+    }
 
 
 @pytest.fixture(scope="module")

@@ -12,7 +12,8 @@ import time
 import pytest
 from helpers import wait_until
 
-from olta_gym import OLTA, interrupts, load_recording
+from olta_gym import OLTA, load_recording
+from olta_gym.system import interrupts
 
 pytestmark = pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
 BOTH = pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM], ids=lambda number: number.name)

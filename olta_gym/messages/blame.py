@@ -23,7 +23,7 @@ def place_in_users_code(error: BaseException, may_be_the_script: bool = False) -
     It is read from the text of the traceback, which also holds the causes, and what a worker process noted.
     """
     folders = [sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib", "scripts")]
-    folders += [site.getusersitepackages(), str(Path(__file__).parent)]
+    folders += [site.getusersitepackages(), str(Path(__file__).parent.parent)]
     others = [Path(one).resolve() for one in folders]
     story = "".join(traceback.format_exception(error))
     for name, line in reversed(re.findall(r'^ *File "([^<].*)", line (\d+)', story, re.M)):

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from olta_gym.mixed_spaces import box_of
+from olta_gym.spaces.mixed import box_of
 
 _MANY = 2**64  # counting stops here
 _FREE = 2  # in Gymnasium's mask of a MultiBinary

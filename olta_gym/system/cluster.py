@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeAlias, TypeVar
 
-from olta_gym.processes import SetUp, WorkerDied
+from olta_gym.system.processes import SetUp, WorkerDied
 
 T = TypeVar("T")
 #: A `distributed.Client`. That package is imported only by those who have one.

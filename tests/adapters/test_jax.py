@@ -5,7 +5,6 @@ import pickle
 import re
 import subprocess
 import sys
-from pathlib import Path
 from typing import NamedTuple
 
 import gymnasium as gym
@@ -19,6 +18,7 @@ from gymnasium import spaces
 from gymnasium.envs.functional_jax_env import FunctionalJaxEnv
 from gymnasium.experimental.functional import FuncEnv
 from gymnax.wrappers import GymnaxToGymWrapper
+from helpers import ROOT
 
 from olta_gym import OLTA, OLUCT, Model, Recorder, load_recording
 from olta_gym.agents.agent import insides
@@ -419,7 +419,7 @@ def test_an_episode_is_recorded_and_checked(tmp_path):
 
 
 def test_the_guide_runs():
-    page = (Path(__file__).parents[1] / "docs/jax.md").read_text()
+    page = (ROOT / "docs/guides/jax.md").read_text()
     blocks = re.findall(r"```python\n(.*?)```", page, re.S)
     names = {}
     for block in blocks:

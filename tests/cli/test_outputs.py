@@ -112,27 +112,30 @@ def test_keywords_keep_their_case_where_it_matters(olta, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("env", "agent", "resumes"),
+    ("version", "env", "agent", "resumes"),
     [
-        ("TrackDiscrete", "olta-sdsd", True),
-        ("TrackDiscrete", "random", False),
-        ("TrackDiscrete", "uct", False),
-        ("Blackjack-v1", "oluct", False),
+        ("0.1.0", "TrackDiscrete", "olta-sdsd", True),
+        ("0.1.0", "TrackDiscrete", "random", False),
+        ("0.1.0", "TrackDiscrete", "uct", False),
+        ("0.1.0", "Blackjack-v1", "oluct", False),
+        ("0.3.0", "TrackDiscrete", "random", True),
+        ("0.3.0", "TrackDiscrete", "uct", True),
+        ("0.3.0", "TrackDiscrete", "graph:100", False),
     ],
 )
-def test_an_agent_that_plays_differently_adds_nothing_to_an_old_study(tmp_path, env, agent, resumes):
+def test_an_agent_that_plays_differently_adds_nothing_to_an_old_study(tmp_path, version, env, agent, resumes):
     def run(count):
         sweep(env, [agent], episodes=count, out=tmp_path, jobs=1, report=False)
 
     run(2)
     with sqlite3.connect(tmp_path / "results.sqlite") as db:
-        db.execute("UPDATE cells SET package_version = '0.1.0'")
+        db.execute("UPDATE cells SET package_version = ?", [version])
     db.close()
     run(2)
     if resumes:
         run(3)
     else:
-        with pytest.raises(ValueError, match=r"from olta-gym 0.1.0.*may play differently"):
+        with pytest.raises(ValueError, match=f"from olta-gym {version}.*may play differently"):
             run(3)
     assert len(rows(tmp_path)) == 2 + resumes
 

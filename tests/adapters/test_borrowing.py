@@ -12,7 +12,7 @@ from scipy import stats
 
 from olta_gym import OLUCT
 from olta_gym.adapters.twin import borrowing
-from olta_gym.interrupts import Guard
+from olta_gym.system.interrupts import Guard
 
 SMALL = {"budget": 4, "horizon": 1, "seed": 0}
 PRICES = np.arange(5.0)

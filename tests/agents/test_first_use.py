@@ -16,9 +16,10 @@ import pytest
 from gymnasium.spaces import Box, Dict, Discrete
 from helpers import wait_until
 
-from olta_gym import OLTA, OLUCT, Node, Recorder, load_map, load_recording, progress
+from olta_gym import OLTA, OLUCT, Node, Recorder, load_map, load_recording
 from olta_gym.cli import main
 from olta_gym.experiments import episodes
+from olta_gym.messages import progress
 from olta_gym.planners import account
 from olta_gym.replay.board import Board
 

@@ -31,7 +31,9 @@ def decisions():
 @pytest.mark.slow
 def test_one_seed_gives_one_result_in_another_process_compiled_or_not(disabled):
     ours = decisions()
-    assert python("-c", "from test_agents import *; print(decisions())", NUMBA_DISABLE_JIT=disabled).strip() == ours
+    assert (
+        python("-c", "from agents.test_agents import *; print(decisions())", NUMBA_DISABLE_JIT=disabled).strip() == ours
+    )
 
 
 @pytest.mark.slow

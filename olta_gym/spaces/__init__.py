@@ -1,0 +1,1 @@
+"""Gymnasium's spaces as planners need them: as a list of members, or as a box of numbers."""

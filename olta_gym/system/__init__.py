@@ -1,0 +1,1 @@
+"""What deals with the operating system: files, signals, worker processes and clusters."""
