@@ -1,4 +1,4 @@
-"""Draws the README's GIFs into docs/."""
+"""Draws the manual's GIFs into docs/images."""
 
 import tempfile
 from pathlib import Path
@@ -16,7 +16,7 @@ PICTURES = {  # the env, the agents, the episodes to choose from, the most frame
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
-        with Path("docs", "demo.gif").open("wb") as stream:
+        with Path("docs/images", "demo.gif").open("wb") as stream:
             write_gif([load_recording(path) for path in play_the_maze(Path(folder))], stream, 0, 6, 60)
         for name, (env, agents, count, frames, fps) in PICTURES.items():
             cells = [single_cell(env, agent, count, {}, {}) for agent in agents]
@@ -24,5 +24,5 @@ if __name__ == "__main__":
             paths = [Path(folder, f"{name}-{agent}.olta") for agent in agents]
             for cell, path in zip(cells, paths, strict=True):
                 print(name, cell.agent, play_cell(cell, 0, record=path, numbers=[typical])[0])
-            with Path("docs", f"{name}.gif").open("wb") as stream:
+            with Path("docs/images", f"{name}.gif").open("wb") as stream:
                 write_gif([load_recording(path) for path in paths], stream, 0, fps, frames)

@@ -87,8 +87,14 @@ def _table_of_the_bench(group, agent=None):
     records = [one for one in load() if (one["table"], one.get("group")) == (table, group)]
     fields = [{name: value for name, value in one.items() if name not in ("table", "commit")} for one in records]
     if agent:
-        return bench_tables.problem_table([Row(**one) for one in fields if one["agent"] == agent]), records
-    return bench_tables.summary_table([Summary(**one) for one in fields]), records
+        table = bench_tables.problem_table([Row(**one) for one in fields if one["agent"] == agent])
+        return _without_columns(table, "calls", "free", "ms"), [one for one in records if one["agent"] == agent]
+    return _without_columns(bench_tables.summary_table([Summary(**one) for one in fields]), "problems", "ms"), records
+
+
+def _without_columns(table, *headings):
+    """A page is narrower than the command's output."""
+    return [[cell for cell, heading in zip(line, table[0], strict=True) if heading not in headings] for line in table]
 
 
 def _table_of_an_ablation(study):
@@ -127,4 +133,4 @@ def pages():
         return f"<!-- table: {found[1]} -->\n\n{_markdown(found[1])}\n\n<!-- end -->"
 
     pattern = re.compile(r"<!-- table: (.*?) -->.*?<!-- end -->", re.S)
-    return {page: pattern.sub(filled, page.read_text()) for page in sorted((ROOT / "docs").glob("*.md"))}
+    return {page: pattern.sub(filled, page.read_text()) for page in sorted((ROOT / "docs").rglob("*.md"))}

@@ -70,7 +70,7 @@ def play_bench(commit):
     scores = olta_gym.bench()
     for table, results in [("bench rows", scores.rows), ("bench summaries", scores.summaries)]:
         report.save(table, [{"commit": commit, **dataclasses.asdict(one)} for one in results], replaces_all=True)
-    shutil.copy(scores.out / "figures/scores.png", report.ROOT / "docs/bench.png")
+    shutil.copy(scores.out / "figures/scores.png", report.ROOT / "docs/images/bench.png")
 
 
 if __name__ == "__main__":

@@ -21,7 +21,7 @@ from olta_gym import OLTA
 from olta_gym.experiments.episodes import play
 from olta_gym.planners import catalog
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 TUTORIAL = ROOT / "docs/tutorial.md"
 SCRIPTS = sorted([*(ROOT / "envs").glob("*.py"), *(ROOT / "agents").glob("*.py")])
 LAYERS = {"envs": 1, "adapters": 1, "policy": 2, "planners": 3, "agents": 4, "experiments": 5, "replay": 5, "cli": 6}
@@ -90,7 +90,7 @@ def test_a_minari_dataset_holds_the_real_steps_alone(monkeypatch):
 
 
 def test_the_reference_has_every_public_name_and_the_citation_the_version():
-    documented = re.findall(r":: olta_gym\.(\w+)$", (ROOT / "docs/api.md").read_text(), re.M)
+    documented = re.findall(r":: olta_gym\.(\w+)$", (ROOT / "docs/reference/api.md").read_text(), re.M)
     assert sorted(documented) == sorted(olta_gym.__all__)
     assert f"\nversion: {olta_gym.__version__}\n" in (ROOT / "CITATION.cff").read_text()
 
@@ -197,9 +197,9 @@ def test_mypy_accepts_the_readmes_example_and_refuses_a_misspelt_setting(tmp_pat
     assert len(errors) == 2 and '"budgt"' in errors[0] and '"horizon"' in errors[1]
 
 
-def test_the_planner_in_the_architecture_page_plays(monkeypatch):
+def test_the_manuals_example_of_a_planner_plays(monkeypatch):
     page = types.ModuleType("olta_gym.planners.shooting")
-    exec(re.search(r"```python\n(.*?)```", (ROOT / "docs/architecture.md").read_text(), re.S)[1], vars(page))
+    exec(re.search(r"```python\n(.*?)```", (ROOT / "docs/how/extending.md").read_text(), re.S)[1], vars(page))
     monkeypatch.setitem(sys.modules, page.__name__, page)
     monkeypatch.setitem(catalog.PLANNERS, "shooting", ("shooting", "Shooting"))
     agent = OLTA(env := make("TrackDiscrete", misstep=0), planner="shooting", seed=0)

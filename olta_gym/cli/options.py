@@ -19,7 +19,7 @@ Start = Annotated[str | None, Option(metavar="X,Y", help="In place of the map's 
 Waypoints = Annotated[str | None, Option(metavar="(X,Y),...", help="In place of the map's own.")]
 Budget = Annotated[float | None, Option(metavar="N", help="Iterations of a tree search, or model calls of another.")]
 Planner = Annotated[
-    str | None, Option(help="For OLTA: graph, beam, cem, icem, mppi, ilqg, rollout, oluct, olop, holop or uct.")
+    str | None, Option(help="For OLTA: graph, beam, cem, icem, mppi, ilqg, rollout, oluct, olop, holop, uct or pomcp.")
 ]
 LeafValue = Annotated[str | None, Option(help="route, on a PTSP.")]
 EnvArgs = Annotated[

@@ -19,7 +19,7 @@ def run(
         str,
         Option(
             help="olta, olta-CRITERION (as in olta-sdsd:1.5), random, or a planner that searches at every step: "
-            "graph, beam, cem, icem, mppi, ilqg, rollout, oluct, olop, holop or uct."
+            "graph, beam, cem, icem, mppi, ilqg, rollout, oluct, olop, holop, uct or pomcp."
         ),
     ] = "olta",
     misstep: options.Misstep = None,

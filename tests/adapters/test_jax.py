@@ -413,7 +413,7 @@ def test_an_episode_is_recorded_and_checked(tmp_path):
     env = gym.make("phys2d/CartPole-v1", max_episode_steps=5, render_mode="rgb_array")
     agent = OLTA(env, max_calls=200, seed=0)
     assert play(Recorder(env, agent, tmp_path / "pole.olta"), agent, 0) == 5
-    assert len(load_recording(tmp_path / "pole.olta").episodes[0].actions) == 5
+    assert len(load_recording(tmp_path / "pole.olta").episodes[0].steps) == 5
     found = diagnose(from_gymnax("Breakout-MinAtar"), 0, {"max_calls": 200})
     assert found.can_plan and found.copied_by == "its JAX functions"
 

@@ -239,6 +239,6 @@ def test_the_stored_sample_of_version_1_opens_and_a_later_version_is_refused(olt
 
 
 def test_the_manual_describes_every_problem():
-    page = (ROOT / "docs/bench.md").read_text()
+    page = (ROOT / "docs/reference/benchmark.md").read_text()
     for name, (_, steps) in SOLVED_PROBLEMS.items():
         assert re.search(rf"^\| `{name}`.*\| {steps} \|", page, re.M), name
