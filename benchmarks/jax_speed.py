@@ -13,6 +13,7 @@ import gymnax
 import jax
 import jax.numpy as jnp
 import numpy as np
+import psutil
 from gymnax.wrappers import GymnaxToGymWrapper
 from timing import table
 
@@ -100,6 +101,19 @@ def episodes():
     table("Episodes", rows)
 
 
+def memory():
+    game, params = gymnax.make("Pendulum-v1")
+    env = GymnaxToGymWrapper(game, params.replace(max_steps_in_episode=2000))
+    agent = OLTA(env, seed=0)
+    obs = env.reset(seed=0)[0]
+    sizes = []
+    for _ in range(10):
+        for _ in range(200):
+            obs = env.step(agent.act(obs))[0]
+        sizes.append(round(psutil.Process().memory_info().rss / 1e6))
+    print("MB after each 200 steps of one episode:", sizes)
+
+
 def raw_steps_a_second(step, state, actions):
     """Of one `vmap` of a `scan` over actions that are [rollout, step], which returns only the rewards."""
 
@@ -168,6 +182,6 @@ def brax():
 
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", "this decision has taken")
-    for section in (episodes, minatar, brax):
+    for section in (episodes, memory, minatar, brax):
         if section.__name__ in (sys.argv[1:] or [section.__name__]):
             section()

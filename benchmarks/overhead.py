@@ -1,6 +1,6 @@
 """What the agent adds to the steps of other people's envs.
 
-Name `gymnasium` or envs of `other_envs.py` to run only those. The latter need the packages of `make test-packages`.
+Name `gymnasium`, `solved` or envs of `other_envs.py` to run only those. The latter need the packages of `make test-packages`.
 """
 
 import sys
@@ -62,6 +62,20 @@ def gymnasium():
     table("What the planner adds to its model calls", rows)
 
 
+def solved():
+    """The time of a model call at `max_calls=1000` ÷ that of a bare step, on some of the benchmark's problems."""
+    rows = [["problem", "planner", "÷ a bare step"]]
+    for name in ("Servo", "Platoon", "Courier", "Pricing", "RandomMDP"):
+        ratios = []
+        for instance in range(FIRST_SEED, FIRST_SEED + 4):
+            env = gym.make(f"olta_gym/{name}-v0", instance=instance)
+            agent = OLTA(env, max_calls=1000, seed=instance)
+            episode = play(env, agent, instance)
+            ratios.append(episode.seconds / episode.model_calls / bare_step(env.unwrapped, instance))
+        rows.append([name, agent.settings.planner, float(np.median(ratios[1:]))])  # the first has compiled
+    table("What a model call costs on a small Python env", rows)
+
+
 def cost(name):
     """The agent's time for a model call in a search ÷ that of a real step under random actions: the median of three."""
     env, ratios = other_envs.make(name), []
@@ -93,8 +107,10 @@ def bare_step(env, seed):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    for wanted in sys.argv[1:] or ["gymnasium", *other_envs.ENVS]:
+    for wanted in sys.argv[1:] or ["gymnasium", "solved", *other_envs.ENVS]:
         if wanted == "gymnasium":
             gymnasium()
+        elif wanted == "solved":
+            solved()
         else:
             print(f"{wanted}: a model call takes {cost(wanted):.1f} bare steps", flush=True)

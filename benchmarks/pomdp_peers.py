@@ -6,7 +6,6 @@ Both agents play in pomdp-py's own environments. Ours plans on the same rules, w
 import contextlib
 import io
 import random
-import sys
 import time
 
 import numpy as np
@@ -64,6 +63,7 @@ def last_number(state, rng):
 
 
 class Tiger:
+    episodes = 400  # one wrong door costs as much as ten right ones earn
     steps = 20
     depth = 5
     their_exploration = 110  # the range of the rewards, as in the paper
@@ -79,6 +79,7 @@ class Tiger:
 
 
 class RockSample:
+    episodes = 60
     steps = 50
     depth = 30
     their_exploration = 20
@@ -167,21 +168,12 @@ def play(task, kind, seed):
 
 
 if __name__ == "__main__":
-    episodes = int(sys.argv[1]) if len(sys.argv) > 1 else 100
     print("| problem | agent | discounted return | µs for a simulation | decisions with no search |")
     for task in (Tiger(), RockSample()):
         play(task, OursWithReuse, 0)  # it compiles
         for name, kind in [("pomdp-py", Theirs), ("`pomcp`", Ours), ("`pomcp` with `auto`", OursWithReuse)]:
-            returns, seconds, decisions, free = np.transpose([play(task, kind, 1000 + at) for at in range(episodes)])
+            results = [play(task, kind, 1000 + episode) for episode in range(task.episodes)]
+            returns, seconds, decisions, free = np.transpose(results)
             each = f"{1e6 * seconds.sum() / decisions.sum() / SIMULATIONS:.1f}"
-            print(
-                "|",
-                type(task).__name__,
-                "|",
-                name,
-                "|",
-                mean(returns),
-                "|",
-                each,
-                f"| {free.sum() / decisions.sum():.0%} |",
-            )
+            cells = [type(task).__name__, name, str(mean(returns)), each, f"{free.sum() / decisions.sum():.0%}"]
+            print("|", " | ".join(cells), "|", flush=True)

@@ -23,10 +23,18 @@ def _totals(episode: Episode) -> str:
 
 
 class Board:
-    """Laid out for one size and one episode. A `still` has the worlds and the legend alone."""
+    """Laid out for one size and one episode. A `still` has the worlds and the legend alone.
+
+    `unit` scales text and marks. By default it follows the size.
+    """
 
     def __init__(
-        self, recordings: Sequence[RecordingFile], episode: int, size: tuple[int, int], still: bool = False
+        self,
+        recordings: Sequence[RecordingFile],
+        episode: int,
+        size: tuple[int, int],
+        still: bool = False,
+        unit: float | None = None,
     ) -> None:
         count = len(recordings)
         if count > MAX_RECORDINGS:
@@ -38,7 +46,8 @@ class Board:
         self._episodes = [recording.episodes[episode] for recording in recordings]
         self.length = max(len(one.steps) for one in self._episodes)
         self._verdicts = {stage.verdict(step)[0] for one in self._episodes for step in one.steps}
-        self.unit = unit = max(min(size[0] / max(400 * count, 640), size[1] / 640), 0.7)
+        unit = unit or max(min(size[0] / max(400 * count, 640), size[1] / 640), 0.7)
+        self.unit = unit
         self._area = area = pygame.Rect(0, 0, *size).inflate(-24 * unit, -12 * unit)
         timelines = 0 if still else (_LANE * count + 26) * unit
         self.timeline = pygame.Rect(area.left, area.bottom - 22 * unit - timelines, area.width, _LANE * count * unit)
