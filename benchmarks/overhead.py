@@ -1,6 +1,7 @@
 """What the agent adds to the steps of other people's envs.
 
-Name `gymnasium`, `solved` or envs of `other_envs.py` to run only those. The latter need the packages of `make test-packages`.
+Name `gymnasium`, `solved` or envs of `other_envs.py` to run only those.
+The last need the packages of `make test-packages`.
 """
 
 import sys

@@ -14,7 +14,8 @@ def refusal(layer: gym.Env, cause: str) -> ValueError:
         "        save=lambda env: (env.position, list(env.items)),\n"
         "        restore=lambda env, saved: vars(env).update(position=saved[0], items=list(saved[1])),\n"
         "    )\n\n"
-        "or give the agent an olta_gym.Model in place of the env."
+        "restore must also make anew what cannot be copied, such as a running generator. "
+        "Or give the agent an olta_gym.Model in place of the env."
     )
 
 
