@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
+from olta_gym.adapters.jax.keys import is_key
 from olta_gym.messages import checks
 
 MOST_NAMES = 256
@@ -51,6 +52,8 @@ def flatten(value: Any, space: spaces.Space | None = None, lenient: bool = False
         return np.array([value], float)
     if isinstance(value, str | bytes | enum.Enum | numbers.Number | None):
         return np.array([zlib.crc32(repr(value).encode())], float)
+    if is_key(value):  # it is noise, and no part of a state
+        return np.empty(0)
     if isinstance(value, Set):
         value = sorted(value, key=repr)
     elif dataclasses.is_dataclass(value):

@@ -1,5 +1,6 @@
 """Simulators written in JAX. These run in a process of their own (`make test-jax`), since JAX forbids a later fork."""
 
+import collections
 import copy
 import pickle
 import re
@@ -29,6 +30,7 @@ from olta_gym.planners.settings import Settings
 from olta_gym.planners.stepping.drivers import NO_GAINS, Feedback
 from olta_gym.planners.stepping.runs import ALL_STATES, LAST_STATE
 from olta_gym.planners.stepping.stepper import Stepper
+from olta_gym.policy.encoding import as_numbers
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*WARN")  # Gymnasium's checker, on its own JAX envs
 BOX = spaces.Box(-1, 1, (1,))
@@ -91,14 +93,18 @@ def test_rollouts_agree_with_a_python_loop(count, length, keep, has_feedback):
     assert stepper.account.calls == runs.steps.sum()
 
 
-@pytest.mark.parametrize("source", ["the step's key", "a typed key in the state", "an old-style key in the state"])
-def test_noise_follows_the_seed_and_the_step_alone(source):
-    def step(state, action, key):
-        return state, jax.random.normal(state.get("key", key)), False
+@pytest.mark.parametrize("source", ["the step's", "typed", "old-style", "in NumPy", "several", "in params"])
+def test_noise_follows_the_seed_and_the_step_alone_whichever_key_is_used(source):
+    def step(state, action, key, params=None):
+        key = state.get("key", key) if params is None else params
+        return state, jax.random.normal(key[1] if source == "several" else key), False
 
-    keys = {"a typed key in the state": jax.random.key(0), "an old-style key in the state": jax.random.PRNGKey(0)}
+    old = jax.random.PRNGKey(0)
+    keys = {"typed": jax.random.key(0), "old-style": old, "in NumPy": np.array(old), "several": jax.random.split(old)}
     state = {"place": 0.0} | ({"key": keys[source]} if source in keys else {})
     stepper, start = stepper_for(Model(step, 2, jax=True), state, "beam")
+    if source == "in params":
+        stepper.world.take_params(old)
     seeds = np.array([5, 5, *range(6, 104)])
     noise = stepper.run(start, np.zeros(100, int), np.zeros((100, 70), int), seeds).rewards
     alone = stepper.run(start, np.zeros(1, int), np.zeros((1, 1), int), 103).rewards
@@ -351,23 +357,100 @@ def test_a_hidden_part_of_the_state_is_named():
         assert play(env, OLTA(env, seed=0), 0) == 1
 
 
-def test_a_changed_attribute_of_a_functional_env_is_seen():
+def test_a_setting_of_a_functional_env_that_is_changed_in_place_is_seen():
     rules = Guess()
-    rules.transition = lambda state, action, rng: state
+    rules.settings = {"pays": [0]}
+    rules.reward = lambda state, action, reached, rng: 1.0 * (action == rules.settings["pays"][0])
     env = FunctionalJaxEnv(rules)
     agent = OLTA(env, seed=0)
     assert agent.act(env.reset(seed=0)[0]) == 0
-    rules.prize = -1.0
-    assert agent.act(env.reset(seed=0)[0]) == 1
+    rules.settings["pays"][0] = 1
+    assert agent.act(env.reset(seed=0)[0]) == 1 and insides(agent).link.world.is_traced
 
 
-def test_a_functional_env_that_cannot_be_traced_is_copied_instead():
-    rules = Guess()
-    rules.reward = lambda state, action, reached, rng: 1.0 if action == 1 else 0.0
-    env = FunctionalJaxEnv(rules)
-    with pytest.warns(UserWarning, match=r"cannot trace .*test_jax.py, line \d+.*one state at a time"):
+class Branching(Guess):
+    def reward(self, state, action, reached, rng):
+        return 1.0 if action == 1 else 0.0
+
+
+class LookingUp(Guess):
+    def reward(self, state, action, reached, rng):
+        return {0: 0.0, 1: 1.0}[action]
+
+
+class Counting(Guess):
+    def __init__(self):
+        self.calls = 0
+
+    def reward(self, state, action, reached, rng):
+        self.calls += 1
+        return 1.0 * action
+
+
+class HoldingAKey(Counting):
+    def __init__(self):
+        self.calls, self.keys = 0, [jax.random.key(0)]
+
+
+@pytest.mark.parametrize(
+    ("kind", "words"),
+    [
+        (Branching, r"cannot trace .*test_jax.py, line \d+"),
+        (LookingUp, r"cannot trace the env .*test_jax.py, line \d+"),
+        (Counting, "a step changes the attributes of Counting"),
+        (HoldingAKey, "holds a key or a generator"),
+    ],
+)
+def test_a_functional_env_that_a_trace_would_get_wrong_is_copied_instead(kind, words):
+    env = FunctionalJaxEnv(kind())
+    with pytest.warns(UserWarning, match=f"{words}.*one state at a time"):
         agent = OLTA(env, max_calls=20, seed=0)
-    assert play(env, agent, 0) == 1
+    assert play(env, agent, 0) == 1 and getattr(env.func_env, "calls", 1) == 1
+
+
+def test_a_state_may_stand_still_and_hold_infinity_while_its_observations_are_noisy():
+    class Still(Guess):
+        observation_space = spaces.Box(-np.inf, np.inf, ())
+
+        def initial(self, rng):
+            return {"best": jnp.array(-jnp.inf)}
+
+        def transition(self, state, action, rng):
+            return state
+
+        def observation(self, state, rng):
+            return jax.random.normal(rng)
+
+        def reward(self, state, action, reached, rng):
+            return 1.0 * action
+
+        def terminal(self, state, rng):
+            return jnp.array(False)
+
+    env = FunctionalJaxEnv(Still())
+    assert play(env, OLTA(env, max_calls=100, horizon=2, seed=0), 0, most=4) == 4
+
+
+def test_a_gymnax_envs_own_rule_of_truncation_ends_simulations():
+    game, params = gymnax.make("CartPole-v1")
+
+    class Fenced(type(game)):
+        def is_truncated(self, state, params):
+            return state.x_dot > 0.1
+
+    env = GymnaxToGymWrapper(Fenced(), params.replace(max_steps_in_episode=np.inf))
+    agent = OLTA(env, planner="beam", horizon=3, seed=0)
+    assert agent.act(env.reset(seed=0)[0]) == 0
+    link, planner, _, state, _ = insides(agent)
+    stepper = planner.stepper
+    runs = stepper.run(stepper.rows(state), np.zeros(2, int), np.array([[0, 0], [1, 1]]))
+    assert runs.steps.tolist() == [2, 1] and link.steps_left < 0
+
+
+def test_a_policy_reads_a_state_as_the_planner_did():
+    state = collections.OrderedDict(z=1.0, key=jax.random.key(0), a=jnp.array([2.0, 3.0]))
+    stepper, rows = stepper_for(Model(lambda s, a, key: (s, 0.0, False), 2, jax=True), state, "rollout")
+    assert stepper.observations(rows).tolist() == [as_numbers(state).tolist()] == [[2, 3, 1]]
 
 
 def test_a_wrapper_that_changes_rewards_is_simulated():

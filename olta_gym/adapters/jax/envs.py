@@ -1,5 +1,8 @@
 """The link to Gymnasium's functional envs and to gymnax's wrapper, whose JAX functions are simulated directly."""
 
+import copy
+import math
+import types
 from collections.abc import Mapping
 from typing import Protocol
 
@@ -13,6 +16,7 @@ from olta_gym.adapters.jax import finding
 from olta_gym.adapters.jax.hidden import hidden_parts
 from olta_gym.adapters.jax.layout import PyTree
 from olta_gym.adapters.jax.program import Transition
+from olta_gym.adapters.jax.watching import Contents
 from olta_gym.adapters.jax.world import JaxWorld, Untraceable, tracing
 from olta_gym.adapters.link import ANOTHER_ENV, NEVER_RESET, NEW_EPISODE, Link, Reading
 from olta_gym.adapters.model.plain import Model
@@ -21,7 +25,7 @@ from olta_gym.adapters.twin.checks.first import REMEDIES
 from olta_gym.adapters.twin.masks import KEY
 from olta_gym.adapters.twin.time_limit import UNLIMITED, TimeLimits, least
 from olta_gym.messages import checks
-from olta_gym.messages.blame import warn
+from olta_gym.messages.blame import in_one_line, warn
 from olta_gym.model import Action, State, World
 
 
@@ -34,6 +38,9 @@ class _Shell(Protocol):
 
     def state(self) -> PyTree:
         """Return the live state, or None before the first reset."""
+
+    def key(self) -> object:
+        """Return the live key. Each step replaces it, and only its identity is looked at."""
 
     def params(self) -> PyTree:
         """Return what the functions take besides the state."""
@@ -58,6 +65,9 @@ class _Functional:
 
     def state(self) -> PyTree:
         return vars(self._env).get("state")
+
+    def key(self) -> object:
+        return self._env.rng
 
     def params(self) -> None:
         return None
@@ -90,20 +100,28 @@ class _Gymnax:
     def state(self) -> PyTree:
         return self._env.env_state
 
+    def key(self) -> object:
+        return getattr(self._env, "key", None)
+
     def params(self) -> PyTree:
         return self._env.env_params
 
     def clock(self) -> tuple[int, int] | None:
         time = getattr(self._env.env_state, "time", None)
         limit = getattr(self._env.env_params, "max_steps_in_episode", None)
-        return None if time is None or limit is None else (int(np.asarray(time)), int(limit))
+        if time is None or limit is None:
+            return None
+        return int(np.asarray(time)), int(limit) if limit < math.inf else UNLIMITED
 
     def start(self, key: jax.Array, params: PyTree) -> tuple[PyTree, PyTree]:
         return self.rules.reset_env(key, params)
 
     def step(self, state: PyTree, action: PyTree, key: jax.Array, params: PyTree) -> tuple[Transition, Mapping]:
-        *transition, info = self.rules.step_env(key, state, action, params)  # `step` would reset an ended episode
-        return Transition(*transition), info
+        rules = self.rules
+        obs, reached, reward, has_ended, info = rules.step_env(key, state, action, params)  # `step` would also reset
+        if hasattr(rules, "is_truncated") and self.clock():  # the planner minds the step limit, but no other rule
+            has_ended |= rules.is_truncated(reached, params) & (reached.time < params.max_steps_in_episode)
+        return Transition(obs, reached, reward, has_ended), info
 
 
 class JaxEnvWorld(JaxWorld):
@@ -115,10 +133,10 @@ class JaxEnvWorld(JaxWorld):
         self.hides_state = True
         self._shell = shell
         self._params_seen: list[PyTree] = []
-        self._rules_seen: list[object] = []
+        self._rules_seen: Contents | None = None
 
     def __getstate__(self) -> dict[str, object]:
-        return {**super().__getstate__(), "_rules_seen": []}
+        return {**super().__getstate__(), "_rules_seen": None}
 
     def look(self) -> None:
         """Take in the env's present parameters, and any change to the attributes that its functions read."""
@@ -126,9 +144,9 @@ class JaxEnvWorld(JaxWorld):
         if not (self._params_seen and self._params_seen[0] is params):
             self.take_params(params)
             self._params_seen = [params]
-        attributes = [self._shell.rules, *vars(self._shell.rules).values()]
-        if list(map(id, attributes)) != list(map(id, self._rules_seen)):
-            self._rules_seen = attributes
+        contents = Contents(self._shell.rules)
+        if contents != self._rules_seen:
+            self._rules_seen = contents
             self._program = None
             self.revision += 1
 
@@ -159,7 +177,7 @@ class JaxLink(Link):
         layers = [layer for layer in wrappers.layers_of(env) if not finding.changes_only_array_types(layer)]
         self._limits = TimeLimits(layers, see_step_limit)
         self._time = 0
-        self._last: tuple[PyTree, State] | None = None  # the live state at the last decision, and its numbers
+        self._last: tuple[PyTree, object, State] | None = None  # the last decision's live state, key and numbers
 
     def read(self, obs: object, info: object, played: Action) -> Reading:
         checks.refuse_reset_pair(obs, self.observation_space)
@@ -168,12 +186,13 @@ class JaxLink(Link):
             raise self.refusal(NEVER_RESET)
         mask = self._info_mask(info)
         state = self.world.state_of(obs, live, "obs")
-        if self._last and self._last[0] is live and self._last[1] != state:
+        key = self._shell.key()
+        if self._last and self._last[0] is live and self._last[1] is key and self._last[2] != state:
             raise self.refusal(ANOTHER_ENV)
         self.world.look()
         if self._last is None and (hidden := hidden_parts(self.world, self._shell.start)):
             warn(f"plans on {self._name} see {', '.join(hidden)}, which no observation shows. {REMEDIES}")
-        self._last = live, state
+        self._last = live, key, state
         return state, mask, self._count_steps()
 
     def _count_steps(self) -> int:
@@ -192,17 +211,35 @@ class JaxLink(Link):
 def link_to(env: gym.Env, actions: ActionList | ActionBox, see_step_limit: bool) -> JaxLink | None:
     """Return the link to a JAX shell, or None if it has to be copied like any other env."""
     inner = env.unwrapped
-    shell: _Shell = _Gymnax(inner) if finding.step_of(inner) == finding.GYMNAX else _Functional(inner)
+    is_gymnax = finding.step_of(inner) == finding.GYMNAX
+    kind: type[_Gymnax | _Functional] = _Gymnax if is_gymnax else _Functional
+    try:
+        stand_in = types.SimpleNamespace(**vars(inner))  # a trace runs Python code, which must not touch the live env
+        setattr(stand_in, "_env" if is_gymnax else "func_env", copy.deepcopy(kind(inner).rules))
+        has_a_mask = _try_tracing(kind(stand_in), actions.first())
+    except Exception as error:
+        words = str(error) if isinstance(error, Untraceable) else f"JAX cannot trace the env ({in_one_line(error)})"
+        warn(f"{words}. So the env is stepped one state at a time, which is far slower")
+        return None
+    return None if has_a_mask else JaxLink(env, kind(inner), actions, see_step_limit)
 
-    def first_step(params: PyTree, action: PyTree) -> list[PyTree]:
-        key = jax.random.key(0)
-        transition, info = shell.step(shell.start(key, params)[1], action, key, params)
+
+def _try_tracing(shell: _Shell, action: PyTree) -> bool:
+    """Raise unless its functions are pure ones that JAX can trace. Return whether they give an action mask."""
+
+    def first_state(params: PyTree) -> PyTree:
+        return shell.start(jax.random.key(0), params)[1]
+
+    def masks(state: PyTree, action: PyTree, params: PyTree) -> list[PyTree]:
+        transition, info = shell.step(state, action, jax.random.key(0), params)
         return [holder[KEY] for holder in (info, transition.seen) if isinstance(holder, Mapping) and KEY in holder]
 
-    try:
-        with tracing():
-            masks = jax.eval_shape(first_step, shell.params(), actions.first())
-    except Untraceable as error:
-        warn(f"{error}. Until then the env is stepped one state at a time, which is far slower")
-        return None
-    return None if masks else JaxLink(env, shell, actions, see_step_limit)
+    name = type(shell.rules).__name__
+    before = Contents(shell.rules)
+    if before.has_noise:
+        raise Untraceable(f"{name} holds a key or a generator of its own, which a trace would take for a constant")
+    with tracing():
+        found = jax.eval_shape(masks, jax.eval_shape(first_state, shell.params()), action, shell.params())
+    if Contents(shell.rules) != before:
+        raise Untraceable(f"a step changes the attributes of {name}, which a trace would not do")
+    return bool(found)

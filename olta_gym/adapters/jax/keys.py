@@ -9,8 +9,8 @@ from olta_gym.adapters.caching import per_class
 
 
 def has_a_keys_form(shape: tuple[int, ...], dtype: object) -> bool:
-    """Tell whether an array is a typed key, or an old-style one, which is a pair of unsigned 32-bit numbers."""
-    return is_typed(dtype) or (shape == (2,) and dtype == np.uint32)
+    """Tell whether an array holds typed keys, or old-style ones, which are pairs of unsigned 32-bit numbers."""
+    return is_typed(dtype) or (shape[-1:] == (2,) and dtype == np.uint32)
 
 
 def is_typed(dtype: object) -> bool:

@@ -13,11 +13,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from olta_gym.adapters.features import flatten
 from olta_gym.adapters.jax.keys import has_a_keys_form, is_typed
 from olta_gym.messages import checks
 
 PyTree: TypeAlias = object
 _LARGEST_WHOLE = 2**53  # that a float holds exactly
+_KEYS_OF_A_STATE = 2**31  # what is folded into a step's key for them, far from what a user would fold in
 
 
 class Leaf(NamedTuple):
@@ -64,7 +66,7 @@ class Layout:
         for path, leaf in found:
             place = name + jax.tree_util.keystr(path)
             array = leaf if hasattr(leaf, "dtype") else np.asarray(leaf)
-            is_random = has_a_keys_form(array.shape, array.dtype) and not isinstance(array, np.ndarray)
+            is_random = has_a_keys_form(array.shape, array.dtype)
             if not (is_random or array.dtype.kind in "biuf" or array.dtype == jnp.bfloat16):
                 raise TypeError(f"{place} must be a number or an array of real numbers, got {checks.brief(leaf)}")
             dtype = array.dtype if is_random else jax.dtypes.canonicalize_dtype(array.dtype)
@@ -81,6 +83,11 @@ class Layout:
         """The places in a row that hold whole numbers."""
         is_whole = [not leaf.is_key and leaf.is_whole for leaf in self.leaves]
         return np.flatnonzero(np.repeat(is_whole, [leaf.size for leaf in self.leaves]))
+
+    @functools.cached_property
+    def flattened_order(self) -> np.ndarray:
+        """The places of a row, in the order in which `features.flatten` would list the same numbers."""
+        return flatten(self.tree.unflatten(self._split(np.arange(self.size))), lenient=True).astype(int)
 
     def widened(self, other: "Layout", what: str) -> "Layout":
         """Return a layout whose types hold the values of both. Raise if they differ in more than types."""
@@ -113,8 +120,6 @@ class Layout:
             if array.dtype.kind in "iu" and array.size:
                 array = _as_word(array, name)
             row += array.astype(float).tolist()
-        if not math.isfinite(sum(row)):
-            raise ValueError(f"{name} must hold no NaN or infinity, got {checks.brief(value)}")
         return row
 
     def value_of(self, row: np.ndarray) -> PyTree:
@@ -122,7 +127,7 @@ class Layout:
         arrays = []
         for leaf, part in zip(self.leaves, self._split(row), strict=True):
             if leaf.is_key:
-                arrays.append(_key_for(leaf, jax.random.key(0)))
+                arrays.append(_key_like(leaf, jax.random.key(0)))
             else:
                 numbers = part.astype(np.int64) if leaf.is_whole else part
                 arrays.append(numbers.astype(leaf.dtype).reshape(leaf.shape)[()])
@@ -150,7 +155,7 @@ class Layout:
         arrays = []
         for index, (leaf, part) in enumerate(zip(self.leaves, self._split(words), strict=True)):
             if leaf.is_key:
-                arrays.append(_key_for(leaf, jax.random.fold_in(key, 2**31 + index)))
+                arrays.append(_key_like(leaf, jax.random.fold_in(key, _KEYS_OF_A_STATE + index)))
             else:
                 numbers = part if leaf.is_whole else jax.lax.bitcast_convert_type(part, float_type())
                 arrays.append(numbers.astype(leaf.dtype).reshape(leaf.shape))
@@ -167,10 +172,19 @@ def _as_word(whole: np.ndarray, name: str) -> np.ndarray:
     return whole.astype(word)
 
 
-def _key_for(leaf: Leaf, key: jax.Array) -> jax.Array:
-    if not is_typed(leaf.dtype):
-        return jax.random.key_data(key)
-    like = jnp.zeros(leaf.shape, leaf.dtype)
+def with_new_keys(value: tuple[PyTree, ...], key: jax.Array) -> tuple[PyTree, ...]:
+    """Return a pytree of JAX arrays in which each random key is replaced by one that comes from `key`."""
+    arrays, tree = jax.tree.flatten(value)
+    for index, array in enumerate(arrays):
+        if has_a_keys_form(array.shape, array.dtype):
+            arrays[index] = _key_like(array, jax.random.fold_in(key, _KEYS_OF_A_STATE - 1 - index))
+    return tree.unflatten(arrays)
+
+
+def _key_like(model: Leaf | jax.Array, key: jax.Array) -> jax.Array:
+    if not is_typed(model.dtype):
+        return jax.random.bits(key, model.shape, np.uint32)
+    like = jnp.zeros(model.shape, model.dtype)
     words = jax.random.bits(key, jax.random.key_data(like).shape, np.uint32)
     return jax.random.wrap_key_data(words, impl=jax.random.key_impl(like))
 

@@ -12,7 +12,7 @@ import numpy as np
 from gymnasium import spaces
 
 from olta_gym.actions import ActionBox, ActionList
-from olta_gym.adapters.jax.layout import Layout, PyTree, float_type, word_type
+from olta_gym.adapters.jax.layout import Layout, PyTree, float_type, with_new_keys, word_type
 
 _GOLDEN = np.uint32(0x9E3779B9)  # its multiples lie far apart
 
@@ -190,7 +190,7 @@ class Program:
         elif form.mask_size:  # noise may have led where the next action is masked
             is_taken &= allowed[action] | (time == 0)
         state = form.state.unpack(carry.words[form.state_columns], key)
-        result = self._step(state, self._decode(action), key, *params)
+        result = self._step(state, self._decode(action), key, *with_new_keys(params, key))
         words = self.pack(result.seen, result.state)
         has_ended = jnp.asarray(result.terminated, bool).reshape(())
         if form.mask_size:

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -132,6 +133,10 @@ class JaxWorld(BatchedWorld):
         row = form.seen.numbers_of(seen, name) + form.state.numbers_of(state, name)
         if not form.state.size:
             raise ValueError(f"{name} must hold at least one number, got {checks.brief(state)}")
+        if not all(map(math.isfinite, row[: form.feature_count])):
+            raise ValueError(
+                f"{name} must hold no NaN or infinity, got {checks.brief(seen if form.seen.size else state)}"
+            )
         self._form = form
         return tuple(row)
 
@@ -226,11 +231,14 @@ class JaxWorld(BatchedWorld):
     def features_of(self, rows: np.ndarray) -> np.ndarray:
         return rows[:, : self.form.feature_count].copy()
 
+    def observations_of(self, rows: np.ndarray) -> np.ndarray:
+        return rows[:, (self.form.seen if self.form.seen.size else self.form.state).flattened_order]
+
     def observe(self, state: State) -> PyTree:
         return self.form.state.value_of(np.array(state)[self.form.state_columns])
 
     def is_as_predicted(self, state: State, predicted: State) -> bool:
-        return state == predicted or np.allclose(state, predicted, rtol=1e-4, atol=1e-6)
+        return state == predicted or np.allclose(state, predicted, rtol=1e-4, atol=1e-6, equal_nan=True)
 
     def _use_params(self, params: object) -> None:
         Layout.of(params, "params")

@@ -78,7 +78,7 @@ class _OneAtATime(InterpretedDynamics):
         states, rewards, ended = world.step_all(states, actions, rng.generator)
         if rewards[0] <= FORBIDDEN:
             return state, FORBIDDEN, True
-        refuse_nan(states, rewards)
+        refuse_nan(world.features_of(states), rewards)
         state = tuple(states.astype(float).ravel().tolist())
         return state, float(rewards[0]), ended is not None or not self.mask(state)
 
@@ -144,6 +144,10 @@ class BatchedWorld(ModelWorld):
     def features_of(self, rows: np.ndarray) -> np.ndarray:
         """Return a new array with the features of each state."""
         return np.array(rows)
+
+    def observations_of(self, rows: np.ndarray) -> np.ndarray:
+        """Return the same numbers in the order in which a saved policy reads an observation."""
+        return self.features_of(rows)
 
     def for_batches(self, name: str, function: Callable[..., Any]) -> Callable[..., Any] | None:
         """Return a user's hook as a function of what `outward` gives, or None if it takes one observation."""

@@ -198,8 +198,10 @@ class Stepper:
 
     def observations(self, states: Rows) -> np.ndarray | None:
         """Return the numbers that a policy sees of each state, or None if they cannot be had all at once."""
-        if self.simulation.has_own_features or self.world.batched:
+        if self.simulation.has_own_features:
             return self.simulation.features(states)
+        if isinstance(self.world, BatchedWorld):
+            return self.world.observations_of(states)
         if not self.compiled:
             return None
         if self.world.observes_integers or not self.world.observation_size:

@@ -55,7 +55,7 @@ class Traced:
             if not len(runs):
                 break
         calls = int(out.steps.sum())
-        settle_bad_steps(out, kept, self._forgives)
+        settle_bad_steps(out, kept[..., : self._world.form.feature_count], self._forgives)
         return out, calls
 
     def _within_bounds(self, played: np.ndarray) -> np.ndarray:
