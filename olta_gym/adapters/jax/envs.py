@@ -116,7 +116,7 @@ class _Gymnax:
     def start(self, key: jax.Array, params: PyTree) -> tuple[PyTree, PyTree]:
         return self.rules.reset_env(key, params)
 
-    def step(self, state: PyTree, action: PyTree, key: jax.Array, params: PyTree) -> tuple[Transition, Mapping]:
+    def step(self, state: PyTree, action: PyTree, key: jax.Array, params: Native) -> tuple[Transition, Mapping]:
         rules = self.rules
         obs, reached, reward, has_ended, info = rules.step_env(key, state, action, params)  # `step` would also reset
         if hasattr(rules, "is_truncated") and self.clock():  # the planner minds the step limit, but no other rule

@@ -115,9 +115,9 @@ class PlaneScene:
         last = np.ceil(np.subtract(seen.bottomright, self.frame.topleft) / magnification)
         part = pygame.Rect(*first, *(last - first)).clip(self._floor.get_rect())
         if part:
-            size = np.maximum((part.size * magnification).round(), 1).tolist()
+            size = np.maximum((magnification * part.size).round(), 1).tolist()
             picture = pygame.transform.smoothscale(self._floor.subsurface(part), size)
-            self.background.blit(picture, (self.frame.topleft + part.topleft * magnification).round().tolist())
+            self.background.blit(picture, (magnification * part.topleft + self.frame.topleft).round().tolist())
         pygame.draw.rect(self.background, draw.WALL, self.frame.inflate(2, 2), 1)
 
     def _grid(self, walls: np.ndarray) -> pygame.Surface:
