@@ -15,6 +15,7 @@ from helpers import make
 
 from olta_gym import OLTA, Model, Recorder, load_recording, sweep
 from olta_gym.adapters.twin import numbers
+from olta_gym.agents.agent import insides
 from olta_gym.agents.belief import kalman
 from olta_gym.agents.belief.antithetic import Antithetic
 from olta_gym.planners.averaging.planner import representatives
@@ -78,21 +79,6 @@ class Tank(gym.Env):
     def step(self, action):
         self.level = 0.7 * self.level + 0.8 * self.gain * float(action[0]) - self.leak
         return self.read(), -((self.level - 1) ** 2), False, False, {}
-
-
-class LaggingTank(Tank):
-    """Its pump takes some steps to follow the action, and may be far stronger or weaker than usual."""
-
-    def reset(self, *, seed=None, options=None):
-        obs, info = super().reset(seed=seed)
-        self.gain = self.np_random.uniform(0.7, 1.3)
-        self.leak = self.np_random.normal(0, 0.05)
-        self.flow = 0.0
-        return obs, info
-
-    def step(self, action):
-        self.flow += 0.3 * (float(action[0]) - self.flow)
-        return super().step([self.flow])
 
 
 def measure(twin, obs):
@@ -229,16 +215,30 @@ def test_a_misspelt_attribute_gets_a_warning(name):
         OLTA(env, max_calls=50, seed=0, **{name: hook}).act(env.reset(seed=0)[0])
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("seed", range(3))
-def test_the_calls_on_an_earlier_belief_do_not_spoil_the_fitted_model(seed):
-    env = LaggingTank(noise=0.05)
-    agent = OLTA(env, observations_only=True, particles=100, seed=seed)
-    obs, errors = env.reset(seed=seed)[0], []
-    for _ in range(50):
+def on_a_belief(criterion):
+    """Return a tank, an agent that has made its first decision, the `cem` inside it, and the next observation."""
+    env = Tank()
+    agent = OLTA(env, criterion, planner="cem", observations_only=True, particles=50, horizon=8, seed=0)
+    obs = env.step(agent.act(env.reset(seed=0)[0]))[0]
+    return env, agent, insides(agent).planner._planner, obs
+
+
+def test_the_model_that_ilqg_fits_holds_no_calls_on_an_earlier_belief():
+    env, agent, cem, obs = on_a_belief("periodic:1")
+    for _ in range(4):
         obs = env.step(agent.act(obs))[0]
-        errors.append(env.level - 1)
-    assert np.sqrt(np.mean(np.square(errors[20:]))) < env.noise / 2  # a filter averages many readings
+    samples = cem.experience.steps.samples()
+    design = np.column_stack([samples.inputs, np.ones(len(samples.inputs))])
+    weights = np.linalg.lstsq(design, samples.outputs[:, 0], rcond=None)[0]
+    assert abs(design @ weights - samples.outputs[:, 0]).max() < 1e-6  # as one belief's mean level moves linearly
+
+
+def test_a_feedback_from_an_earlier_belief_may_not_throw_the_action_to_a_bound():
+    _, agent, cem, obs = on_a_belief("auto")
+    cem.trust.radius = cem.next_search_time = np.inf  # as after many searches that gained little
+    cem.search.plan = cem.search.nominal.tracking(np.full((cem.search.horizon, 1, 1), 1e4))
+    action = agent.act(obs)
+    assert "fitted on an earlier belief" in agent.last_decision.reason and abs(action[0]) < 0.9
 
 
 class Tariff(Shop):

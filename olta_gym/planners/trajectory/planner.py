@@ -31,6 +31,7 @@ _BATCHED_EFFORT = 4  # times the calls, for a batched model, whose rows are chea
 _NOISY_EFFORT = 2  # and under noise, for the paired tests
 #: The share of a plan that is played before it is searched again. Seven steps in eight are then free.
 PLAYED_SHARE = 1 / 5
+_LARGE_CORRECTION = 0.25  # a fit to the rollouts from one state says little of directions that they did not take
 _PATIENCE = 0.5  # of the usual calls, after which a search ends if they have gained nothing notable
 
 DEFAULTS = {"budget": None, "horizon": None, "discount": 0.9999, "leaf_value": None, "rollout_policy": None}
@@ -112,10 +113,19 @@ class TrajectoryPlanner(CoursePlanner, Anytime):
             return RUNS_SHORT
         if objection := obstacle(plan, now):
             return Doubt(Remedy.REPLAN, objection)
+        if self._present_version() != self._model_version and self._correction(plan) > _LARGE_CORRECTION:
+            return Doubt(
+                Remedy.IMPROVE, "the feedback, which was fitted on an earlier belief, would change the action much"
+            )
         measures = self.trust.distance, self.trust.radius
         if self.trust.distance <= self.trust.radius:
             return Doubt(Remedy.NONE, "the real state is near the predicted one", *measures, is_worded=True)
         return Doubt(Remedy.IMPROVE, "the real state is far from the predicted one", *measures, is_worded=True)
+
+    def _correction(self, plan: CourseNode) -> float:
+        """Return how far the feedback has moved the action from the nominal one, in half-widths of the box."""
+        coding = self.simulator.coding
+        return float(np.ptp(coding.encode(np.array([plan.action, plan.course.actions[plan.step]])), axis=0).max())
 
     def start(self, now: Situation) -> None:
         """Go on from what is left of the last plan, whatever the criterion made of that."""
