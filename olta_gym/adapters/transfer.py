@@ -8,7 +8,7 @@ import io
 import pickle
 import types
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import cloudpickle
 import numpy as np
@@ -17,9 +17,49 @@ from olta_gym.adapters.engines.base import Engine
 from olta_gym.adapters.twin.attributes import objects
 from olta_gym.adapters.twin.attributes.copying import Copier, Frozen, itself
 from olta_gym.adapters.twin.attributes.flat import Flat
-from olta_gym.adapters.twin.world import TwinWorld
+from olta_gym.adapters.twin.twin import Saved
+from olta_gym.adapters.twin.world import Moment, TwinWorld
 from olta_gym.compiled.rng import PythonRandom, make_random
 from olta_gym.model import Noise, Rows, World
+
+
+class _Columns(NamedTuple):
+    """A twin's states as a few arrays. Pickling them one by one takes as long as a step of MuJoCo does."""
+
+    length: int
+    #: The places in the list that hold a state. The others are past the end of their run.
+    places: np.ndarray
+    observations: np.ndarray
+    countdowns: np.ndarray
+    mask: int
+    #: None if no state can be stepped from.
+    saved: list[Saved | None] | None
+
+    @classmethod
+    def of(cls, states: list) -> "_Columns | None":
+        """Return None unless the states differ in nothing else, and their observations stack into one array."""
+        places = [place for place, state in enumerate(states) if state is not None]
+        moments = [states[place] for place in places]
+        if not moments or not all(type(one) is Moment and type(one.obs) is np.ndarray for one in moments):
+            return None
+        forms = {(one.obs.shape, one.obs.dtype, one.mask, bool(one.info), one.numbers is None) for one in moments}
+        first = moments[0]
+        if len(forms) > 1 or first.info or first.numbers is not None or not first.obs.ndim:
+            return None
+        saved = [one.saved for one in moments]
+        observations = np.array([one.obs for one in moments])
+        countdowns = np.array([one.countdown for one in moments])
+        is_any_saved = any(one is not None for one in saved)
+        return cls(len(states), np.array(places), observations, countdowns, first.mask, saved if is_any_saved else None)
+
+    def as_list(self) -> list[Moment | None]:
+        """Return the states that these were made of."""
+        states: list[Moment | None] = [None] * self.length
+        saved = self.saved or [None] * len(self.places)
+        rows = zip(self.places.tolist(), self.observations, saved, self.countdowns.tolist(), strict=True)
+        for place, obs, own, countdown in rows:
+            states[place] = Moment(obs.copy(), own, self.mask, countdown)
+        return states
 
 
 class Courier:
@@ -35,13 +75,18 @@ class Courier:
             return states
         if len(states) == 1 and id(states[0]) in self.places:
             return self.places[id(states[0])]
-        _Packer(stream := io.BytesIO(), self).send(states)
+        is_any_known = not self.places.keys().isdisjoint(map(id, states))
+        columns = None if is_any_known else _Columns.of(states)
+        _Packer(stream := io.BytesIO(), self).send(columns or states)
         return stream.getvalue()
 
     def unwrap(self, wrapped: Any) -> Rows:
         if isinstance(wrapped, int):
             return [self.known[wrapped]]
-        return _Unpacker(io.BytesIO(wrapped), self).load() if isinstance(wrapped, bytes) else wrapped
+        if not isinstance(wrapped, bytes):
+            return wrapped
+        states = _Unpacker(io.BytesIO(wrapped), self).load()
+        return states.as_list() if isinstance(states, _Columns) else states
 
 
 class _Packer(cloudpickle.Pickler):

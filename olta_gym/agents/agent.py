@@ -1,5 +1,6 @@
 """What all agents do: a planner, and for OLTA a criterion, behind `act(obs)`."""
 
+import contextlib
 import inspect
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, Self
@@ -28,6 +29,7 @@ from olta_gym.messages.progress import decision_line
 from olta_gym.model import Action, LateWrite, State
 from olta_gym.planners.account import Account
 from olta_gym.planners.averaging.planner import AveragingPlanner
+from olta_gym.planners.blas import one_thread
 from olta_gym.planners.catalog import Entry, find_planner
 from olta_gym.planners.choice import BoxChooser, Chooser
 from olta_gym.planners.contract import AGE, Plan, Planner, Remedy, Situation
@@ -41,6 +43,7 @@ from olta_gym.system.processes import Pool
 
 _KEEP, _IMPROVE = Remedy.NONE, Remedy.IMPROVE  # an enum is slow to look up
 _ANYTIME = (None, "graph", "beam", "rollout", *TRAJECTORY_PLANNERS)
+_NOTHING = contextlib.nullcontext()
 _SPOT_CHECK = 10  # decisions on one plan, after which a model that may have changed is asked again
 
 
@@ -222,7 +225,7 @@ class Agent(_Factory):
             return self._act(obs, info, last_action, params)
         guard = interrupts.Guard()
         try:
-            with guard:
+            with guard, one_thread() if self._simulation.pool else _NOTHING:  # BLAS threads spin, and slow the workers
                 if not self._shows_progress:
                     return self._act(obs, info, last_action, params)
                 step = self._decisions - self._earlier_episodes_steps + 1

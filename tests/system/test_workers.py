@@ -18,6 +18,8 @@ import pytest
 from helpers import Game, Ladder, gym_make, is_alive, make, wait_until
 
 from olta_gym import OLTA, Model, register_snapshot, sweep
+from olta_gym.adapters.transfer import Courier
+from olta_gym.adapters.twin.world import Moment
 from olta_gym.agents.agent import insides
 from olta_gym.system import processes
 from olta_gym.system.processes import Pool
@@ -282,3 +284,16 @@ def test_bad_input():
             OLTA(drift, actions=3, workers=workers, seed=0)
     with pytest.warns(UserWarning, match="oluct cannot use workers"):
         OLTA(make("TrackDiscrete"), workers=2, seed=0)
+
+
+@pytest.mark.parametrize("masks", [(3, 3), (3, 2**70)])
+@pytest.mark.parametrize("saved", [None, [np.arange(2)]])
+def test_a_twins_states_arrive_as_they_were_sent(masks, saved):
+    sent = [Moment(np.float32([1, 2]), saved, masks[0], 5), None, Moment(np.float32([3, 4]), None, masks[1], -2)]
+    courier = Courier([])
+    arrived = courier.unwrap(courier.wrap(sent))
+    assert len(arrived) == 3 and arrived[1] is None
+    for one, other in zip(sent[::2], arrived[::2], strict=True):
+        assert repr([one.obs, one.saved, one.mask, one.countdown]) == repr(
+            [other.obs, other.saved, other.mask, other.countdown]
+        )

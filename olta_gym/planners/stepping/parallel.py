@@ -20,6 +20,7 @@ from olta_gym.planners.stepping.serial import Serial
 from olta_gym.system.processes import SetUp
 
 _WAVE = 0.75  # of the runs that are left
+_FEW_RUNS = 3
 
 
 def make_runner(settings: Settings, simulation: Simulation, compiled: bool, is_timed: bool) -> Runner:
@@ -66,7 +67,7 @@ class Parallel:
         return {**vars(self), "_packed": None}
 
     def run(self, job: Job, deadline: float) -> tuple[Runs, int]:
-        if self._is_alone or len(job.origins) < 2 or not self._seconds_for_a_step:
+        if self._is_alone or not self._is_worth_sharing(job):
             replies = [_answer(self._local, self._simulation, job, deadline)]
         else:
             replies = self._share_out(job, deadline)
@@ -78,6 +79,14 @@ class Parallel:
         calls = sum(reply.calls for reply in replies)
         self._seconds_for_a_step = max(sum(reply.seconds for reply in replies) / max(calls, 1), 1e-9)
         return Runs.joined([reply.runs for reply in replies]), calls
+
+    def _is_worth_sharing(self, job: Job) -> bool:
+        """The first job shows what a step costs. A few short runs are done here sooner than they are sent."""
+        count, length = job.played.shape[:2]
+        if count < 2 or not self._seconds_for_a_step:
+            return False
+        assert self._simulation.pool is not None
+        return count > _FEW_RUNS or count * length * self._seconds_for_a_step > self._simulation.pool.shortest_piece
 
     def _share_out(self, job: Job, deadline: float) -> list[_Reply]:
         """After a piece that the deadline cut short, the others bring only their calls."""
