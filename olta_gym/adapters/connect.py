@@ -81,7 +81,7 @@ def _jax_world(model: Model, wishes: Wishes) -> World:
     try:
         from olta_gym.adapters.jax.world import JaxWorld
     except ModuleNotFoundError as error:
-        raise ImportError("a model with jax=True needs JAX: pip install 'olta-gym[jax]'") from error
+        raise ImportError("a model with jax=True needs JAX: pip install jax") from error
     return JaxWorld(model, wishes.features if callable(wishes.features) else None)
 
 
@@ -90,16 +90,19 @@ def _jax_link(env: gym.Env, wishes: Wishes) -> Link | None:
         return None
     from olta_gym.adapters.jax.envs import link_to
 
-    actions = (
-        make_actions(env.action_space) if wishes.actions is None else make_actions(wishes.actions, env.action_space)
-    )
+    source = env.action_space if wishes.actions is None else wishes.actions
+    actions = make_actions(source, within=env.action_space)
     return link_to(env, actions, see_step_limit=wishes.see_step_limit is not False)
 
 
 def _connect_env(env: gym.Env, wishes: Wishes) -> Link:
     if link := _jax_link(env, wishes):
         return link
-    actions, _, hooked, see_step_limit, bookkeeping, knowledge, _ = wishes
+    actions = wishes.actions
+    hooked = wishes.hooked
+    see_step_limit = wishes.see_step_limit
+    bookkeeping = wishes.bookkeeping
+    knowledge = wishes.knowledge
     inner, *outer = wrappers.layers_of(env)
     active = [layer for layer in outer if not wrappers.is_passive(layer)]
     simulator = vars(inner).get("simulator")

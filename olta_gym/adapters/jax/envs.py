@@ -4,7 +4,7 @@ import copy
 import math
 import types
 from collections.abc import Mapping
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import gymnasium as gym
 import jax
@@ -132,7 +132,8 @@ class JaxEnvWorld(JaxWorld):
         self.actions = self.dynamics.actions = actions
         self.hides_state = True
         self._shell = shell
-        self._params_seen: list[PyTree] = []
+        self._params_seen = shell.params()
+        self.take_params(self._params_seen)
         self._rules_seen: Contents | None = None
 
     def __getstate__(self) -> dict[str, object]:
@@ -141,9 +142,9 @@ class JaxEnvWorld(JaxWorld):
     def look(self) -> None:
         """Take in the env's present parameters, and any change to the attributes that its functions read."""
         params = self._shell.params()
-        if not (self._params_seen and self._params_seen[0] is params):
+        if params is not self._params_seen:
             self.take_params(params)
-            self._params_seen = [params]
+            self._params_seen = params
         contents = Contents(self._shell.rules)
         if contents != self._rules_seen:
             self._rules_seen = contents
@@ -163,6 +164,14 @@ class JaxEnvWorld(JaxWorld):
         return None
 
 
+class _Sighting(NamedTuple):
+    """What a decision has found in the live env, and the numbers that it made of that and the observation."""
+
+    state: PyTree
+    key: object
+    row: State
+
+
 class JaxLink(Link):
     """It reads the env's state at each decision. The env's own key is never read."""
 
@@ -177,7 +186,7 @@ class JaxLink(Link):
         layers = [layer for layer in wrappers.layers_of(env) if not finding.changes_only_array_types(layer)]
         self._limits = TimeLimits(layers, see_step_limit)
         self._time = 0
-        self._last: tuple[PyTree, object, State] | None = None  # the last decision's live state, key and numbers
+        self._last: _Sighting | None = None
 
     def read(self, obs: object, info: object, played: Action) -> Reading:
         checks.refuse_reset_pair(obs, self.observation_space)
@@ -187,12 +196,12 @@ class JaxLink(Link):
         mask = self._info_mask(info)
         state = self.world.state_of(obs, live, "obs")
         key = self._shell.key()
-        if self._last and self._last[0] is live and self._last[1] is key and self._last[2] != state:
+        if self._last and self._last.state is live and self._last.key is key and self._last.row != state:
             raise self.refusal(ANOTHER_ENV)
         self.world.look()
         if self._last is None and (hidden := hidden_parts(self.world, self._shell.start)):
             warn(f"plans on {self._name} see {', '.join(hidden)}, which no observation shows. {REMEDIES}")
-        self._last = live, key, state
+        self._last = _Sighting(live, key, state)
         return state, mask, self._count_steps()
 
     def _count_steps(self) -> int:
