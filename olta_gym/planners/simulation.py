@@ -44,15 +44,19 @@ class Problem(NamedTuple):
 
     def evaluate(self, state: State) -> tuple[float, int]:
         """Roll out, then ask the leaf value: the discounted return, and the model calls that it took."""
+        return self.roll_out(state, self.horizon)
+
+    def roll_out(self, state: State, length: int) -> tuple[float, int]:
+        """Do the same with a rollout of another length."""
         model, policy, rng, discount = self.model, self.policy, self.noise, self.discount
         total, weight = 0.0, 1.0
-        for steps in range(self.horizon):
+        for steps in range(length):
             state, reward, terminated = model.step(state, policy.choose(model, state, rng), rng)
             total += weight * reward
             if terminated:
                 return total, steps + 1
             weight *= discount
-        return total + weight * self.leaf.estimate(model, state, rng), self.horizon
+        return total + weight * self.leaf.estimate(model, state, rng), length
 
 
 class Simulation:

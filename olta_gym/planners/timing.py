@@ -54,6 +54,5 @@ class TimedProblem(Problem):
 
     model: Any  # a `Timed` one
 
-    def evaluate(self, state: State) -> tuple[float, int]:
-        steps = self.model.affordable_steps()
-        return Problem.evaluate(self if steps >= self.horizon else self._replace(horizon=steps), state)
+    def roll_out(self, state: State, length: int) -> tuple[float, int]:
+        return Problem.roll_out(self, state, min(length, self.model.affordable_steps()))

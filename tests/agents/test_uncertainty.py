@@ -793,3 +793,16 @@ def test_a_recording_holds_the_belief_beside_the_truth(make_env, settings, name,
 def test_the_papers_envs_keep_their_planner():
     env = make("TrackContinuous", observation_noise=1)
     assert OLTA(env).settings.planner == OLTA(env, observations_only=True).settings.planner == "oluct"
+
+
+def test_the_simulations_of_pomcp_all_end_at_its_horizon():
+    steps = []
+
+    def step(time, action, rng):
+        steps.append(time + 1)
+        return time + 1, 0.0, False
+
+    model = Model(step, 2, observe=lambda time, rng: 0, prior=lambda rng: 0)
+    agent = OLTA(model, planner="pomcp", budget=30, horizon=12, particles=1, seed=0)
+    agent.act(0)
+    assert max(steps) == 12 and steps.count(12) == 30

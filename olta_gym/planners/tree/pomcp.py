@@ -110,7 +110,8 @@ class HistorySearch(NamedTuple):
             if tree.visits[history] == 0:
                 break
             mask = model.mask(state)
-        value, calls = problem.evaluate(state)
+        # As in the paper, all simulations end at one depth, so that their returns can be compared.
+        value, calls = problem.roll_out(state, max(problem.horizon - (end - start), 0))
         _back_up(tree, choices, end, _visit(tree, history, value), problem.discount)
         return end - start + calls
 
