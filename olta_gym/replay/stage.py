@@ -100,9 +100,12 @@ class Stage:
                 draw.line(surface, PLAN, [self._points[now], *ahead], self._unit)
                 for point in ahead:
                     draw.disc(surface, PLAN, point, 2.2 * self._unit)
-        if "cloud" in overlays and now and len(predicted := self._steps[now - 1].predicted):
-            draw_cloud(surface, self.scene.place(now, predicted), self._unit)
+        predicted = self._steps[now - 1].predicted if now and "cloud" in overlays else ()
+        cloud = self.scene.place(now, predicted) if len(predicted) else np.zeros((0, 2))
+        draw_cloud(surface, cloud, self._unit)
         self.scene.draw_agent(surface, now, self._states[now], self._states[max(now - 1, 0)])
+        nearest = np.linalg.norm(cloud - self._points[now], axis=1).argsort()[:1]
+        draw_cloud(surface, cloud[nearest], self._unit)  # on top, or the agent would hide an exact prediction
 
     def _draw_lines(self, surface: pygame.Surface, at: int) -> None:
         """Those of a beam, whose points hold positions."""
