@@ -16,7 +16,7 @@ pytestmark = pytest.mark.filterwarnings(
     "ignore:within ", "ignore:budget counts", "ignore:the best plan ends", "ignore:every simulated step"
 )
 SPACES = {"finite": Discrete(3), "box": Box(0, 2, (1,), np.float64), "very many": MultiDiscrete([3] * 8)}
-NEEDS_FINITE_ACTIONS = {"oluct", "olop", "uct", "graph", "beam", "a function"}
+NEEDS_FINITE_ACTIONS = {"pomcp", "oluct", "olop", "uct", "graph", "beam", "a function"}
 UNUSED_SETTINGS = {"graph": ["rollout_policy"], "olop": ["leaf_value"]}
 
 
@@ -102,11 +102,13 @@ def common_settings(world, space):
     return settings
 
 
-def expected_refusal(actions, planner, setting):
+def expected_refusal(world, actions, planner, setting):
     if actions != "finite" and planner in NEEDS_FINITE_ACTIONS:
         return "needs finitely many actions"
     if actions == "finite" and planner in ("holop", "icem", "mppi", "ilqg"):
         return "needs a Box"
+    if planner == "pomcp" and world == "our env":
+        return "needs observations to branch on"
     if setting in UNUSED_SETTINGS.get(planner, ()):
         return f"has no use for {setting}"
     return None
@@ -131,7 +133,7 @@ def test_it_plays_legal_actions_within_its_limit_or_says_why_not(world, actions,
         settings = {"planner": one_step_search if planner == "a function" else planner, "max_calls": 120, **setting}
         if planner == "olop":
             settings["reward_range"] = (-9, 9)
-        if refusal := expected_refusal(actions, planner, name):
+        if refusal := expected_refusal(world, actions, planner, name):
             with pytest.raises(ValueError, match=refusal):
                 OLTA(source, **settings)
             continue

@@ -161,8 +161,12 @@ class TwinDynamics(InterpretedDynamics):
 
     def reset(self, seed: int) -> Moment:
         """Reset the twin, and return the state that this gives."""
+        engines = len(self.twin.engines.all)
         try:
-            return self.moment_of_the_twin(*self.twin.top.reset(seed=seed))
+            moment = self.moment_of_the_twin(*self.twin.top.reset(seed=seed))
+            if len(self.twin.engines.all) != engines:
+                raise Uncopyable("the reset has made a new engine, which the states saved so far lack")
+            return moment
         except Uncopyable as error:
             raise ValueError(
                 f"a copy of {type(self.twin.inner).__name__} cannot be reset, since its reset rebuilds its engine. So "
