@@ -42,6 +42,7 @@ _WALKS = 2  # of the scout while the graph grows; as many follow when it has set
 _HUNT = 256  # samples of a step whose real outcome was not foreseen, in a world that seemed to have no noise
 _SHALLOW = 20  # steps; a beam sees further
 _SAMPLES_TO_TRUST = 25  # for each pair, without which a noisy graph is too large
+_SAMPLES_TO_KEEP_UP = 5  # likewise, under a limit and where the time matters
 _DECISIONS_TO_EXPLORE = 25  # under a limit, beyond which a graph is too large
 
 
@@ -200,8 +201,7 @@ class GraphPlanner(Anytime):
         graph = self._graph
         affordable = min(self._most_calls(), _DECISIONS_TO_EXPLORE * self.stepper.calls_for_a_decision)
         if graph.is_noisy and self._time_matters:
-            is_limited = self.stepper.calls_for_a_decision < self._budget
-            return "rollout" if is_limited or 2 * graph.pairs > affordable else None
+            return "rollout" if 2 * graph.pairs > affordable or self._cannot_keep_up() else None
         if graph.is_noisy:
             is_too_large = _SAMPLES_TO_TRUST * graph.pairs > self._most_calls() or 2 * graph.pairs > affordable
             return "rollout" if is_too_large and self._has_looked_for_a_clock else None
@@ -211,6 +211,15 @@ class GraphPlanner(Anytime):
             return None
         is_stuck = self._is_settled and self._safe_steps <= _SHALLOW
         return "beam" if is_stuck or (graph.pairs > affordable and not solution.is_flat) else None
+
+    def _cannot_keep_up(self) -> bool:
+        """Where the time matters, each real step uses up the states of one time, and a decision must replace them."""
+        calls = self.stepper.calls_for_a_decision
+        if calls >= self._budget:
+            return False
+        order, depth = reach(self._graph, self._root)
+        most_states_of_one_time = np.bincount(depth[order]).max()
+        return _SAMPLES_TO_KEEP_UP * most_states_of_one_time * self._graph.choices > calls
 
     def _steps_left(self, now: Situation) -> int:
         """Return the steps until the episode ends by a limit or by its own clock, or -1 if neither is known."""

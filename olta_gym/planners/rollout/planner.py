@@ -241,12 +241,20 @@ class RolloutPlanner(Anytime):
         self._calls_for_tournaments -= self.account.calls - before
         if tournament.is_between_rounds:
             self._take_the_standings(tournament)
+        elif not (tournament.has_standings or tournament.is_a_challenge or self._users or self.stepper.has_leaf):
+            self._follow_the_first_round(tournament, size)
         return True
+
+    def _follow_the_first_round(self, tournament: Tournament, size: int) -> None:
+        """The round leaves a search few steps. If those favour another policy than the whole round, its leader plays."""
+        steps_of_a_search = max(int(self._usual_calls(size) // size), 1)
+        leader = tournament.leader_of_the_round()
+        self._sees_far = leader not in (self._random, tournament.leader_of_the_round(steps_of_a_search))
+        self._set_incumbent(leader if self._sees_far else self._random)
 
     def _take_the_standings(self, tournament: Tournament) -> None:
         winner = tournament.winner
-        is_a_challenge = any(isinstance(policy, LearnedPolicy) for policy in tournament.policies[1:2])
-        if not is_a_challenge:
+        if not tournament.is_a_challenge:
             self._best_simple = winner
             self._sees_far = tournament.first_steps_mislead and not self.stepper.has_leaf
         elif not tournament.is_finished:
@@ -260,7 +268,7 @@ class RolloutPlanner(Anytime):
         if tournament.is_finished:
             self._tournament = None
             self._stake = tournament.gain_for_a_step(self._random)
-            has_two_networks = is_a_challenge and isinstance(tournament.policies[0], LearnedPolicy)
+            has_two_networks = tournament.is_a_challenge and isinstance(tournament.policies[0], LearnedPolicy)
             self.training.has_converged = has_two_networks and tournament.has_made_no_difference
 
     def _train(self, now: Situation) -> bool:

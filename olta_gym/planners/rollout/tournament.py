@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from olta_gym.planners.rollout.policies import BasePolicy
+from olta_gym.planners.rollout.policies import BasePolicy, LearnedPolicy
 from olta_gym.planners.rollout.rollouts import Rollouts, advantage
 from olta_gym.planners.rollout.stepping import PairedStepper, Places
 
@@ -51,6 +51,8 @@ class Tournament:
         self._steps = np.zeros(0)  # that the longest rollout of each sample took
         self._calls = 0
         self.is_finished = len(policies) < 2
+        #: Whether the second policy is a network, which challenges the incumbent.
+        self.is_a_challenge = len(policies) > 1 and isinstance(policies[1], LearnedPolicy)
 
     def advance(self, root: Places, horizon: int | None, early_steps: int, calls: float) -> bool:
         """Take a step of the round under way, or of a new one from this root. Return False if the calls allow none."""
@@ -78,6 +80,12 @@ class Tournament:
     def has_standings(self) -> bool:
         """Whether a round has been finished."""
         return len(self._steps) > 0
+
+    def leader_of_the_round(self, steps: int | None = None) -> BasePolicy:
+        """Return the policy that has earned most in the round under way, or in its first so many steps."""
+        assert self._round is not None
+        returns = self._round.rewards[..., :steps].sum(axis=(1, 2))
+        return self.policies[self._arms[returns.argmax()]]
 
     def drop_the_round(self) -> None:
         """Give up the round under way, as its states are no longer those of the model."""
