@@ -14,7 +14,7 @@ from unittest import mock
 import gymnasium as gym
 import numpy as np
 import other_envs
-from small_envs import Dam, Ledge, LotSizing, Seating, Shaky, SpeedLimit, lost_sales
+from small_envs import Dam, Ledge, LotSizing, Machine, Queue, Seating, Shaky, SpeedLimit, lost_sales
 
 import olta_gym
 from olta_gym.experiments.episodes import play
@@ -51,6 +51,9 @@ TASKS = {
     "bin packing at 5,000 calls": (lambda: other_envs.make("bin-packing"), 5000, 4),
     "lot sizing at 300 calls": (LotSizing, 300, 8),
     "a dam at 1,000 calls": (Dam, 1000, 8),
+    "lost sales at 30 calls": (lost_sales, 30, 16),
+    "a queue at 30 calls": (Queue, 30, 16),
+    "a machine at 300 calls": (Machine, 300, 16),
     "seating": (lambda: gym.wrappers.TimeLimit(Seating(), 4), None, 4),
 }
 
@@ -87,6 +90,14 @@ CEM_PARTS = {
 FINITE_PARTS = {
     "leaving out the clock": ((store.Graph, "find_a_clock", lambda self: None), []),
     "the check of the clock": ((graph, "_WALKS", 0), ["lot sizing at 300 calls", "a dam at 1,000 calls"]),
+    "a graph under a limit": (
+        (graph.GraphPlanner, "_cannot_keep_up", lambda self: self.stepper.calls_for_a_decision < self._budget),
+        ["a dam at 1,000 calls", "a machine at 300 calls"],
+    ),
+    "one noise for each time": (
+        (store.Graph, "_noise_groups", lambda self, nodes: nodes),
+        ["a dam at 1,000 calls", "a machine at 300 calls"],
+    ),
     "local search": (
         (beam_search.Search, "_begin_edits", beam_search.Search._begin_a_pass),
         ["lot sizing at 300 calls"],
@@ -97,6 +108,10 @@ FINITE_PARTS = {
         ["CartPole at 30 calls", "MountainCar"],
     ),
     "the tournament's constant actions": ((rollout, "_MOST_CONSTANTS", 0), []),
+    "the first round's leader": (
+        (rollout.RolloutPlanner, "_follow_the_first_round", lambda *arguments: None),
+        ["lost sales at 30 calls", "a queue at 30 calls"],
+    ),
     "rollouts to the end": ((tournament.Tournament, "first_steps_mislead", False), []),
     "the evidence to overrule": (
         (comparison.TrackRecord, "_threshold", lambda *arguments: 0.0),

@@ -185,3 +185,47 @@ class Dam(gym.Env):
         self.level = min(self.level - released + int(self.np_random.integers(3)), 15)
         self.hour += 1
         return np.array([self.hour, self.level], float), income, self.hour == 48, False, {}
+
+
+class Machine(gym.Env):
+    """Run a machine gently or hard, at a price that follows the hour, or repair its random wear."""
+
+    action_space = gym.spaces.Discrete(3)
+    observation_space = gym.spaces.Box(0, 50, (2,), np.float64)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.hour = 0
+        self.wear = 0
+        return np.zeros(2), {}
+
+    def step(self, action):
+        if action == 2:
+            income = -1.5
+            self.wear = 0
+        else:
+            income = (2 + 1.5 * np.sin(self.hour / 2)) * (0.6, 1.0)[action] * (1 - self.wear / 6)
+            if self.np_random.random() < (0.15, 0.55)[action]:
+                self.wear = min(self.wear + 1, 6)
+        self.hour += 1
+        return np.array([self.hour, self.wear], float), income, self.hour == 50, False, {}
+
+
+class Queue(gym.Env):
+    """Pay for staff to serve a queue, whose random arrivals follow the hour."""
+
+    action_space = gym.spaces.Discrete(5)
+    observation_space = gym.spaces.Box(0, 48, (2,), np.float64)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.hour = 0
+        self.waiting = 0
+        return np.zeros(2), {}
+
+    def step(self, staff):
+        arrivals = self.np_random.binomial(5, 0.45 + 0.35 * np.sin(self.hour * np.pi / 6))
+        self.waiting = int(np.clip(self.waiting + arrivals - staff, 0, 15))
+        self.hour += 1
+        cost = 0.25 * staff**2 + 0.5 * self.waiting
+        return np.array([self.hour, self.waiting], float), -cost, self.hour == 48, False, {}

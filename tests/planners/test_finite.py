@@ -120,6 +120,34 @@ def test_a_graph_leaves_out_a_clock_only_if_the_time_makes_no_difference(sale):
     assert (chosen(agent)._graph.nodes <= 8) == (not sale)
 
 
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(("max_calls", "planner"), [(30, "rollout"), (200, "graph")])
+def test_where_the_time_matters_a_graph_stays_if_it_can_keep_up(max_calls, planner, seed):
+    def step(state, action, rng):
+        side, time = state
+        return (int(rng.integers(4)), time + 1), math.sin(time) * (action == side), time == 20
+
+    agent = OLTA(Model(step, 4), max_calls=max_calls, seed=seed)
+    for time in range(10):
+        agent.act((time % 4, time))
+    assert agent.settings.planner == planner
+
+
+def test_where_the_time_matters_the_states_of_one_time_share_their_noise():
+    def step(state, action, rng):
+        _, time = state
+        return (action, time + 1), time % 3 + rng.normal(), False
+
+    agent = OLTA(Model(step, 2), planner="graph", budget=2000, seed=0)
+    agent.act((0, 0))
+    graph = chosen(agent)._graph
+    late = [graph.place([state]) for state in [(0, 9000), (1, 9000), (1, 9003)]]
+    pairs = 2 * np.array(late)
+    graph.sample(pairs)
+    rewards = graph.arrays.mean[pairs]
+    assert rewards[0] == rewards[1] != rewards[2]
+
+
 @pytest.mark.parametrize(
     "form", [tuple, np.array, lambda pair: dict(zip("ab", pair, strict=True))], ids=["tuple", "array", "dict"]
 )
@@ -194,6 +222,20 @@ class Orchard(Game):
 def test_it_soon_plays_a_constant_action_whose_reward_comes_last(planner, noise):
     env = gym.wrappers.TimeLimit(Orchard(noise), 40)
     assert play(env, OLTA(env, planner=planner, max_calls=100, seed=0), 0).total_reward > 0.8 * 120
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_it_is_not_greedy_while_the_first_tournament_takes_most_calls(seed):
+    def step(coming, order, rng):
+        return (*coming[1:], order), coming[0] * rng.uniform(2, 4) - order, False
+
+    agent = OLTA(Model(step, 5), planner="rollout", max_calls=30, seed=seed)
+    coming = (0, 0)
+    orders = []
+    for _ in range(12):
+        orders.append(agent.act(coming))
+        coming = (coming[1], orders[-1])
+    assert orders[2:] == [4] * 10
 
 
 @pytest.mark.parametrize(("planner", "noise"), [(None, 0.0), (None, 0.1), ("beam", 0.0)])

@@ -42,7 +42,7 @@ _WALKS = 2  # of the scout while the graph grows; as many follow when it has set
 _HUNT = 256  # samples of a step whose real outcome was not foreseen, in a world that seemed to have no noise
 _SHALLOW = 20  # steps; a beam sees further
 _SAMPLES_TO_TRUST = 25  # for each pair, without which a noisy graph is too large
-_SAMPLES_TO_KEEP_UP = 5  # likewise, under a limit and where the time matters
+_SAMPLES_TO_KEEP_UP = 5  # for each pair of one time, in a decision
 _DECISIONS_TO_EXPLORE = 25  # under a limit, beyond which a graph is too large
 
 
@@ -97,7 +97,8 @@ class GraphPlanner(Anytime):
         self._time_matters = False
 
     def _new_graph(self, now: Situation, clock: Clock | None) -> None:
-        self._graph = Graph(self.stepper, self.stepper.rows(now.state), clock)
+        kept_clock = self._clock if self._time_matters else None
+        self._graph = Graph(self.stepper, self.stepper.rows(now.state), clock, kept_clock)
         self._has_graph = True
         self._solution = None
         self._policy = np.zeros(0, int)

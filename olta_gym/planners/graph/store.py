@@ -18,7 +18,7 @@ END = 0  # the node where every episode ends
 MAX_PAIRS = 2**22
 MAX_EDGES = 2**23
 MAX_STATE_BYTES = 2**30
-_APART = 2**31 - 1  # the seeds of two nodes
+_APART = 2**31 - 1  # the seeds of two nodes that do not share their noise
 _STEPS_FOR_A_CLOCK = 64
 _ENDLESS = 2**62  # steps left
 
@@ -78,11 +78,12 @@ _add = Kernel(_add_samples)
 
 
 class Graph:
-    def __init__(self, stepper: Stepper, first: Rows, clock: Clock | None = None) -> None:
+    def __init__(self, stepper: Stepper, first: Rows, clock: Clock | None, kept_clock: Clock | None) -> None:
         self._stepper = stepper
         self.choices = stepper.world.actions.count
         #: If there is one, states that differ only in their time share a node.
         self.clock = clock
+        self._kept_clock = kept_clock  # which is not left out, since the time has been seen to matter
         self._first_seed = stepper.simulation.rng.bits() // 2
         self.states: Rows = first.copy()  # row 0 stands for END, and is never stepped from
         self.nodes = self.edges = 1
@@ -153,8 +154,16 @@ class Graph:
         order = np.argsort(pairs, kind="stable")
         numbers = self.arrays.samples[pairs]
         numbers[order] += np.arange(len(pairs)) - np.searchsorted(pairs[order], pairs[order])
-        runs = self._stepper.run(self.states, origins, actions[:, None], self._first_seed + origins * _APART + numbers)
+        seeds = self._first_seed + self._noise_groups(origins) * _APART + numbers
+        runs = self._stepper.run(self.states, origins, actions[:, None], seeds)
         return self._note(pairs[: len(runs.ends)], runs.rewards[:, 0].copy(), runs.ends, runs.states)
+
+    def _noise_groups(self, nodes: np.ndarray) -> np.ndarray:
+        """Return numbers that are equal for nodes which share their noise: those of one time, if the time matters."""
+        if self._kept_clock is None:
+            return nodes
+        distinct, places = np.unique(nodes, return_inverse=True)
+        return self._kept_clock.times(take(self.states, distinct))[places] % _APART
 
     def adopt(self, steps: Steps) -> None:
         if self.clock:  # the last step of an episode is not like the others

@@ -246,7 +246,7 @@ class RolloutPlanner(Anytime):
         return True
 
     def _follow_the_first_round(self, tournament: Tournament, size: int) -> None:
-        """The round leaves a search few steps. If those favour another policy than the whole round, its leader plays."""
+        """Play the round's leader, if the few steps that a search can now afford would favour another policy."""
         steps_of_a_search = max(int(self._usual_calls(size) // size), 1)
         leader = tournament.leader_of_the_round()
         self._sees_far = leader not in (self._random, tournament.leader_of_the_round(steps_of_a_search))
