@@ -41,7 +41,7 @@ bench-peers: .venv/.installed
 # In an environment of their own, since some of them install plain pygame over pygame-ce.
 test-packages:
 	$(PYTHON) -m venv .venv-packages
-	.venv-packages/bin/pip install --quiet --editable '.[packages]' pytest pytest-timeout pytest-xdist hypothesis psutil
+	.venv-packages/bin/pip install --quiet --editable '.[packages,video]' pytest pytest-timeout pytest-xdist hypothesis psutil
 	.venv-packages/bin/python -m pytest -q -n 2 tests/adapters/test_packages.py tests/replay
 
 test-sb3: .venv/.extra-test

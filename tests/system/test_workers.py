@@ -66,6 +66,18 @@ class Unruly(Game):
         return self.table[int(self.latest())] * (action - 0.5) * self.bonus + noise
 
 
+class Ring(Game):
+    """Its states recur, and hold its spaces."""
+
+    def __init__(self):
+        self.action_space = gym.spaces.Discrete(4)
+        self.observation_space = gym.spaces.Box(0, 9, (1,), np.float64)
+
+    def step(self, action):
+        self.x = (self.x + action) % 9
+        return self.x, float(self.x[0] == 7), False, False, {}
+
+
 class Native(Game):
     """It holds what cannot be copied."""
 
@@ -97,6 +109,7 @@ CASES = [
     pytest.param(lambda: make("PTSPDiscrete"), "graph", marks=pytest.mark.slow),
     (Ladder, "cem"),
     *((Unruly, planner) for planner in ("graph", "beam", "cem")),
+    *((Ring, planner) for planner in ("graph", "beam")),
     (Native, "beam"),
 ]
 

@@ -236,6 +236,7 @@ class Twin:
 
     def arrive(self) -> None:
         """Make ready in a worker process."""
+        self._copier.arrive()
         self._copier.twins.update({id(layer): layer for layer in self.layers})
         if self.attributes:
             self.attributes.arrive(self._copier)

@@ -25,7 +25,7 @@ from olta_gym.planners.graph.exploring import MAX_BATCH, explore, unexplored
 from olta_gym.planners.graph.nodes import GraphNode, sketch_of
 from olta_gym.planners.graph.sampling import REPEATS, pairs_to_sample
 from olta_gym.planners.graph.scout import Finding, Scout
-from olta_gym.planners.graph.store import Graph
+from olta_gym.planners.graph.store import END, Graph
 from olta_gym.planners.graph.values import Assessment, Solution, reach
 from olta_gym.planners.model_watch import ModelWatch
 from olta_gym.planners.settings import Settings, in_force
@@ -99,6 +99,7 @@ class GraphPlanner(Anytime):
     def _new_graph(self, now: Situation, clock: Clock | None) -> None:
         kept_clock = self._clock if self._time_matters else None
         self._graph = Graph(self.stepper, self.stepper.rows(now.state), clock, kept_clock)
+        self._root = END  # until a search begins, since the old root may lie outside this graph
         self._has_graph = True
         self._solution = None
         self._policy = np.zeros(0, int)

@@ -124,10 +124,15 @@ class Copier:
         self._spaces: dict[int, tuple[gym.Space, gym.Space]] = {}
 
     def for_a_worker(self) -> "Copier":
-        """Return a copy that knows no object by its id."""
+        """Return a copy that knows no live object. It must `arrive` before it is used."""
         sent = copy.copy(self)
-        vars(sent).update(twins={}, overrides={}, _spaces={}, _classes_met=self.native | self.unpicklable)
+        spaces = {id(twin): (twin, twin) for _, twin in self._spaces.values()}
+        vars(sent).update(twins={}, overrides={}, _spaces=spaces, _classes_met=self.native | self.unpicklable)
         return sent
+
+    def arrive(self) -> None:
+        """Know the spaces by their ids in this process. States with a new copy of one would equal no others."""
+        self._spaces = {id(twin): (twin, twin) for _, twin in self._spaces.values()}
 
     def copies_attributes(self, kind: type) -> bool:
         if not objects.is_plain_class(kind):
