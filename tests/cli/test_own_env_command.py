@@ -1,5 +1,6 @@
 """The command, the replay and the report on a user's own env."""
 
+import contextlib
 import json
 import sqlite3
 import sys
@@ -207,7 +208,7 @@ def test_an_agent_has_one_colour_in_every_report(olta, tmp_path):
 @pytest.mark.parametrize("version", [1, 2])
 def test_stored_results_report_unchanged_and_grow_whole(version, olta, tmp_path):
     def rows():
-        with sqlite3.connect(tmp_path / "results.sqlite") as db:
+        with contextlib.closing(sqlite3.connect(tmp_path / "results.sqlite")) as db, db:
             return set(
                 db.execute("SELECT cell, episode, steps, return, model_calls, replans, seconds, seed FROM episodes")
             )
