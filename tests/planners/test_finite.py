@@ -238,6 +238,13 @@ def test_it_is_not_greedy_while_the_first_tournament_takes_most_calls(seed):
     assert orders[2:] == [4] * 10
 
 
+def test_a_search_that_takes_over_from_the_rounds_leader_can_try_each_action(recwarn):
+    for seed in range(12):
+        env = gym.make("olta_gym/Pricing-v0", instance=seed)
+        play(env, OLTA(env, planner="rollout", max_calls=30, seed=seed), seed)
+    assert not [warning for warning in recwarn if "tried only" in str(warning.message)]
+
+
 @pytest.mark.parametrize(("planner", "noise"), [(None, 0.0), (None, 0.1), ("beam", 0.0)])
 @pytest.mark.parametrize("limit", [5, 60, 1000, None])
 def test_it_is_no_worse_than_the_users_policy(planner, noise, limit):

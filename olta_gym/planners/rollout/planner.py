@@ -249,8 +249,12 @@ class RolloutPlanner(Anytime):
         """Play the round's leader, if the few steps that a search can now afford would favour another policy."""
         steps_of_a_search = max(int(self._usual_calls(size) // size), 1)
         leader = tournament.leader_of_the_round()
-        self._sees_far = leader not in (self._random, tournament.leader_of_the_round(steps_of_a_search))
-        self._set_incumbent(leader if self._sees_far else self._random)
+        if leader not in (self._random, tournament.leader_of_the_round(steps_of_a_search)):
+            self._sees_far = True
+            self._set_incumbent(leader)
+        elif self._calls_left() >= size:  # or the search could not try each action
+            self._sees_far = False
+            self._set_incumbent(self._random)
 
     def _take_the_standings(self, tournament: Tournament) -> None:
         winner = tournament.winner
