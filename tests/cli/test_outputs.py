@@ -1,6 +1,5 @@
 """What we write destroys nothing, and what we store is what was asked for."""
 
-import contextlib
 import csv
 import shutil
 import sqlite3
@@ -129,7 +128,7 @@ def test_an_agent_that_plays_differently_adds_nothing_to_an_old_study(tmp_path, 
         sweep(env, [agent], episodes=count, out=tmp_path, jobs=1, report=False)
 
     run(2)
-    with contextlib.closing(sqlite3.connect(tmp_path / "results.sqlite")) as db, db:
+    with sqlite3.connect(tmp_path / "results.sqlite") as db:
         db.execute("UPDATE cells SET package_version = ?", [version])
     db.close()
     run(2)

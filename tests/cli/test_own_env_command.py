@@ -208,7 +208,7 @@ def test_an_agent_has_one_colour_in_every_report(olta, tmp_path):
 @pytest.mark.parametrize("version", [1, 2])
 def test_stored_results_report_unchanged_and_grow_whole(version, olta, tmp_path):
     def rows():
-        with contextlib.closing(sqlite3.connect(tmp_path / "results.sqlite")) as db, db:
+        with contextlib.closing(sqlite3.connect(tmp_path / "results.sqlite")) as db:
             return set(
                 db.execute("SELECT cell, episode, steps, return, model_calls, replans, seconds, seed FROM episodes")
             )
